@@ -1,0 +1,81 @@
+"""A Lagrange space less its fixed nodes, for which T only selects."""
+
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
+
+
+class LagrangeSubspace(Subspace):
+    """Args:
+    carrier: A scalar, continuous Lagrange space.
+    fixed: The nodes, ghosts included, whose value is given.
+    clamped: Those of them where the slope is given too.
+    boundary_values: Gives an array over the nodes that is right where they are fixed.
+    """
+
+    def __init__(
+        self, carrier: fem.FunctionSpace, fixed: Mask, clamped: Mask, boundary_values: Callable[[], Floats]
+    ) -> None:
+        self.carrier = carrier
+        self._boundary_values = boundary_values
+        self._fixed = fixed[: carrier.dofmap.index_map.size_local]
+        self._free = np.flatnonzero(~self._fixed)
+        points = carrier.tabulate_dof_coordinates()[:, :2]
+        dimensions, entities = node_entities(carrier)
+        self.unknowns = Unknowns(
+            mesh=carrier.mesh,
+            points=points[self._free],
+            functionals=np.broadcast_to(np.eye(len(DERIVATIVES))[0], (len(self._free), len(DERIVATIVES))),
+            entity_dimensions=dimensions[self._free],
+            entities=entities[self._free],
+            is_vertex_value=dimensions[self._free] == 0,
+            supported_points=points[fixed],
+            supported_slopes=clamped[fixed],
+        )
+
+    def reduce(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        rows = (self._free + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        free = PETSc.IS().createGeneral(rows, comm=matrix.comm)
+        reduced = matrix.createSubMatrix(free, free)
+        free.destroy()
+        return reduced
+
+    def restrict(self, load: Floats) -> Floats:
+        return load[self._free]
+
+    def extend(self, x: Floats) -> Floats:
+        values = np.zeros(len(self._fixed))
+        values[self._free] = x
+        return values
+
+    def sample(self, u: fem.Function) -> Floats:
+        return u.x.array[self._free]
+
+    def lift(self) -> Floats:
+        return np.where(self._fixed, self._boundary_values()[: len(self._fixed)], 0.0)
+
+
+def node_entities(space: fem.FunctionSpace) -> tuple[Ints, Ints]:
+    """The dimension and local index of the mesh entity that each node, ghosts included, belongs to."""
+    topology, dofmap = space.mesh.topology, space.dofmap
+    size = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+    dimensions, entities = np.empty(size, np.int8), np.empty(size, np.int32)
+    per_cell = 3 if topology.cell_type.name == "triangle" else 4
+    for dimension in range(3):
+        if dimension == 2:
+            of_cell = np.arange(len(dofmap.list))[:, None]
+        else:
+            topology.create_connectivity(2, dimension)
+            of_cell = topology.connectivity(2, dimension).array.reshape(-1, per_cell)
+        for local in range(of_cell.shape[1]):
+            nodes = dofmap.list[:, dofmap.dof_layout.entity_dofs(dimension, local)]
+            dimensions[nodes] = dimension
+            entities[nodes] = of_cell[:, [local]]
+    return dimensions, entities

@@ -1,0 +1,1 @@
+"""Arrays, sparse kernels and communication. Nothing here knows about finite elements."""

@@ -1,0 +1,58 @@
+"""A rank's rows of a PETSc matrix as plain arrays, for compiled loops."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+import numpy as np
+from numba import extending, types
+
+from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.halo import Halo
+from dolfinx_vi4.linalg.jit import exact_kernel
+
+
+class OwnedRows:
+    """Compressed rows whose columns are positions in ``halo``. Collective."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        first, last = matrix.getOwnershipRange()
+        self.indptr, columns, self.values = matrix.getValuesCSR()
+        ghosts = np.unique(columns[(columns < first) | (columns >= last)])
+        self.halo = Halo(matrix.comm.tompi4py(), last - first, ghosts)
+        self.columns = self.halo.to_local(columns)
+
+    def residual(self, load: Floats, x: Floats) -> Floats:
+        """``load − A x``, as if computed in twice the precision.
+
+        The terms of a fourth-order row exceed their sum by h⁻⁴, so a plain product would leave only
+        noise on a fine mesh. This is Dot2 of Ogita, Rump and Oishi, "Accurate sum and dot product".
+        """
+        result = load.copy()
+        _subtract_product(self.indptr, self.columns, self.values, self.halo.extended(x), result)
+        return result
+
+    def destroy(self) -> None:
+        self.halo.destroy()
+
+
+@extending.intrinsic
+def _fused_multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), generate
+
+
+@exact_kernel
+def _subtract_product(indptr: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
+    for row in range(len(result)):
+        total, lost = result[row], 0.0
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            a, b = -values[entry], x[np.uint32(columns[entry])]
+            product = a * b
+            updated = total + product
+            taken = updated - total
+            lost += (total - (updated - taken)) + (product - taken) + _fused_multiply_add(a, b, -product)
+            total = updated
+        result[row] = total + lost

@@ -1,0 +1,1 @@
+"""What to solve, before any discretisation: data, supports and the bending energy."""

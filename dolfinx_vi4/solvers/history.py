@@ -1,0 +1,59 @@
+"""The running record of a solve."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import accumulate
+from types import MappingProxyType
+
+from mpi4py import MPI
+
+from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.solvers.report import Report
+
+#: Called on every rank with the number of iterations done, the iterate and its error estimate.
+Observer = Callable[[int, Floats, float], None]
+
+
+class History:
+    """Collects what a solver does, for a ``Report``."""
+
+    def __init__(self, comm: MPI.Comm, observer: Observer | None = None) -> None:
+        self.cycles = 0
+        self._comm = comm
+        self._observer = observer
+        self._decreases: list[float] = []
+        self._seconds: defaultdict[str, float] = defaultdict(float)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        """Add the block's duration to ``phase``."""
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._seconds[phase] += time.perf_counter() - start
+
+    def record(self, x: Floats, decrease: float, error_estimate: float) -> None:
+        """Note an iteration that reached the feasible point x and lowered the energy by ``decrease``."""
+        self._decreases.append(decrease)
+        if self._observer is not None:
+            self._observer(len(self._decreases), x, error_estimate)
+
+    def report(self, energy: float, error_estimate: float, converged: bool) -> Report:
+        """Close the record, given the final energy. Collective."""
+        # Summed from the end, the small late differences are not lost in a large starting energy.
+        energies = tuple(accumulate(reversed(self._decreases), initial=energy))[::-1]
+        timings: dict[str, float] = {}
+        for seconds in self._comm.allgather(dict(self._seconds)):
+            timings |= {phase: max(taken, timings.get(phase, 0.0)) for phase, taken in seconds.items()}
+        return Report(
+            converged=converged,
+            iterations=len(self._decreases),
+            energy=energy,
+            energies=energies,
+            error_estimate=error_estimate,
+            timings=MappingProxyType(timings),
+            cycles=self.cycles,
+        )

@@ -1,0 +1,1 @@
+"""Solvers for the bound-constrained problem on one patch or subdomain."""

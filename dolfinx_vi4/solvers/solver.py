@@ -1,0 +1,47 @@
+"""What every solver provides."""
+
+from abc import ABC, abstractmethod
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.system.system import System
+
+
+class Outcome(NamedTuple):
+    """The last feasible iterate. ``failure`` gives the cause and the mend if it has not converged."""
+
+    x: Floats
+    error_estimate: float
+    failure: str | None = None
+
+
+class Solver(ABC):
+    """A choice of method and settings. It keeps no state, so one may serve many problems."""
+
+    @abstractmethod
+    def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
+        """Iterate from the feasible ``start``, or from a point of the method's own choice. Collective."""
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+
+
+def check_stopping(rtol: object, max_it: object) -> None:
+    if not isinstance(rtol, Real):
+        raise TypeError(f"rtol must be a number, not {rtol!r}.")
+    if not 0 <= float(rtol) < 1:
+        raise ValueError(f"rtol must lie in [0, 1), not {rtol}.")
+    check_count("max_it", max_it, 1)
+
+
+def out_of_iterations(max_it: int, error_estimate: float, rtol: float) -> str:
+    return (
+        f"The error estimate is {error_estimate:.1e} after max_it={max_it} iterations, above rtol={rtol:g}. "
+        "Raise max_it, or call solve() again to go on from here."
+    )

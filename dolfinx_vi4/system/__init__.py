@@ -1,0 +1,1 @@
+"""The algebraic problem, which is all that a solver sees."""
