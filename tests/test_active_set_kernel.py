@@ -1,0 +1,51 @@
+"""The compiled local solver against bounded least squares."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+
+from dolfinx_vi4.solvers.local.active_set import ActiveSetSolver
+
+
+def assert_solves(solver, matrix, load, lower, upper):
+    factor = np.linalg.cholesky(matrix)
+    apart = np.where(lower == upper, np.nextafter(upper, np.inf), upper)
+    expected = optimize.lsq_linear(
+        factor.T, np.linalg.solve(factor, load), (lower, apart), method="bvls", tol=1e-14, max_iter=10_000
+    ).x
+    w = solver.solve(load, lower, upper)
+    assert np.all((lower <= w) & (w <= upper))
+    assert w == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_ill_conditioned_dense_problems_on_which_primal_dual_steps_cycle(seed):
+    rng = np.random.default_rng(seed)
+    size = 30
+    rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    matrix = rotation * np.logspace(0, 6, size) @ rotation.T
+    bounded = rng.random(size) < 0.8
+    solver = ActiveSetSolver(sparse.csr_array(matrix), bounded)
+    for _ in range(10):
+        lower = np.where(bounded, rng.normal(size=size), -np.inf)
+        upper = np.where(bounded, lower.clip(-9) + rng.choice([0, 0.5, 2, np.inf], size), np.inf)
+        assert_solves(solver, matrix, matrix @ rng.normal(size=size), lower, upper)
+
+
+@pytest.mark.parametrize("side", [8, 21])
+def test_shuffled_plate_with_and_without_condensation(side):
+    rng = np.random.default_rng(side)
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    laplacian = sparse.kronsum(line, line).toarray()
+    shuffle = rng.permutation(side**2)
+    matrix = (laplacian @ laplacian)[np.ix_(shuffle, shuffle)]
+    solver = ActiveSetSolver(sparse.csr_array(matrix), np.ones(side**2, bool))
+    assert_solves(solver, matrix, np.ones(side**2), np.full(side**2, -np.inf), rng.uniform(5, 6, side**2))
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_indefinite_matrix_is_refused(bounded):
+    infinite = np.full(2, np.inf)
+    with pytest.raises(ValueError, match="positive definite"):
+        solver = ActiveSetSolver(sparse.csr_array([[1.0, 2.0], [2.0, 1.0]]), np.full(2, bounded))
+        solver.solve(np.ones(2), -infinite, infinite)
