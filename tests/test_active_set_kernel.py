@@ -1,21 +1,18 @@
-"""The compiled local solver against bounded least squares."""
+"""The compiled local solver against the optimality conditions."""
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import sparse
 
 from dolfinx_vi4.solvers.local.active_set import ActiveSetSolver
 
 
 def assert_solves(solver, matrix, load, lower, upper):
-    factor = np.linalg.cholesky(matrix)
-    apart = np.where(lower == upper, np.nextafter(upper, np.inf), upper)
-    expected = optimize.lsq_linear(
-        factor.T, np.linalg.solve(factor, load), (lower, apart), method="bvls", tol=1e-14, max_iter=10_000
-    ).x
     w = solver.solve(load, lower, upper)
+    residual = (load - matrix @ w) / (np.abs(matrix) @ np.abs(w))
     assert np.all((lower <= w) & (w <= upper))
-    assert w == pytest.approx(expected, abs=1e-7 * np.abs(expected).max())
+    assert np.all(residual[w < upper] < 1e-12)
+    assert np.all(residual[w > lower] > -1e-12)
 
 
 @pytest.mark.parametrize("seed", range(8))
