@@ -1,0 +1,133 @@
+"""What supports ask of derivatives at vertices and of slopes across edges.
+
+Along a straight edge with tangent t and normal n, a given value fixes ∂ₜu and ∂ₜₜu at both ends, and a
+given slope fixes ∂ₙu and ∂ₜₙu. A vertex gathers the conditions of all its edges, which other ranks may
+hold, as normal equations. Their null space is what stays free: no case is made of corners or angles.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_vi4.elements.freedoms import ORDERS, Freedoms, second_derivative
+from dolfinx_vi4.elements.traces import Trace
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.model.supports import Restraint
+
+# Edges that turn by less than this, in radians, are in line: mesh files often keep only seven digits.
+_IN_LINE = 1e-4
+
+
+class Constraints:
+    """The degrees of freedom that meet the supports, as ``free_basis @ x + values()``. Collective.
+
+    Where supports overlap, the last to give a value or a slope decides it. Where slopes contradict values
+    at a corner, the values are kept.
+
+    Attributes:
+        free: The columns of ``free_basis`` that are not zero.
+        free_basis: Square, with a block for each entity; the free columns are orthonormal.
+        held, clamped: For vertices and for edges, where the value is given, and where the slope is too.
+    """
+
+    def __init__(self, freedoms: Freedoms, restraints: Sequence[Restraint]) -> None:
+        self._freedoms, self._restraints = freedoms, restraints
+        self._skeleton = skeleton = freedoms.skeleton
+        sources = np.full((2, skeleton.counts[1]), -1)
+        for index, restraint in enumerate(restraints):
+            sources[: 1 if restraint.slope is None else 2, restraint.facets] = index
+        self._value_sources, self._slope_sources = sources[:, : skeleton.owned[1]]
+        self.held, self.clamped = ((self._touched(given), given) for given in sources >= 0)
+        self._vertices = np.flatnonzero(self.held[0])
+
+        noise = 4 * skeleton.rounding / skeleton.vertex_lengths[self._vertices]
+        tolerance = np.maximum(_IN_LINE, noise)
+        projectors = np.tile(np.diag(np.arange(freedoms.width) > 0).astype(float), (len(noise), 1, 1))
+        self._stages = []
+        for slopes, given in enumerate(sources[:, : skeleton.owned[1]] >= 0):
+            edges = np.flatnonzero(given)
+            rows = self._conditions(edges, bool(slopes))
+            gram = self._gather(edges, (rows.swapaxes(1, 2) @ rows)[:, None])
+            inverse, fixed = _pseudo_inverse(projectors @ gram @ projectors, tolerance)
+            self._stages.append((gram, inverse))
+            projectors = projectors - fixed
+        self.free_basis = self._assemble(_orthonormal_columns(projectors))
+        self.free: Mask = self.free_basis.diagonal() != 0
+
+    def values(self) -> Floats:
+        """The smallest degrees of freedom that meet the supports' present data. Collective."""
+        skeleton, freedoms = self._skeleton, self._freedoms
+        at_vertices = np.zeros((len(self._vertices), freedoms.width))
+        moments = np.zeros((2, *at_vertices.shape))
+        on_edges = np.zeros(skeleton.counts[1])
+        for index, restraint in enumerate(self._restraints):
+            edges = np.flatnonzero(self._value_sources == index)
+            value = Trace(skeleton, edges, restraint.value, continuous=True)
+            count = self._gather(edges, np.ones((1, 1)))
+            total = self._gather(edges, value.samples[:, [0, -1]])
+            np.divide(total, count, out=at_vertices[:, 0], where=count > 0)
+            moments[0] += self._moments(edges, False, value.at_ends(1), value.at_ends(2))
+            if restraint.slope is not None:
+                edges = np.flatnonzero(self._slope_sources == index)
+                slope = Trace(skeleton, edges, restraint.slope, continuous=False)
+                signs = skeleton.outward_signs(edges)
+                moments[1] += self._moments(edges, True, *(signs[:, None] * slope.at_ends(k) for k in (0, 1)))
+                on_edges += skeleton.sum_at(1, edges, signs * slope.at_midpoints)
+        for (gram, inverse), moment in zip(self._stages, moments, strict=True):
+            at_vertices += (inverse @ (moment[..., None] - gram @ at_vertices[..., None]))[..., 0]
+        values = np.zeros((skeleton.counts[0], freedoms.width))
+        values[self._vertices] = at_vertices
+        return np.concatenate([values.ravel(), on_edges * skeleton.edge_lengths])[: len(freedoms)]
+
+    def _touched(self, edges: Mask) -> Mask:
+        return self._skeleton.sum_at(0, self._skeleton.edge_vertices[edges], np.ones((1, 1))) > 0
+
+    def _gather(self, edges: Ints, terms: Floats) -> Floats:
+        """Terms for both ends of some owned edges, summed at each held vertex."""
+        return self._skeleton.sum_at(0, self._skeleton.edge_vertices[edges], terms)[self._vertices]
+
+    def _conditions(self, edges: Ints, slopes: bool) -> Floats:
+        """For each edge, the first and the second derivative that it fixes, in a vertex's freedoms."""
+        tangents = self._skeleton.tangents[edges]
+        directions = self._skeleton.normals[edges] if slopes else tangents
+        rows = np.zeros((len(edges), 2, len(ORDERS)))
+        rows[:, 0, ORDERS == 1] = directions
+        rows[:, 1, ORDERS == 2] = second_derivative(tangents, directions)
+        return rows[..., list(self._freedoms.layout.at_vertices)]
+
+    def _moments(self, edges: Ints, slopes: bool, first: Floats, second: Floats) -> Floats:
+        """The right side of the normal equations, from those two derivatives at the edges' ends."""
+        lengths = self._skeleton.vertex_lengths[self._skeleton.edge_vertices[edges]]
+        scaled = np.stack([first * lengths, second * lengths**2], axis=2)
+        return self._gather(edges, scaled @ self._conditions(edges, slopes))
+
+    def _assemble(self, blocks: Floats) -> sparse.csr_array:
+        freedoms = self._freedoms
+        untouched = np.concatenate([np.repeat(~self.held[0], freedoms.width), ~self.clamped[1]])
+        block, row, column = np.nonzero(blocks)
+        first = freedoms.width * self._vertices[block]
+        turned = sparse.csr_array(
+            (blocks[block, row, column], (first + row, first + column)), 2 * (len(freedoms),)
+        )
+        return turned + sparse.diags_array(untouched[: len(freedoms)].astype(float), shape=turned.shape)
+
+
+def _pseudo_inverse(grams: Floats, tolerance: Floats) -> tuple[Floats, Floats]:
+    """The inverses on the directions that the conditions fix, and the projectors on to those."""
+    squares, directions = np.linalg.eigh(grams)
+    fixed = squares > tolerance[:, None] ** 2
+    inverted = np.divide(1, squares, out=np.zeros_like(squares), where=fixed)
+    inverses, projectors = ((directions * w[:, None]) @ directions.swapaxes(1, 2) for w in (inverted, fixed))
+    return inverses, projectors
+
+
+def _orthonormal_columns(projectors: Floats) -> Floats:
+    """N with N Nᵀ = P, by Cholesky steps: unlike eigenvectors, these follow the axes where they can."""
+    columns, left = np.zeros_like(projectors), projectors.copy()
+    for k in range(projectors.shape[1]):
+        # What is left is a projector, so a direction remains only if some diagonal entry is 1/6 or more.
+        taken = left[:, k, k] > 0.1
+        columns[taken, :, k] = left[taken, :, k] / np.sqrt(left[taken, k, k, None])
+        left -= columns[:, :, k, None] * columns[:, None, :, k]
+    return np.where(np.abs(columns) > 1e-14, columns, 0.0)

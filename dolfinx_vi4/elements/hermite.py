@@ -1,0 +1,146 @@
+"""The subspace of any element whose unknowns include derivatives."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_vi4.elements.constraints import Constraints
+from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.freedoms import Freedoms, Layout
+from dolfinx_vi4.elements.skeleton import Skeleton
+from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.system.unknowns import Unknowns
+
+_CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-parallel rectangles"}
+_ALTERNATIVES = {"triangles": "Argyris(), Morley() or C0IP()", "rectangles": "BognerFoxSchmit() or C0IP()"}
+
+
+class HermiteSubspace(Subspace):
+    """T = B N, where B holds the basis functions' values at the carrier's nodes and the columns of N span
+    the degrees of freedom that the supports leave free. Collective.
+    """
+
+    def __init__(self, skeleton: Skeleton, layout: Layout, restraints: Sequence[Restraint]) -> None:
+        if skeleton.shape != layout.shape:
+            raise ValueError(
+                f"{layout.name} needs a mesh of {_CELLS_NEEDED[layout.shape]}, and this one has "
+                f"{skeleton.shape}. Use element={_ALTERNATIVES.get(skeleton.shape, 'C0IP()')} on it."
+            )
+        self.layout = layout
+        self.carrier = fem.functionspace(skeleton.mesh, layout.carrier)
+        self.freedoms = freedoms = Freedoms(skeleton, layout)
+        self.constraints = constraints = Constraints(freedoms, restraints)
+        chosen = self._in_cell_order(np.flatnonzero(constraints.free & freedoms.owned))
+        self.unknowns = self._describe(chosen)
+        self._numbers = self._global_numbers(chosen)
+
+        basis = freedoms.basis(self.carrier)
+        held = np.concatenate([np.repeat(constraints.held[0], freedoms.width), constraints.clamped[1]])
+        self._on_supports = np.flatnonzero(held[: len(freedoms)])
+        self._lifting = basis[:, self._on_supports]
+        nodes = self.carrier.dofmap.index_map
+        self._extension = self._distribute(
+            basis @ constraints.free_basis,
+            np.arange(*nodes.local_range),
+            self._numbers,
+            (nodes.size_local, len(chosen)),
+        )
+
+    def reduce(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        product = matrix.ptap(self._extension)
+        # The product keeps its intermediate matrices alive, and a copy does not.
+        reduced = product.copy()
+        product.destroy()
+        return reduced
+
+    def restrict(self, load: Floats) -> Floats:
+        return multiply(self._extension, load, transposed=True)
+
+    def extend(self, x: Floats) -> Floats:
+        return multiply(self._extension, x)
+
+    def sample(self, u: fem.Function) -> Floats:
+        return multiply(self._sampling, u.x.array[: self.carrier.dofmap.index_map.size_local])
+
+    def lift(self) -> Floats:
+        return np.asarray(self._lifting @ self.constraints.values()[self._on_supports])
+
+    def averaging(self, space: fem.FunctionSpace) -> PETSc.Mat:
+        """A new matrix from a function's nodal values to each unknown's mean over the cells that share it."""
+        nodes = space.dofmap.index_map
+        columns = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
+        means = self.constraints.free_basis.T @ self.freedoms.averages(space)
+        return self._distribute(means, self._numbers, columns, (len(self.unknowns), nodes.size_local))
+
+    def destroy(self) -> None:
+        self._extension.destroy()
+        if "_sampling" in vars(self):
+            self._sampling.destroy()
+
+    @cached_property
+    def _sampling(self) -> PETSc.Mat:
+        return self.averaging(self.carrier)
+
+    def _in_cell_order(self, chosen: Ints) -> Ints:
+        """Neighbours in the mesh become neighbours in memory; a vertex's unknowns stay together."""
+        of_cells = self.freedoms.of_cells
+        first_cell = np.full(len(self.freedoms), len(of_cells))
+        np.minimum.at(first_cell, of_cells, np.arange(len(of_cells))[:, None])
+        return chosen[np.argsort(first_cell[chosen], kind="stable")]
+
+    def _describe(self, chosen: Ints) -> Unknowns:
+        freedoms, constraints, skeleton = self.freedoms, self.constraints, self.freedoms.skeleton
+        held = np.concatenate(constraints.held)
+        return Unknowns(
+            mesh=skeleton.mesh,
+            points=freedoms.points()[chosen],
+            functionals=constraints.free_basis[:, chosen].T @ freedoms.functionals(),
+            entity_dimensions=freedoms.dimensions[chosen],
+            entities=freedoms.entities[chosen],
+            is_vertex_value=freedoms.is_value[chosen],
+            supported_points=np.vstack([skeleton.points, skeleton.midpoints])[held],
+            supported_slopes=np.concatenate(constraints.clamped)[held],
+        )
+
+    def _global_numbers(self, chosen: Ints) -> Ints:
+        """For each free degree of freedom, ghosts included, the row of its unknown."""
+        freedoms, skeleton = self.freedoms, self.freedoms.skeleton
+        numbers = np.zeros(freedoms.first_on_edges + skeleton.counts[1])
+        numbers[chosen] = (skeleton.mesh.comm.exscan(len(chosen)) or 0) + np.arange(len(chosen))
+        parts = (
+            numbers[: freedoms.first_on_edges].reshape(-1, freedoms.width),
+            numbers[freedoms.first_on_edges :],
+        )
+        shared = [skeleton.sum_at(dim, np.arange(len(part)), part).ravel() for dim, part in enumerate(parts)]
+        return np.concatenate(shared).astype(np.int64)
+
+    def _distribute(
+        self, terms: sparse.sparray, rows: Ints, columns: Ints, owned: tuple[int, int]
+    ) -> PETSc.Mat:
+        """The sum of every rank's terms, given the global index of each local row and column."""
+        entries = terms.tocoo()
+        matrix = PETSc.Mat().create(self.carrier.mesh.comm)
+        matrix.setSizes([(size, PETSc.DETERMINE) for size in owned])
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(
+            *(at.astype(PETSc.IntType) for at in (rows[entries.row], columns[entries.col]))
+        )
+        matrix.setValuesCOO(entries.data)
+        return matrix
+
+
+def multiply(matrix: PETSc.Mat, x: Floats, *, transposed: bool = False) -> Floats:
+    """A x or Aᵀx, from and to owned entries. Collective."""
+    vector, product = matrix.createVecs()[:: -1 if transposed else 1]
+    vector.array_w[:] = x
+    (matrix.multTranspose if transposed else matrix.mult)(vector, product)
+    result = np.array(product.array_r)
+    vector.destroy()
+    product.destroy()
+    return result
