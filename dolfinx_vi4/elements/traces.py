@@ -50,6 +50,8 @@ class Trace:
 
 def _sample(skeleton: Skeleton, edges: Ints, field: Field, places: Floats) -> Floats:
     mesh, datum, shape = skeleton.mesh, field._datum, (len(edges), len(places))
+    if isinstance(datum, float | int):
+        return np.full(shape, float(datum))
     if isinstance(datum, fem.Constant):
         return np.full(shape, float(datum.value))
     if isinstance(datum, ufl.core.expr.Expr):
