@@ -1,0 +1,54 @@
+"""Lets one suite run serially, in several pytest-xdist workers, and under mpiexec.
+
+MPI is imported late: Open MPI cannot start in workers that were spawned by a process that has started it.
+"""
+
+import os
+import sys
+import time
+
+import pytest
+
+
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+def spawns_workers(config):
+    return bool(config.getoption("numprocesses", None)) and not hasattr(config, "workerinput")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if spawns_workers(config):
+        return
+    if world().rank > 0:
+        nowhere = open(os.devnull, "w")  # noqa: PTH123, SIM115
+        config.add_cleanup(nowhere.close)
+        config.pluginmanager.unregister(name="terminalreporter")
+        config.pluginmanager.register(pytest.TerminalReporter(config, nowhere), "terminalreporter")
+
+    from dolfinx import jit
+
+    # A worker that needs a form which another is compiling waits for it, by default for only 10 s.
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
+
+
+def pytest_exception_interact(node, report):
+    """Stop every rank at the first failure on any, or the others would wait for it for ever."""
+    if spawns_workers(node.config) or world().size == 1:
+        return
+    node.config.pluginmanager.getplugin("capturemanager").suspend_global_capture()
+    print(
+        f"\n{report.longreprtext}\nFAILED on rank {world().rank}: {node.nodeid}", file=sys.stderr, flush=True
+    )
+    time.sleep(0.5)  # for mpiexec to pass the text on
+    world().Abort(1)
+
+
+@pytest.fixture
+def tmp_path(tmp_path):
+    """The same temporary folder on every rank."""
+    return world().bcast(tmp_path)
