@@ -1,0 +1,1 @@
+"""Meshes from files, and results to files and pictures."""
