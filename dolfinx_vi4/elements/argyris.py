@@ -1,27 +1,45 @@
 """The Argyris triangle."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.element import Element, Subspace
+from dolfinx_vi4.elements.bends import gentle_turns
 from dolfinx_vi4.elements.freedoms import Layout
-from dolfinx_vi4.elements.hermite import HermiteSubspace
-from dolfinx_vi4.elements.skeleton import Skeleton
+from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
+from dolfinx_vi4.linalg.collective import anywhere
 from dolfinx_vi4.model.supports import Restraint
-
-ARGYRIS = Layout("Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True)
 
 
 @dataclass(frozen=True)
-class Argyris(Element):
+class Argyris(HermiteElement):
     """C1 quintics on straight-sided triangles.
 
     The unknowns are u with its first and second derivatives at each vertex, and the normal derivative at
     each edge's midpoint. Solutions are Functions of the Lagrange space of degree 5. On a smooth problem the
     error in the energy norm is O(h⁴).
+
+    A C1 function that vanishes on two edges at an angle is flat where they meet. So a simply supported
+    polygon that stands for a curve acts as if clamped, and gets a warning.
     """
 
-    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> Subspace:
-        return HermiteSubspace(Skeleton(mesh), ARGYRIS, restraints)
+    _layout = Layout(
+        "Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True
+    )
+
+    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> HermiteSubspace:
+        subspace = super()._subspace(mesh, restraints)
+        skeleton, constraints = subspace.freedoms.skeleton, subspace.constraints
+        hinges = np.flatnonzero((constraints.held[1] & ~constraints.clamped[1])[: skeleton.owned[1]])
+        bent = gentle_turns(skeleton, hinges) != 0
+        if anywhere(mesh.comm, bent[skeleton.edge_vertices[hinges]].all(axis=1)):
+            warnings.warn(
+                "Simply supported edges turn at one vertex after another, as if they followed a curve. "
+                "Argyris has no slope at such vertices, so the answer is too stiff and does not tend to "
+                "that of the curved domain. Use Morley(), or C0IP() on curved cells.",
+                stacklevel=3,
+            )
+        return subspace

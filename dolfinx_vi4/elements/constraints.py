@@ -15,9 +15,6 @@ from dolfinx_vi4.elements.traces import Trace
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.model.supports import Restraint
 
-# Edges that turn by less than this, in radians, are in line: mesh files often keep only seven digits.
-_IN_LINE = 1e-4
-
 
 class Constraints:
     """The degrees of freedom that meet the supports, as ``free_basis @ x + values()``. Collective.
@@ -41,9 +38,8 @@ class Constraints:
         self.held, self.clamped = ((self._touched(given), given) for given in sources >= 0)
         self._vertices = np.flatnonzero(self.held[0])
 
-        noise = 4 * skeleton.rounding / skeleton.vertex_lengths[self._vertices]
-        tolerance = np.maximum(_IN_LINE, noise)
-        projectors = np.tile(np.diag(np.arange(freedoms.width) > 0).astype(float), (len(noise), 1, 1))
+        tolerance = skeleton.in_line[self._vertices]
+        projectors = np.tile(np.diag(np.arange(freedoms.width) > 0).astype(float), (len(tolerance), 1, 1))
         self._stages = []
         for slopes, given in enumerate(sources[:, : skeleton.owned[1]] >= 0):
             edges = np.flatnonzero(given)
@@ -81,7 +77,7 @@ class Constraints:
         return np.concatenate([values.ravel(), on_edges * skeleton.edge_lengths])[: len(freedoms)]
 
     def _touched(self, edges: Mask) -> Mask:
-        return self._skeleton.sum_at(0, self._skeleton.edge_vertices[edges], np.ones((1, 1))) > 0
+        return self._skeleton.count_at(0, self._skeleton.edge_vertices[edges]) > 0
 
     def _gather(self, edges: Ints, terms: Floats) -> Floats:
         """Terms for both ends of some owned edges, summed at each held vertex."""

@@ -108,7 +108,7 @@ class Freedoms:
         """
         skeleton, nodes = self.skeleton, space.dofmap.list
         sharing = [
-            skeleton.sum_at(dimension, of_cell[: skeleton.owned[2]], np.ones((1, 1)))
+            skeleton.count_at(dimension, of_cell[: skeleton.owned[2]])
             for dimension, of_cell in enumerate((skeleton.cell_vertices, skeleton.cell_edges))
         ]
         shares = 1 / np.concatenate([np.repeat(sharing[0], self.width), sharing[1]])[: len(self)]

@@ -1,24 +1,50 @@
-"""The subspace of any element whose unknowns include derivatives."""
+"""Elements whose unknowns include derivatives, and their subspaces."""
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import ClassVar
 
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy import sparse
+from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_vi4.elements.constraints import Constraints
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
 from dolfinx_vi4.elements.freedoms import Freedoms, Layout
 from dolfinx_vi4.elements.skeleton import Skeleton
 from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.supports import Restraint
 from dolfinx_vi4.system.unknowns import Unknowns
 
 _CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-parallel rectangles"}
 _ALTERNATIVES = {"triangles": "Argyris(), Morley() or C0IP()", "rectangles": "BognerFoxSchmit() or C0IP()"}
+
+
+class HermiteElement(Element):
+    """An element given by its ``Layout``. Its unknowns meet the supports, so forms have no edge terms."""
+
+    _layout: ClassVar[Layout]
+
+    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> "HermiteSubspace":
+        return HermiteSubspace(Skeleton(mesh), self._layout, restraints)
+
+    def _forms(
+        self, carrier: fem.FunctionSpace, bending: Bending, restraints: Sequence[Restraint]
+    ) -> BendingForms:
+        # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
+        hessians = self._layout.carrier[1] - (2 if self._layout.shape == "triangles" else 0)
+        constants = bending.stiffness, bending.poisson
+        material = sum(estimate_total_polynomial_degree(ufl.as_ufl(value)) for value in constants)
+        (integral,) = bending.form(ufl.TrialFunction(carrier), ufl.TestFunction(carrier)).integrals()
+        return BendingForms(
+            ufl.Form([integral.reconstruct(metadata={"quadrature_degree": 2 * hessians + material})])
+        )
 
 
 class HermiteSubspace(Subspace):
@@ -32,7 +58,6 @@ class HermiteSubspace(Subspace):
                 f"{layout.name} needs a mesh of {_CELLS_NEEDED[layout.shape]}, and this one has "
                 f"{skeleton.shape}. Use element={_ALTERNATIVES.get(skeleton.shape, 'C0IP()')} on it."
             )
-        self.layout = layout
         self.carrier = fem.functionspace(skeleton.mesh, layout.carrier)
         self.freedoms = freedoms = Freedoms(skeleton, layout)
         self.constraints = constraints = Constraints(freedoms, restraints)

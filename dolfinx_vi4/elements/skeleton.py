@@ -13,6 +13,8 @@ from dolfinx_vi4.linalg.collective import anywhere, bounding_box
 
 # Mesh generators place nodes to about this fraction of a cell's width.
 _MISPLACED = 1e-7
+# Mesh files often keep only seven digits, which turns the edges of a straight side by about this angle.
+_IN_LINE = 1e-4
 
 
 class Skeleton:
@@ -20,10 +22,10 @@ class Skeleton:
 
     Attributes:
         shape: "triangles", "rectangles" (axis-parallel), "general quadrilaterals" or "curved cells".
-        rounding: How far rounding may have moved a point, which grows with the distance from the origin.
         jacobians: For each cell, the derivative of its affine map.
         tangents, normals, edge_lengths: For each edge. The tangent runs from its first end to its second.
         vertex_lengths: The mean length of the edges at each vertex.
+        in_line: For each vertex, the largest angle between its edges that may be due to rounding.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -41,7 +43,7 @@ class Skeleton:
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
         self.points = np.empty((self.counts[0], 2))
         self.points[self.cell_vertices] = nodes[:, :corners]
-        self.rounding = 8 * EPSILON * float(np.abs(bounding_box(mesh.comm, self.points)).max())
+        self._rounding = 8 * EPSILON * float(np.abs(bounding_box(mesh.comm, self.points)).max())
         self.jacobians = (nodes[:, 1:3] - nodes[:, :1]).swapaxes(1, 2)
         self.shape = self._classify(nodes, corners)
 
@@ -57,7 +59,8 @@ class Skeleton:
         self.midpoints = self.points[self.edge_vertices].mean(axis=1)
         own = self.edge_vertices[: self.owned[1]]
         total = self.sum_at(0, own, self.edge_lengths[: len(own), None])
-        self.vertex_lengths = total / self.sum_at(0, own, np.ones((len(own), 1)))
+        self.vertex_lengths = total / self.count_at(0, own)
+        self.in_line = np.maximum(_IN_LINE, 4 * self._rounding / self.vertex_lengths)
 
     def sum_at(self, dimension: int, entities: Ints, terms: NDArray[Any]) -> Floats:
         """For each entity, the sum of the terms that all ranks address to it. Collective.
@@ -71,6 +74,10 @@ class Skeleton:
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         return np.array(sums)
+
+    def count_at(self, dimension: int, entities: Ints) -> Floats:
+        """How often all ranks together name each entity. Collective."""
+        return self.sum_at(dimension, entities, np.ones(entities.shape))
 
     def beside(self, edges: Ints) -> tuple[Ints, Ints]:
         """For each edge, a cell that has it, and its place among that cell's edges."""
@@ -88,7 +95,7 @@ class Skeleton:
         reference = self.mesh.ufl_domain().ufl_coordinate_element().basix_element.points
         offsets = nodes - nodes[:, :1]
         longest = np.abs(offsets).max(axis=(1, 2))
-        slack = (_MISPLACED * np.abs(np.linalg.det(self.jacobians)) / longest + self.rounding)[:, None, None]
+        slack = (_MISPLACED * np.abs(np.linalg.det(self.jacobians)) / longest + self._rounding)[:, None, None]
         straight = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, reference)[0, ..., 0]
         if anywhere(self.mesh.comm, np.abs(straight @ offsets[:, :corners] - offsets) > slack):
             return "curved cells"
