@@ -1,0 +1,57 @@
+"""Importing with no DOLFINx, or an unsuitable one, says what is wrong and how to get the right one."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+import pytest
+
+from dolfinx_vi4._environment import check_environment
+
+WAYS = r"(?s).*\.\[wheel\].*conda.*Docker"
+
+
+@pytest.mark.parametrize("module", ["mpi4py.MPI", "dolfinx", "petsc4py.PETSc"])
+def test_missing_module(module, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ImportError, match=f"importing {module} failed") as raised:
+        check_environment()
+    raised.match(WAYS)
+
+
+@pytest.mark.parametrize("version", ["0.5.2", "0.10.0.post5", "0.12.0.dev0", "0.110.0", "1.11.0"])
+def test_unsupported_version(version, monkeypatch):
+    monkeypatch.setattr(dolfinx, "__version__", version)
+    with pytest.raises(ImportError, match=f"needs DOLFINx 0.11, and found {version}") as raised:
+        check_environment()
+    raised.match(WAYS)
+
+
+def test_dolfinx_built_without_petsc4py(monkeypatch):
+    monkeypatch.setattr(dolfinx, "has_petsc4py", False)
+    with pytest.raises(ImportError, match="built with petsc4py"):
+        check_environment()
+
+
+@pytest.mark.parametrize(
+    ("scalar", "cause"),
+    [(np.complex128, "complex numbers"), (np.complex64, "complex numbers"), (np.float32, "double precision")],
+)
+def test_unsuitable_scalars(scalar, cause, monkeypatch):
+    monkeypatch.setattr(PETSc, "ScalarType", scalar)
+    with pytest.raises(ValueError, match=f"built for {scalar.__name__}, but .*{cause}"):
+        check_environment()
+
+
+def test_the_check_comes_before_any_other_import():
+    """``-S`` leaves out site-packages and ``-E`` PYTHONPATH, so that nothing but the package is there."""
+    command = [sys.executable, "-S", "-E", "-c", "import dolfinx_vi4"]
+    run = subprocess.run(
+        command, cwd=Path(__file__).parents[1], env=os.environ, capture_output=True, text=True
+    )
+    assert "ImportError: dolfinx_vi4 needs DOLFINx" in run.stderr
