@@ -1,0 +1,43 @@
+# Every target sets up .venv first. ARGS goes to the demo or the benchmark: make demo ARGS="--size 64"
+.PHONY: demo test benchmark setup lint test-serial test-parallel
+.NOTPARALLEL:
+
+RUN := .venv/bin/python
+MPIEXEC ?= mpiexec
+WORKERS ?= auto
+PYTEST := $(RUN) -m pytest -q
+
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+# Processes fill the cores, so threads would only compete with them.
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+# Open MPI otherwise refuses to run as root, as in Docker, or with more ranks than cores.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+demo:
+	@scripts/setup plot
+	$(RUN) demos/demo_plate_obstacle.py $(ARGS)
+
+benchmark:
+	@scripts/setup plot
+	$(RUN) benchmarks/run.py $(ARGS)
+
+test: lint test-serial test-parallel
+
+setup:
+	@scripts/setup dev
+
+lint: setup
+	$(RUN) -m ruff check
+	$(RUN) -m ruff format --check
+	$(RUN) -m mypy
+
+test-serial: setup
+	$(PYTEST) --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
+
+test-parallel: setup
+	$(MPIEXEC) -n 2 $(PYTEST) -p no:cacheprovider -m "parallel or key"
+	$(MPIEXEC) -n 3 $(PYTEST) -p no:cacheprovider -m "key"

@@ -1,0 +1,19 @@
+# conda env create -f environment.yml && conda activate dolfinx_vi4
+name: dolfinx_vi4
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - make
+  - matplotlib-base
+  - numba
+  - scipy
+  - pip
+  - pip:
+      - --editable .

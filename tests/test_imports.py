@@ -1,0 +1,72 @@
+"""Imports point one way through the package's folders, and the heavy ones wait until they are needed."""
+
+import ast
+import os
+import subprocess
+import sys
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    ["_environment", "linalg"],
+    ["model", "system"],
+    ["elements", "decomposition", "multigrid"],
+    ["solvers"],
+    ["problems"],
+    ["files"],
+    ["__init__"],
+]
+HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in ROOT.glob("dolfinx_vi4/**/*.py")
+}
+
+
+def imported_by(module):
+    """The package's modules that one of them imports anywhere, even inside a function."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            names = [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            continue
+        for name in names:
+            parent = name.rpartition(".")[0]
+            candidates = [name, f"{name}.__init__", parent, f"{parent}.__init__"]
+            yield from [candidate for candidate in candidates if candidate in MODULES][:1]
+
+
+def part(module):
+    return module.split(".")[1]
+
+
+@pytest.mark.parametrize("importer", sorted({part(module) for module in MODULES}))
+def test_a_folder_imports_only_from_lower_layers(importer):
+    upwards = [
+        (module, imported)
+        for module in MODULES
+        if part(module) == importer
+        for imported in imported_by(module)
+        if part(imported) != importer and HEIGHTS[part(imported)] >= HEIGHTS[importer]
+    ]
+    assert importer in HEIGHTS
+    assert upwards == []
+
+
+def test_modules_form_no_cycle():
+    order = list(TopologicalSorter({module: set(imported_by(module)) for module in MODULES}).static_order())
+    assert order.index("dolfinx_vi4.linalg.collective") < order.index("dolfinx_vi4.files.read_mesh")
+
+
+def test_importing_the_package_is_silent_and_loads_no_optional_library():
+    heavy = {"clarabel", "daqp", "h5py", "matplotlib", "pyfive", "scipy.optimize"}
+    script = f"import sys; from dolfinx_vi4 import *; print(sorted({heavy} & set(sys.modules)))"
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=ROOT, env=os.environ, capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout) == (0, "[]\n"), run.stderr
