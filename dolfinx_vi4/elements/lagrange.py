@@ -9,15 +9,19 @@ from dolfinx import fem
 
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.model.cells import entities_of_cells, local_cells
+from dolfinx_vi4.model.sharing import local_size
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
 
 class LagrangeSubspace(Subspace):
-    """Args:
-    carrier: A scalar, continuous Lagrange space.
-    fixed: The nodes, ghosts included, whose value is given.
-    clamped: Those of them where the slope is given too.
-    boundary_values: Gives an array over the nodes that is right where they are fixed.
+    """The unknowns are the values at the free nodes, in the carrier's order.
+
+    Args:
+        carrier: A scalar, continuous Lagrange space.
+        fixed: The nodes, ghosts included, whose value is given.
+        clamped: Those of them where the slope is given too.
+        boundary_values: Gives an array over the nodes that is right where they are fixed.
     """
 
     def __init__(
@@ -61,19 +65,27 @@ class LagrangeSubspace(Subspace):
     def lift(self) -> Floats:
         return np.where(self._fixed, self._boundary_values()[: len(self._fixed)], 0.0)
 
+    def destroy(self) -> None:
+        """There is no PETSc object to free."""
+
+
+def check_lagrange(name: str, space: fem.FunctionSpace) -> None:
+    element = space.ufl_element()
+    nodal = element.family_name == "P" and not element.reference_value_shape and not element.discontinuous
+    if not (nodal and space.element.interpolation_ident) or space.component():
+        raise ValueError(
+            f"{name} must be a scalar, continuous Lagrange space, not {element}. Use "
+            'functionspace(mesh, ("Lagrange", 2)), or collapse a subspace.'
+        )
+
 
 def node_entities(space: fem.FunctionSpace) -> tuple[Ints, Ints]:
     """The dimension and local index of the mesh entity that each node, ghosts included, belongs to."""
-    topology, dofmap = space.mesh.topology, space.dofmap
-    size = dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+    mesh, dofmap = space.mesh, space.dofmap
+    size = local_size(dofmap.index_map)
     dimensions, entities = np.empty(size, np.int8), np.empty(size, np.int32)
-    per_cell = 3 if topology.cell_type.name == "triangle" else 4
     for dimension in range(3):
-        if dimension == 2:
-            of_cell = np.arange(len(dofmap.list))[:, None]
-        else:
-            topology.create_connectivity(2, dimension)
-            of_cell = topology.connectivity(2, dimension).array.reshape(-1, per_cell)
+        of_cell = local_cells(mesh)[:, None] if dimension == 2 else entities_of_cells(mesh, dimension)
         for local in range(of_cell.shape[1]):
             nodes = dofmap.list[:, dofmap.dof_layout.entity_dofs(dimension, local)]
             dimensions[nodes] = dimension

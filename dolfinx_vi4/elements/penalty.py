@@ -1,110 +1,146 @@
-"""An interior penalty that is provably coercive, and only twice what the proof needs.
+"""How large an interior penalty must be.
 
-With c_e = |e|/|T|, let λ_T be the largest value, over the element's polynomials on T, of
+Give each edge e of a cell T a weight c_e, and let λ_T be the largest value, over the element's functions, of
 
-    Σ_e (1/c_e) ∫_e M_nn(v)²/D  over  ∫_T M(v):∇²v.
+    Σ_e c_e ∫_e M_nn(v)²/(D|e|)  over  ∫_T M(v):∇²v.
 
-If T enters the average on e with weight w (½ inside, 1 on a clamped edge), Young's inequality bounds
-the consistency terms by half the cells' energy plus the jumps under the penalty Σ_T 2w²λ_T c_e D.
+Let T enter the average on e with weight w: ½ inside, 1 on a clamped edge, else 0. By Young's inequality the
+consistency terms are at most θ times the cells' energy, plus the jumps under the penalty
+Σ_T w²λ_T D|e|/(θc_e). Two choices follow:
+
+- c_e = 1 and θ = ½ give the automatic penalty, which keeps half of the cells' energy.
+- c_e = w|e|² and θ = 1 show that the penalty σD/|e| is coercive once σ exceeds every λ_T.
+
+On a curved edge, |e| is the line element.
 """
 
 import basix
 import numpy as np
-import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.arrays import Floats
 from dolfinx_vi4.model.bending import Bending
+from dolfinx_vi4.model.cells import (
+    along_edges,
+    batches,
+    cell_nodes,
+    geometry_element,
+    is_affine,
+    owned_cells,
+)
+from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
 
-_CELLS_AT_ONCE = 2048
-# Linear functions have no energy; a shift of this relative size keeps the eigenproblem definite.
-_SHIFT = 1e-11
+_CELLS_AT_ONCE = 1024
+# With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
+_SHIFT = 1e-7
+# Cells that agree to this many binary places, relative to their size, share one eigenproblem.
+_PLACES = 36
 
 
-class AutomaticPenalty:
-    """Keeps 2λ_T/|T| in the piecewise constant ``strength``."""
+class TraceConstants:
+    """The constants λ_T of a Lagrange space, for the present stiffness and Poisson's ratio."""
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending) -> None:
-        mesh = space.mesh
-        self._mesh = mesh
-        self.strength = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        element, cell = space.element.basix_element, mesh.basix_cell()
-        geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        exact = 2 * element.degree - 4 if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else None
-        degree = 2 * element.degree + 2 * geometry.degree - 2 if exact is None else exact
-        inside, self._cell_weights = basix.make_quadrature(cell, degree)
-        along, self._edge_weights = basix.make_quadrature(basix.CellType.interval, degree)
-        corners = basix.geometry(cell)[np.array(basix.topology(cell)[1])]
-        self._tangents = corners[:, 1] - corners[:, 0]
-        on_edges = corners[:, None, 0] + along * self._tangents[:, None]
-        points = np.vstack([inside, *on_edges])
-        self._basis = element.tabulate(2, points)[..., 0]
-        self._shape = geometry.tabulate(2, points)[..., 0]
-        self._material = [_Sampler(value, mesh, points) for value in (bending.stiffness, bending.poisson)]
-        self.refresh()
+        self._mesh = mesh = space.mesh
+        self._material = (
+            Field("stiffness", bending.stiffness, mesh, POSITIVE),
+            Field("poisson", bending.poisson, mesh, FINITE),
+        )
+        element, geometry = space.element.basix_element, geometry_element(mesh)
+        degrees = [2 if field.degree is None else field.degree for field in self._material]
+        degree = 2 * element.degree + sum(degrees) + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
+        self._constant_moments = degree == 0
+        inside, self._cell_weights = basix.make_quadrature(mesh.basix_cell(), degree)
+        along, self._edge_weights = basix.make_quadrature(basix.CellType.interval, degree + degrees[1])
+        self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
+        self._points = np.vstack([inside, *along_edges(mesh, along)])
+        # Linear functions have no moments: those of the first corners stand for the ones in the space.
+        self._basis = element.tabulate(2, self._points)[
+            ..., 3 if geometry.degree <= element.degree else 1 :, 0
+        ]
+        self._shape = geometry.tabulate(2, self._points)[..., 0]
 
-    def refresh(self) -> None:
-        """Compute the strengths for the present stiffness and Poisson's ratio. Collective."""
-        owned = self._mesh.topology.index_map(2).size_local
-        nodes = self.strength.function_space.dofmap.list[:, 0]
-        for first in range(0, owned, _CELLS_AT_ONCE):
-            cells = np.arange(first, min(first + _CELLS_AT_ONCE, owned), dtype=np.int32)
-            self.strength.x.array[nodes[cells]] = self._strengths(cells)
-        self.strength.x.scatter_forward()
+    def __call__(self, shares: Floats | None = None) -> Floats:
+        """λ_T on the owned cells, with c_e = 1, or w|e|² for ``shares`` w (cell, edge). Collective."""
+        mesh = self._mesh
+        constants = np.empty(len(owned_cells(mesh)))
+        size = 16 * _CELLS_AT_ONCE if self._constant_moments else _CELLS_AT_ONCE
+        for cells in batches(mesh.comm, owned_cells(mesh), size):
+            stiffness, poisson = (field.sample(self._points, cells) for field in self._material)
+            if len(cells):
+                nodes = cell_nodes(mesh, cells)
+                solve = self._of_quadratics if self._constant_moments else self._of_distinct_cells
+                weights = None if shares is None else shares[cells]
+                constants[cells] = solve(nodes - nodes[..., :1], stiffness, poisson, weights)
+        return constants
 
-    def _strengths(self, cells: Ints) -> Floats:
-        inside, edges = len(self._cell_weights), len(self._tangents)
-        stiffness, poisson = (sample(cells) for sample in self._material)
-        jacobian, hessians = self._hessians(cells)
-        xx, xy, yy = hessians[..., 0, 0, :], hessians[..., 0, 1, :], hessians[..., 1, 1, :]
+    def _of_quadratics(self, nodes: Floats, _: Floats, poisson: Floats, shares: Floats | None) -> Floats:
+        """With constant moments, λ_T|T| is the largest eigenvalue of √(c_e c_f)[ν + (1 − ν)(n_e·n_f)²]."""
+        x, y = nodes[..., 1:] @ self._tangents.T
+        x, y, ratio = x.T, y.T, poisson[:, 0]
+        squares = x**2 + y**2
+        twice_area = np.abs(x[0] * y[1] - x[1] * y[0])
+        c = np.ones_like(squares) if shares is None else shares.T * squares
+        # Entry k couples the two edges other than k, the sine of whose angle follows from the area.
+        one, other = [1, 2, 0], [2, 0, 1]
+        coupling = 1 - (1 - ratio) * twice_area**2 / (squares[one] * squares[other])
+        return _largest_eigenvalue(c, np.sqrt(c[one] * c[other]) * coupling) * 2 / twice_area
 
-        measure = np.abs(np.linalg.det(jacobian[:, :inside])) * self._cell_weights
-        weight = measure * stiffness[:, :inside]
-        # M:∇²v/D = ½(1 + ν)(Δv)² + (1 − ν)(½(v_xx − v_yy)² + 2v_xy²)
-        mean, deviatoric = weight * (1 + poisson[:, :inside]) / 2, weight * (1 - poisson[:, :inside]) / 2
-        parts = ((xx + yy, mean), (xx - yy, deviatoric), (2 * xy, deviatoric))
-        energy = sum(_gram(rows[:, :inside], weights) for rows, weights in parts)
+    def _of_distinct_cells(
+        self, nodes: Floats, stiffness: Floats, poisson: Floats, shares: Floats | None
+    ) -> Floats:
+        size = np.abs(nodes).max(axis=(0, 2))
+        nodes, stiffness = nodes / size[:, None], stiffness / stiffness[:, :1]
+        traits = np.hstack([*nodes, stiffness, poisson, *([] if shares is None else [shares])])
+        keys = np.ascontiguousarray(np.rint(np.ldexp(traits, _PLACES)) + 0.0)
+        _, first, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
+        weights = None if shares is None else shares[first]
+        constants = self._of_cells(nodes[:, first], stiffness[first], poisson[first], weights)[alike]
+        return constants / size**2 if shares is None else constants
 
-        directions = np.repeat(self._tangents, len(self._edge_weights), axis=0)
-        tangent = (jacobian[:, inside:] @ directions[..., None])[..., 0]
-        tx, ty = np.moveaxis(tangent / np.linalg.norm(tangent, axis=2, keepdims=True), 2, 0)[..., None]
+    def _of_cells(self, nodes: Floats, stiffness: Floats, poisson: Floats, shares: Floats | None) -> Floats:
+        inside, along = len(self._cell_weights), len(self._edge_weights)
+        jacobian, (xx, xy, yy) = self._hessians(nodes)
+        weight = np.abs(np.linalg.det(jacobian[:, :inside])) * self._cell_weights * stiffness[:, :inside]
+        # M:∇²v/D = ½(1 + ν)(Δv)² + ½(1 − ν)((v_xx − v_yy)² + 4v_xy²)
+        mean = np.sqrt(weight * (1 + poisson[:, :inside]).clip(min=_SHIFT**2) / 2)[..., None]
+        shear = np.sqrt(weight * (1 - poisson[:, :inside]).clip(min=_SHIFT**2) / 2)[..., None]
+        parts = ((xx + yy, mean), (xx - yy, shear), (2 * xy, shear))
+        # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
+        root = np.linalg.qr(np.hstack([rows[:, :inside] * weights for rows, weights in parts]), "r")
+
+        tangent = (jacobian[:, inside:] @ np.repeat(self._tangents, along, axis=0)[..., None])[..., 0]
+        length = np.linalg.norm(tangent, axis=2)
+        tx, ty = np.moveaxis(tangent, 2, 0)[..., None] / length[..., None]
         xx, xy, yy, ratio = xx[:, inside:], xy[:, inside:], yy[:, inside:], poisson[:, inside:, None]
         normal_moment = (1 - ratio) * (xx * ty**2 - 2 * xy * tx * ty + yy * tx**2) + ratio * (xx + yy)
-        # The line element cancels against c_e, and |T| against the strength's own 1/|T|.
-        traces = _gram(normal_moment, np.tile(self._edge_weights, edges) * stiffness[:, inside:])
+        c = 1 if shares is None else np.repeat(shares, along, axis=1) * length**2
+        weight = c * np.tile(self._edge_weights, len(self._tangents)) * stiffness[:, inside:]
+        traces = (normal_moment * np.sqrt(weight)[..., None]) @ np.linalg.inv(root)
+        return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
 
-        size = np.trace(energy, axis1=1, axis2=2)[:, None, None]
-        whiten = np.linalg.inv(np.linalg.cholesky(energy + _SHIFT * size * np.eye(xx.shape[2])))
-        return 2 * np.linalg.eigvalsh(whiten @ traces @ whiten.transpose(0, 2, 1))[:, -1]
-
-    def _hessians(self, cells: Ints) -> tuple[Floats, Floats]:
-        """Jacobians (cell, point, 2, 2) and the basis' Hessians (cell, point, 2, 2, function)."""
-        nodes = self._mesh.geometry.x[self._mesh.geometry.dofmaps[0][cells], :2]
-        nodes = nodes - nodes[:, :1]
-        first, second = [1, 2], [[3, 4], [4, 5]]
-        jacobian = np.einsum("cni,apn->cpia", nodes, self._shape[first], optimize=True)
-        curvature = np.einsum("cni,abpn->cpabi", nodes, self._shape[second], optimize=True)
-        inverse = np.linalg.inv(jacobian)
-        gradients = inverse.swapaxes(2, 3) @ np.moveaxis(self._basis[first], 1, 0)
-        reference = np.moveaxis(self._basis[second], 2, 0) - curvature @ gradients[:, :, None]
-        half = inverse.swapaxes(2, 3)[:, :, None] @ reference
-        return jacobian, inverse.swapaxes(2, 3)[:, :, None] @ half.swapaxes(2, 3)
-
-
-class _Sampler:
-    """Evaluates a material constant at the same reference points of many cells."""
-
-    def __init__(self, value: ufl.core.expr.Expr | float, mesh: Mesh, points: Floats) -> None:
-        self._mesh, self._value, self._count = mesh, value, len(points)
-        varies = isinstance(value, ufl.core.expr.Expr) and not isinstance(value, fem.Constant)
-        self._expression = fem.Expression(value, points, mesh.comm) if varies else None
-
-    def __call__(self, cells: Ints) -> Floats:
-        if self._expression is None:
-            return np.full((len(cells), self._count), float(self._value))
-        return self._expression.eval(self._mesh, cells).reshape(len(cells), self._count)
+    def _hessians(self, nodes: Floats) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
+        """Jacobians (cell, point, 2, 2), and the basis' ∂xx, ∂xy and ∂yy (cell, point, function)."""
+        derivatives = np.tensordot(nodes, self._shape, (2, 2))[..., None]
+        jacobian = derivatives[:, :, 1:3, :, 0].transpose(1, 3, 0, 2)
+        (a, b), (c, d) = np.linalg.inv(jacobian).transpose(2, 3, 0, 1)[..., None]
+        _, first, second, *curvatures = self._basis
+        dx, dy = a * first + c * second, b * first + d * second
+        p, q, r = (
+            curvature - derivatives[0, :, k] * dx - derivatives[1, :, k] * dy
+            for k, curvature in enumerate(curvatures, 3)
+        )
+        return jacobian, (
+            a * a * p + 2 * a * c * q + c * c * r,
+            a * b * p + (a * d + b * c) * q + c * d * r,
+            b * b * p + 2 * b * d * q + d * d * r,
+        )
 
 
-def _gram(rows: Floats, weights: Floats) -> Floats:
-    return (rows * weights[..., None]).transpose(0, 2, 1) @ rows
+def _largest_eigenvalue(diagonal: Floats, opposite: Floats) -> Floats:
+    """Of symmetric 3×3 matrices, by Viète's formula. ``opposite[k]`` lies outside row and column k."""
+    mean = diagonal.mean(axis=0)
+    spread = np.sqrt((((diagonal - mean) ** 2).sum(axis=0) + 2 * (opposite**2).sum(axis=0)) / 6)
+    d, o = np.array([diagonal - mean, opposite]) / np.where(spread > 0, spread, 1)
+    half_determinant = (d.prod(axis=0) - (d * o**2).sum(axis=0)) / 2 + o.prod(axis=0)
+    return mean + 2 * spread * np.cos(np.arccos(half_determinant.clip(-1, 1)) / 3)

@@ -14,6 +14,7 @@ class Bending:
     poisson: Expr | float
 
     def moment(self, u: Expr) -> Expr:
+        """M(u). The bending moments of engineers have the opposite sign."""
         hessian = ufl.grad(ufl.grad(u))
         return self.stiffness * (
             (1 - self.poisson) * hessian + self.poisson * ufl.tr(hessian) * ufl.Identity(2)

@@ -1,69 +1,158 @@
-"""Users' data, in any of its accepted kinds, as a coefficient of a form or as values at nodes."""
+"""Users' data, checked, as values at points or as a coefficient of a form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from copy import copy
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
-import basix.ufl
+from mpi4py import MPI
+
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.collective import failing_together
+from dolfinx_vi4.model.cells import along_edges, batches, entities_of_cells, local_cells, positions
+from dolfinx_vi4.model.fitting import CellFit, EdgeFit
+from dolfinx_vi4.model.sharing import agree, local_size
+from dolfinx_vi4.model.sources import Datum, Uniform, point_text, source_of
 
-#: A number, a callable of x as ``Function.interpolate`` takes, a Constant, a Function or a UFL expression.
-type Datum = float | Callable[[Floats], Any] | fem.Constant | fem.Function | ufl.core.expr.Expr
+__all__ = ["FINITE", "POSITIVE", "Datum", "Field", "Range"]
+
+
+class Range(NamedTuple):
+    """The values that a datum may take, as a test and in words."""
+
+    holds: Callable[[Floats], Mask]
+    words: str
+
+
+FINITE = Range(np.isfinite, "finite")
+POSITIVE = Range(lambda values: (values > 0) & (values < np.inf), "positive and finite")
 
 
 class Field:
-    """A scalar datum on a mesh. It is read anew on each use, so changes to it are seen."""
+    """A scalar datum on a mesh, or on some of its facets. It is read anew on each use, so changes are seen.
 
-    def __init__(self, name: str, datum: Datum, mesh: Mesh) -> None:
-        if not (isinstance(datum, Real | ufl.core.expr.Expr) or callable(datum)):
-            raise TypeError(
-                f"{name} must be a number, a callable of x, a Constant, a Function or a UFL expression, "
-                f"not {type(datum).__name__}."
-            )
+    Every method is collective, and raises on every rank if it meets a value outside ``allowed``.
+
+    Attributes:
+        facets: If not ``None``, the datum is evaluated on these alone, so need not be defined elsewhere.
+        is_zero: Whether it is the number zero, which cannot change.
+    """
+
+    def __init__(
+        self, name: str, datum: Datum, mesh: Mesh, allowed: Range = FINITE, facets: Ints | None = None
+    ) -> None:
         self.name = name
         self.mesh = mesh
-        self._datum: Any = fem.Constant(mesh, float(datum)) if isinstance(datum, Real) else datum
-        self._samples: list[fem.Function] = []
+        self.facets = facets
+        self._allowed = allowed
+        self._source = source_of(name, datum, mesh, on_edges=facets is not None)
+        self._fits: dict[int, CellFit | EdgeFit] = {}
+        self.is_zero = isinstance(datum, Real) and datum == 0
+        self._datum: Any = datum
+        if isinstance(self._source, Uniform):
+            # Only a number is judged now: anything else may be given its value before the solve.
+            self._datum = fem.Constant(
+                mesh, self.value() if isinstance(datum, Real) else self._source.value()
+            )
 
-    def in_form(self, degree: int) -> ufl.core.expr.Expr:
-        """The datum for use in any integral; a callable is interpolated cell by cell at ``degree``."""
-        return self._coefficient(basix.ufl.element("DG", self.mesh.basix_cell(), degree))
+    @property
+    def is_uniform(self) -> bool:
+        return isinstance(self._source, Uniform)
 
-    def in_cell_integral(self, degree: int) -> ufl.core.expr.Expr:
-        """The datum for use in cell integrals; a callable is sampled at a quadrature rule of ``degree``."""
-        return self._coefficient(basix.ufl.quadrature_element(self.mesh.basix_cell(), degree=degree))
+    @property
+    def degree(self) -> int | None:
+        """The polynomial degree on each cell, if it is known."""
+        return self._source.degree
+
+    def on(self, facets: Ints) -> "Field":
+        """The same datum on some of its facets."""
+        part = copy(self)
+        part.facets, part._fits = facets, {}
+        return part
+
+    def in_form(self, degree: int) -> Expr:
+        """A coefficient that ``refresh`` fills: a Constant, or polynomials of ``degree`` at most.
+
+        Whatever the datum, forms are thus the same, and are compiled once. If the field has ``facets``,
+        the coefficient suits integrals over those.
+        """
+        if self.is_uniform:
+            return self._datum
+        if degree not in self._fits:
+            if self.facets is None:
+                exact = degree if self.degree is None else min(degree, self.degree)
+                self._fits[degree] = CellFit(self.mesh, exact, self.sample)
+            else:
+                self._fits[degree] = EdgeFit(self.mesh, degree, self.on_edges)
+        return self._fits[degree].coefficient
 
     def refresh(self) -> None:
-        """Sample a callable again for the forms that use it. Collective."""
-        for sample in self._samples:
-            self.interpolate_into(sample)
+        """Bring the coefficients of ``in_form`` up to date."""
+        if self.is_uniform:
+            self._datum.value = self.value()
+        for fit in self._fits.values():
+            fit.refresh()
 
-    def at_nodes(self, space: fem.FunctionSpace) -> Floats:
-        """The values at the nodes of a Lagrange space, ghosts included. Collective."""
-        function = fem.Function(space)
-        self.interpolate_into(function)
-        return function.x.array
+    def value(self) -> float:
+        """The value of a uniform field."""
+        assert isinstance(self._source, Uniform)
+        with failing_together(self.mesh.comm):
+            value = self._source.value()
+            if not self._allowed.holds(np.array(value)):
+                raise ValueError(f"{self.name} must be {self._allowed.words}, not {value:g}.")
+        return value
+
+    def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
+        """The values (cell, point) at reference points, which lie on the local ``edge`` if there is one."""
+        values = self._source.values(points, cells, edge)
+        with failing_together(self.mesh.comm):
+            if not (allowed := self._allowed.holds(values)).all():
+                cell, point = np.argwhere(~allowed)[0]
+                where = point_text(positions(self.mesh, points, cells)[:, cell, point])
+                raise ValueError(
+                    f"{self.name} must be {self._allowed.words}, but is {values[cell, point]:g} at {where}."
+                )
+        return values
+
+    def on_edges(self, fractions: Floats) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each local edge: its number, the cells where it is among ``facets``, and values along it."""
+        for edge, points in enumerate(along_edges(self.mesh, fractions)):
+            cells = self._cells_at(edge)
+            yield edge, cells, self.sample(points, cells, edge)
+
+    def at_nodes(self, space: fem.FunctionSpace, least: bool = False) -> Floats:
+        """The values at the nodes of a Lagrange space, ghosts included; zero at those off ``facets``.
+
+        Where the datum jumps, a node takes the greatest of its values, or else the ``least``.
+        """
+        index_map, sign = space.dofmap.index_map, -1 if least else 1
+        if self.is_uniform and self.facets is None:
+            return np.full(local_size(index_map), self.value())
+        values = np.full(local_size(index_map), -np.inf)
+        points = space.element.interpolation_points
+        for edge, chosen, cells in self._nodes_to_sample(points):
+            for batch in batches(self.mesh.comm, cells):
+                sampled = sign * self.sample(points[chosen], batch, edge)
+                np.maximum.at(values, space.dofmap.list[batch][:, chosen].ravel(), sampled.ravel())
+        agree(self.mesh.comm, index_map, values, MPI.MAX)
+        return sign * (values if self.facets is None else np.where(values == -np.inf, 0.0, values))
 
     def interpolate_into(self, function: fem.Function) -> None:
-        datum, space = self._datum, function.function_space
-        if isinstance(datum, fem.Constant):
-            function.x.array[:] = datum.value
-        elif isinstance(datum, ufl.core.expr.Expr):
-            function.interpolate(fem.Expression(datum, space.element.interpolation_points, self.mesh.comm))
-        else:
-            with failing_together(self.mesh.comm):
-                function.interpolate(lambda x: np.array(np.broadcast_to(datum(x), x.shape[1:]), float))
-        function.x.scatter_forward()
+        function.x.array[:] = self.at_nodes(function.function_space)
 
-    def _coefficient(self, element: Any) -> ufl.core.expr.Expr:
-        if isinstance(self._datum, ufl.core.expr.Expr):
-            return self._datum
-        self._samples.append(fem.Function(fem.functionspace(self.mesh, element)))
-        self.interpolate_into(self._samples[-1])
-        return self._samples[-1]
+    def _nodes_to_sample(self, points: Floats) -> Iterator[tuple[int | None, Mask, Ints]]:
+        if self.facets is None:
+            yield None, np.ones(len(points), bool), local_cells(self.mesh)
+            return
+        for edge, (start, end) in enumerate(along_edges(self.mesh, np.array([0.0, 1.0]))):
+            (dx, dy), (x, y) = end - start, (points - start).T
+            yield edge, np.abs(dx * y - dy * x) < 1e-12, self._cells_at(edge)
+
+    def _cells_at(self, edge: int) -> Ints:
+        assert self.facets is not None
+        return np.flatnonzero(np.isin(entities_of_cells(self.mesh, 1)[:, edge], self.facets)).astype(np.int32)

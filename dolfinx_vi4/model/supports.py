@@ -1,25 +1,25 @@
 """How a plate is held."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from dolfinx import la
-from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities
+from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.linalg.arrays import Ints
+from dolfinx_vi4.linalg.collective import anywhere, failing_together, require
+from dolfinx_vi4.model.facets import Where, boundary_facets, select_facets
 from dolfinx_vi4.model.fields import Datum, Field
-
-type Where = Callable[[Floats], Mask] | Ints | Sequence[int] | None
 
 
 @dataclass(frozen=True, eq=False)
 class SimplySupported:
-    """Edges with a given deflection, free to rotate.
+    """Edges with a given deflection, free to rotate. The plate stays in one piece across an inner line.
 
     Args:
-        where: A marker function or facet indices. ``None`` is the whole boundary.
-        value: The deflection.
+        where: A marker function of x, or facet indices such as ``tags.find(3)``. ``None`` is the whole
+            boundary.
+        value: The deflection. It is evaluated on these edges alone.
     """
 
     where: Where = None
@@ -31,14 +31,19 @@ class Clamped:
     """Edges with a given deflection and slope.
 
     Args:
-        where: A marker function or facet indices. ``None`` is the whole boundary.
-        value: The deflection.
-        slope: The derivative along the outward normal.
+        where: A marker function of x, or facet indices such as ``tags.find(3)``. ``None`` is the whole
+            boundary.
+        value: The deflection. It is evaluated on these edges alone.
+        slope: The derivative along the outward normal; a UFL expression may use the ``FacetNormal``.
+            It must be zero on a line inside the plate, which has no outward side.
     """
 
     where: Where = None
     value: Datum = 0
     slope: Datum = 0
+
+
+type Support = Clamped | SimplySupported
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,21 +60,46 @@ class Restraint:
     value: Field
     slope: Field | None
 
+    def refresh(self) -> None:
+        """Read the data again. Collective."""
+        self.value.refresh()
+        if self.slope is None:
+            return
+        self.slope.refresh()
+        mesh = self.slope.mesh
+        inside = self.facets[~boundary_facets(mesh)[self.facets]]
+        if anywhere(mesh.comm, len(inside)):
+            slopes = [values for *_, values in self.slope.on(inside).on_edges(np.array([0.2, 0.5, 0.8]))]
+            require(
+                mesh.comm,
+                not np.concatenate(slopes).any(),
+                f"{self.slope.name} must be zero on lines inside the plate, which have no outward normal. "
+                "Give those lines an entry of their own.",
+            )
 
-def locate(mesh: Mesh, support: Clamped | SimplySupported) -> Restraint:
-    """Find a support's facets. Collective."""
-    mesh.topology.create_connectivity(1, 2)
-    if support.where is None:
-        facets = exterior_facet_indices(mesh.topology)
-    elif callable(support.where):
-        facets = locate_entities(mesh, 1, support.where)
-    else:
-        facets = np.asarray(support.where, np.int32)
-    chosen = la.vector(mesh.topology.index_map(1))
-    chosen.array[facets] = 1
-    chosen.scatter_reverse(la.InsertMode.add)
-    chosen.scatter_forward()
-    slope = Field("slope", support.slope, mesh) if isinstance(support, Clamped) else None
-    return Restraint(
-        np.flatnonzero(chosen.array).astype(np.int32), Field("value", support.value, mesh), slope
-    )
+
+def locate(mesh: Mesh, support: Support) -> Restraint:
+    """Find one support's facets. Collective."""
+    return locate_all(mesh, [support])[0]
+
+
+def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[Restraint]:
+    """Find the supports' facets, each of which goes to the last entry that names it. Collective."""
+    with failing_together(mesh.comm):
+        entries = list(supports) if isinstance(supports, Iterable) else [supports]
+        for entry in entries:
+            if not isinstance(entry, Clamped | SimplySupported):
+                raise TypeError(f"supports must list Clamped(...) and SimplySupported(...), not {entry!r}.")
+    holder = np.full(len(boundary_facets(mesh)), -1)
+    for index, entry in enumerate(entries):
+        holder[select_facets(f"supports[{index}].where", entry.where, mesh)] = index
+    restraints = []
+    for index, entry in enumerate(entries):
+        facets = np.flatnonzero(holder == index).astype(np.int32)
+        value = Field(f"supports[{index}].value", entry.value, mesh, facets=facets)
+        slope = None
+        if isinstance(entry, Clamped):
+            slope = Field(f"supports[{index}].slope", entry.slope, mesh, facets=facets)
+        if anywhere(mesh.comm, len(facets)):
+            restraints.append(Restraint(facets, value, slope))
+    return restraints

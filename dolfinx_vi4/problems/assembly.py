@@ -1,51 +1,77 @@
 """From forms on a carrier to a system, assembling the matrix only when its coefficients changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.linalg.collective import anywhere, dot
+from dolfinx_vi4.elements.hermite import multiply
+from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.collective import anywhere, dot, require
+from dolfinx_vi4.model.loads import Load
+from dolfinx_vi4.model.sharing import agree
+from dolfinx_vi4.problems.options import configure_matrix
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import System
 
 
-class Assembler:
-    """Compiled forms and the latest matrices."""
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """The energy ½a(u, u) − Σ loads(u) on a subspace.
 
-    def __init__(
-        self, subspace: Subspace, a: ufl.Form, L: ufl.Form, refresh: Callable[[], None], options_prefix: str
-    ) -> None:
-        self._subspace = subspace
-        self._comm = subspace.carrier.mesh.comm
-        self._refresh = refresh
+    Attributes:
+        near_supports: Owned nodes of the carrier, sorted. The supports' values reach no others.
+        read_data: Brings the coefficients of the forms up to date with the user's data.
+        prepare_matrix: Brings what derives from those coefficients up to date, before ``a`` is assembled.
+        doubt: ``None`` if theory shows that the present matrix is positive definite, else the likely cause
+            and the mend should it not be.
+    """
+
+    subspace: Subspace
+    a: ufl.Form
+    loads: Sequence[Load]
+    near_supports: Ints
+    read_data: Callable[[], None]
+    prepare_matrix: Callable[[], None]
+    doubt: Callable[[], str | None]
+
+
+class Assembler:
+    """The compiled form and the latest matrix. Every method is collective.
+
+    Of the carrier's matrix it keeps only the columns near the supports, which give both the load that the
+    supports' values cause and the forces that the supports exert.
+    """
+
+    def __init__(self, discretisation: Discretisation, options_prefix: str) -> None:
+        self._parts = discretisation
+        self._subspace = discretisation.subspace
+        self._comm = self._subspace.carrier.mesh.comm
         self._options_prefix = options_prefix
+        a = discretisation.a
         self._inputs = [c.value for c in a.constants()] + [c.x.array for c in a.coefficients()]
         self._assembled_from: list[Floats] = []
-        self._a, self._L = fem.form(a), fem.form(L)
         self._matrices: tuple[PETSc.Mat, Operator] | None = None
+        self._load_near_supports = np.empty(0)
 
-    def system(self, lower: Floats, upper: Floats) -> tuple[System, Floats]:
-        """The system with these bounds on its unknowns, and the lift g. Collective."""
-        carrier_matrix, operator = self._current_matrices()
-        assembled = fem.assemble_vector(self._L)
-        assembled.scatter_reverse(la.InsertMode.add)
-        lift = self._subspace.lift()
-        load = assembled.array[: len(lift)]
-        vector, product = carrier_matrix.createVecs()
-        vector.array_w[:] = lift
-        carrier_matrix.mult(vector, product)
-        lifted = product.array_r.copy()
-        vector.destroy()
-        product.destroy()
+    def system(self, lower: Floats, upper: Floats, lift: Floats) -> System:
+        """The system with these bounds on its unknowns and this lift g."""
+        load = self._load()[: len(lift)]
+        columns, operator = self._current_matrices()
+        near = self._parts.near_supports
+        self._load_near_supports = load[near]
+        lifted = multiply(columns, lift[near])
         square = dot(self._comm, lift, lifted)
-        system = System(
+        return System(
             operator,
             load=self._subspace.restrict(load - lifted),
             lower=lower,
@@ -54,19 +80,56 @@ class Assembler:
             lift_coupling=self._subspace.restrict(lifted),
             lift_square=square,
         )
-        return system, lift
+
+    def forces_near_supports(self, u: Floats) -> Floats:
+        """a(φ, u) − L(φ) for the basis functions φ of the nodes near the supports."""
+        assert self._matrices is not None
+        return multiply(self._matrices[0], u, transposed=True) - self._load_near_supports
+
+    def release(self) -> None:
+        """Free the matrices. They are assembled again when next needed."""
+        for matrix in self._matrices or ():
+            matrix.destroy()
+        self._matrices = None
+
+    @cached_property
+    def _form(self) -> fem.Form:
+        return fem.form(self._parts.a)
+
+    def _load(self) -> Floats:
+        load = np.sum([assemble() for assemble in self._parts.loads], axis=0)
+        agree(self._comm, self._subspace.carrier.dofmap.index_map, load, MPI.SUM)
+        require(self._comm, np.isfinite(load).all(), "L assembles to NaN or infinity. Check the data in it.")
+        return load
 
     def _current_matrices(self) -> tuple[PETSc.Mat, Operator]:
-        changed = not all(map(np.array_equal, self._inputs, self._assembled_from))
-        if self._matrices is not None and anywhere(self._comm, changed):
-            for stale in self._matrices:
-                stale.destroy()
-            self._matrices = None
-            self._refresh()
+        if anywhere(self._comm, not all(map(np.array_equal, self._inputs, self._assembled_from))):
+            self.release()
         if self._matrices is None:
-            matrix = assemble_matrix(self._a)
-            matrix.assemble()
-            reduced = self._subspace.reduce(matrix)
-            self._matrices = matrix, Operator(reduced, self._subspace.unknowns, self._options_prefix)
+            self._parts.prepare_matrix()
+            self._matrices = self._assemble()
             self._assembled_from = [np.array(values) for values in self._inputs]
         return self._matrices
+
+    def _assemble(self) -> tuple[PETSc.Mat, Operator]:
+        with ExitStack() as temporary, ExitStack() as on_failure:
+            matrix = assemble_matrix(self._form)
+            temporary.callback(matrix.destroy)
+            matrix.assemble()
+            if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+                raise ValueError("a assembles to NaN or infinity. Check the data in it.")
+            first, last = matrix.getOwnershipRange()
+            rows = PETSc.IS().createStride(last - first, first, 1, comm=matrix.comm)
+            near = PETSc.IS().createGeneral(
+                (first + self._parts.near_supports).astype(PETSc.IntType), comm=matrix.comm
+            )
+            temporary.callback(rows.destroy)
+            temporary.callback(near.destroy)
+            columns, reduced = matrix.createSubMatrix(rows, near), self._subspace.reduce(matrix)
+            on_failure.callback(columns.destroy)
+            on_failure.callback(reduced.destroy)
+            temporary.close()
+            configure_matrix(reduced, self._options_prefix)
+            operator = Operator(reduced, self._subspace.unknowns, self._options_prefix)
+            on_failure.pop_all()
+        return columns, operator

@@ -1,20 +1,44 @@
 """Distributed optimal control with bounds on the state."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 
 import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.c0ip import C0IP
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.supports import SimplySupported, locate
+from dolfinx_vi4.model.convexity import reflex_point
+from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
+from dolfinx_vi4.model.loads import distributed_load
+from dolfinx_vi4.model.mesh_checks import check_mesh
+from dolfinx_vi4.model.sources import point_text
+from dolfinx_vi4.model.supports import Restraint, SimplySupported, locate
+from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
 from dolfinx_vi4.problems.problem import Problem
 
 
 class ControlProblem(Problem):
-    """Minimise ½‖y − target‖² + ½β‖control‖², where −Δy = control, y = 0 on the boundary."""
+    """Optimal control of Poisson's equation, with bounds on the state y. Collective.
+
+    Minimise ½‖y − target‖² + ½β‖control‖², where −Δy = control, y = 0 on the boundary and
+    lower ≤ y ≤ upper at the mesh's vertices. Without the control, and less the constant ½‖target‖², that is
+
+        F(y) = ½∫β(Δy)² + y² − ∫target·y  over H² ∩ H¹₀.
+
+    The two agree on a convex domain. On any other the optimal state need not lie in H², so the constructor
+    warns.
+
+    Args:
+        mesh: Triangles or quadrilaterals in the plane, which may be curved.
+        target: A number, a callable of x, a Constant, a Function or a UFL expression.
+        beta: The cost of the control: a positive number or Constant.
+        lower, upper: Of the same kinds as ``target``. They may be infinite in places.
+        element: ``C0IP()`` if ``None``.
+        petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
+        petsc_options: Options under that prefix, which hold during each solve.
+    """
 
     def __init__(
         self,
@@ -28,21 +52,32 @@ class ControlProblem(Problem):
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        element = C0IP() if element is None else element
-        restraints = [locate(mesh, SimplySupported())]
-        subspace = element._subspace(mesh, restraints)
-        degree = subspace.carrier.ufl_element().degree
-        desired, cost = Field("target", target, mesh), Field("beta", beta, mesh)
-        forms = element._forms(subspace.carrier, Bending(cost.in_form(degree), 0), restraints)
-        y, v = ufl.TrialFunction(subspace.carrier), ufl.TestFunction(subspace.carrier)
-        super().__init__(
-            subspace,
-            forms.a + y * v * ufl.dx,
-            desired.in_cell_integral(degree + 6) * v * ufl.dx,
-            lower=lower,
-            upper=upper,
-            petsc_options_prefix=petsc_options_prefix,
-            petsc_options=petsc_options,
-            fields=[desired, cost],
-            refresh=forms.refresh,
-        )
+        check_mesh(mesh)
+        element = chosen_element(element)
+        desired, cost = Field("target", target, mesh), Field("beta", beta, mesh, POSITIVE)
+        if not cost.is_uniform:
+            raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
+        self._supports = [locate(mesh, SimplySupported())]
+        subspace = element._subspace(mesh, self._supports)
+        carrier = subspace.carrier
+        # ν = 1 gives ∫(Δy)², which exceeds the Hessian's energy by ∮κ(∂ₙy)² where the boundary is curved.
+        forms = element._forms(carrier, Bending(cost.in_form(0), 1), self._supports)
+        mass = ufl.TrialFunction(carrier) * ufl.TestFunction(carrier) * ufl.dx
+        loads = [distributed_load(carrier, desired)]
+        discretisation = discretise(subspace, self._supports, forms, [cost], loads, mass)
+        super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
+        if (corner := reflex_point(mesh)) is not None:
+            warnings.warn(
+                f"The domain is not convex: its boundary turns inwards at {point_text(corner)}. "
+                "ControlProblem seeks a state in H², and at a re-entrant corner the optimal one is not. The "
+                "answer then solves a different problem, and its control is not the optimal one.",
+                stacklevel=2,
+            )
+
+    @property
+    def control(self) -> fem.Function:
+        """−Δy, cell by cell, as a discontinuous Function. The first read is collective."""
+        return self._on_demand("control", lambda: curvature_result(self.u, -ufl.div(ufl.grad(self.u))))
+
+    def _restraints(self) -> Sequence[Restraint]:
+        return self._supports

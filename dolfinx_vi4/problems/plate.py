@@ -1,20 +1,46 @@
 """A Kirchhoff plate between obstacles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
-import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.c0ip import C0IP
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.supports import Clamped, SimplySupported, locate
-from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.model.fields import POSITIVE, Datum, Field, Range
+from dolfinx_vi4.model.loads import PointLoad, concentrated_loads, distributed_load
+from dolfinx_vi4.model.mesh_checks import check_mesh
+from dolfinx_vi4.model.rigid_motions import check_held
+from dolfinx_vi4.model.supports import Clamped, Restraint, Support, locate_all
+from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
+from dolfinx_vi4.problems.problem import Derived, Problem
+from dolfinx_vi4.problems.reactions import Reactions
+
+_POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
 
 
 class PlateProblem(Problem):
-    """Minimise ½∫D[(1 − ν)|∇²u|² + ν(Δu)²] − ∫load·u with lower ≤ u ≤ upper at the vertices."""
+    """A thin plate that may not pass a lower or an upper obstacle. Collective.
+
+    Minimise ½∫D[(1 − ν)|∇²u|² + ν(Δu)²] − ∫load·u − Σ force·u(point) over the deflections u that meet the
+    supports and have lower ≤ u ≤ upper at the mesh's vertices.
+
+    The load, the bounds and the material may each be a number, a callable of x, a Constant, a Function or a
+    UFL expression. Each solve reads them anew.
+
+    Args:
+        mesh: Triangles or quadrilaterals in the plane.
+        load: Force per area, positive in the direction of u.
+        lower, upper: The obstacles. They may be infinite in places.
+        supports: ``Clamped`` and ``SimplySupported`` entries; the last to name an edge holds it, and other
+            edges are free. ``None`` clamps the whole boundary.
+        point_loads: A list of ``((x, y), force)``, the same on every rank. A force may be a Constant.
+        stiffness: The flexural rigidity D = E t³/(12(1 − ν²)).
+        poisson: Poisson's ratio ν, in (−1, ½].
+        element: ``C0IP()`` if ``None``.
+        petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
+        petsc_options: Options under that prefix, which hold during each solve.
+    """
 
     def __init__(
         self,
@@ -23,29 +49,56 @@ class PlateProblem(Problem):
         *,
         lower: Datum | None = None,
         upper: Datum | None = None,
-        supports: Sequence[Clamped | SimplySupported] | None = None,
+        supports: Iterable[Support] | None = None,
+        point_loads: Iterable[PointLoad] = (),
         stiffness: Datum = 1,
         poisson: Datum = 0,
         element: Element | None = None,
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        element = C0IP() if element is None else element
-        restraints = [locate(mesh, support) for support in ([Clamped()] if supports is None else supports)]
-        subspace = element._subspace(mesh, restraints)
-        degree = subspace.carrier.ufl_element().degree
+        check_mesh(mesh)
+        self._element = chosen_element(element)
         pressure = Field("load", load, mesh)
-        material = Field("stiffness", stiffness, mesh), Field("poisson", poisson, mesh)
-        forms = element._forms(subspace.carrier, Bending(*(m.in_form(degree) for m in material)), restraints)
-        L = pressure.in_cell_integral(degree + 6) * ufl.TestFunction(subspace.carrier) * ufl.dx
-        super().__init__(
-            subspace,
-            forms.a,
-            sum(forms.slope_terms, L),
-            lower=lower,
-            upper=upper,
-            petsc_options_prefix=petsc_options_prefix,
-            petsc_options=petsc_options,
-            fields=[pressure, *material, *(held.slope for held in restraints if held.slope is not None)],
-            refresh=forms.refresh,
+        self._material = (
+            Field("stiffness", stiffness, mesh, POSITIVE),
+            Field("poisson", poisson, mesh, _POISSON),
         )
+        self._supports = locate_all(mesh, [Clamped()] if supports is None else supports)
+        check_held(mesh, self._supports)
+        subspace = self._element._subspace(mesh, self._supports)
+        carrier = subspace.carrier
+        self._bending = Bending(*(field.in_form(carrier.ufl_element().degree) for field in self._material))
+        forms = self._element._forms(carrier, self._bending, self._supports)
+        loads = [distributed_load(carrier, pressure), *concentrated_loads(carrier, point_loads)]
+        discretisation = discretise(subspace, self._supports, forms, self._material, loads)
+        super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
+
+    @property
+    def moments(self) -> fem.Function:
+        """The moments per length −D[(1 − ν)∇²u + νΔu I], as a discontinuous 2×2 Function.
+
+        They are positive in mid-span under a positive load. The first read is collective.
+        """
+        degree = sum(2 if field.degree is None else field.degree for field in self._material)
+        return self._on_demand(
+            "moments", lambda: curvature_result(self.u, -self._bending.moment(self.u), degree)
+        )
+
+    @property
+    def support_reactions(self) -> fem.Function:
+        """The supports' force on each vertex, signed like a load, as a P1 Function.
+
+        Its values, those of ``contact_force`` and the loads add up to zero. The first read is collective.
+        """
+        return self._on_demand("support_reactions", self._reactions)
+
+    def _reactions(self) -> Derived:
+        whole = self._element._subspace(self._mesh, [])
+        self._own(whole)
+        reactions = Reactions(whole, self._supports, self._bounds.space, self._discretisation.near_supports)
+        forces = self._support_forces
+        return reactions.function, lambda: reactions.fill(forces)
+
+    def _restraints(self) -> Sequence[Restraint]:
+        return self._supports

@@ -1,102 +1,237 @@
-"""What all problems share: bounds, solving and results."""
+"""What all problems share: solving, and the results that concern the obstacles."""
 
+import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.lagrange import node_entities
+from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.linalg.arrays import Floats
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.problems.assembly import Assembler
-from dolfinx_vi4.problems.options import petsc_options_set
+from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.problems.assembly import Assembler, Discretisation
+from dolfinx_vi4.problems.bounds import Bounds
+from dolfinx_vi4.problems.definiteness import check_definite, check_symmetric
+from dolfinx_vi4.problems.lifetime import release_dropped, release_when_dropped
+from dolfinx_vi4.problems.options import checked_options, petsc_options_set
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
-from dolfinx_vi4.solvers.solver import Solver
+from dolfinx_vi4.solvers.solver import Outcome, Solver
+from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
+#: A result that is computed on demand: its Function, and what fills that from the latest solution.
+type Derived = tuple[fem.Function, Callable[[], None]]
 
-class Problem:
-    """Minimise F_h(u) = ½a_h(u, u) − L(u) over a subspace, with bounds at the mesh's vertices."""
+
+class Problem(ABC):
+    """Minimise F_h(u) = ½a_h(u, u) − L(u) over a subspace, with bounds at the mesh's vertices.
+
+    Each result that is a Function stays the same object, which every solve overwrites.
+    """
 
     def __init__(
         self,
-        subspace: Subspace,
-        a: ufl.Form,
-        L: ufl.Form,
-        *,
+        discretisation: Discretisation,
         lower: Datum | None,
         upper: Datum | None,
         petsc_options_prefix: str,
         petsc_options: Mapping[str, object] | None,
-        fields: Sequence[Field] = (),
-        refresh: Callable[[], None] = lambda: None,
         u: fem.Function | None = None,
     ) -> None:
-        mesh = subspace.carrier.mesh
-        self._mesh = mesh
-        self._subspace = subspace
-        self._fields = fields
-        self._lower = Field("lower", -np.inf if lower is None else lower, mesh)
-        self._upper = Field("upper", np.inf if upper is None else upper, mesh)
-        self._options = petsc_options_prefix, dict(petsc_options or {})
-        self._assembler = Assembler(subspace, a, L, refresh, petsc_options_prefix)
-        self._vertex_space = fem.functionspace(mesh, ("Lagrange", 1))
-        unknowns = subspace.unknowns
-        node_of_vertex = np.argsort(node_entities(self._vertex_space)[1])
-        self._vertex_nodes = node_of_vertex[unknowns.entities[unknowns.is_vertex_value]]
-        self._x: Floats | None = None
-        self._observer: Observer | None = None
-        self.u = fem.Function(subspace.carrier, name="u") if u is None else u
-        self.contact_force = fem.Function(self._vertex_space, name="contact_force")
-        self.report: Report
+        self._options = petsc_options_prefix, checked_options(petsc_options_prefix, petsc_options)
+        self._discretisation = discretisation
+        self._subspace = subspace = discretisation.subspace
+        self._mesh = subspace.carrier.mesh
+        self._assembler = Assembler(discretisation, petsc_options_prefix)
+        self._held = ExitStack()
+        self._own(subspace)
+        self._held.callback(self._assembler.release)
+        release_dropped(self._mesh.comm)
+        release_when_dropped(self, self._mesh, self._held.close)
 
-    def solve(self, solver: Solver | None = None, *, initial: Datum | None = None) -> fem.Function:
-        """Solve with the data's present values, from ``initial`` or else from the last answer."""
+        self._bounds = Bounds(subspace, lower, upper)
+        self._observer: Observer | None = None
+        self._trusted: Operator | None = None
+        self._x: Floats | None = None
+        self._u = fem.Function(subspace.carrier, name="u") if u is None else u
+        self._contact_force = fem.Function(self._bounds.space, name="contact_force")
+        self._contact_set = fem.Function(self._bounds.space, name="contact_set")
+        self._support_forces = np.zeros(len(discretisation.near_supports))
+        self._derived: dict[str, Derived] = {}
+        self._penetration: float | None = None
+        self._report: Report | None = None
+
+    def solve(
+        self, solver: Solver | None = None, *, initial: Datum | None = None, progress: bool = False
+    ) -> fem.Function:
+        """Solve with the data's present values. Collective.
+
+        The matrix, and the solver's hierarchy or factors, are kept while the data in them do not change.
+
+        Args:
+            solver: ``MultilevelSchwarz()`` if ``None``.
+            initial: A first guess, of any kind that a load may be, which is clipped to the bounds. The
+                default is the last answer, if there is one.
+            progress: Whether rank 0 prints a line for each iteration.
+
+        Returns:
+            ``self.u``.
+
+        Raises:
+            ValueError, TypeError: The data are bad. ``u`` and the other results are left as they were.
+            NotConvergedError: The solver stopped short. The results describe its last feasible iterate.
+        """
         solver = ActiveSet() if solver is None else solver
-        history = History(self._mesh.comm, self._observer)
-        PETSc.garbage_cleanup(self._mesh.comm)
+        if not isinstance(solver, Solver):
+            raise TypeError(f"solver must be a solver object, such as ActiveSet(), not {solver!r}.")
+        comm = self._mesh.comm
+        history = History(comm, _printing(self._observer) if progress and comm.rank == 0 else self._observer)
+        release_dropped(comm)
+        PETSc.garbage_cleanup(comm)
         with petsc_options_set(*self._options):
-            with history.timing("assemble"):
-                system, lift = self._system()
-                start = self._x if initial is None else self._sample(initial)
-            with history.timing("solve"):
-                try:
-                    outcome = solver._minimise(system, None if start is None else system.clip(start), history)
-                except BaseException:
-                    system.operator.release_workspace()
-                    raise
-        self._x = x = outcome.x
-        residual = system.residual(x)
-        self.u.x.array[: len(lift)] = self._subspace.extend(x) + lift
-        self.u.x.scatter_forward()
-        force = np.where(system.pressing(x, residual), -residual, 0.0)
-        self.contact_force.x.array[self._vertex_nodes] = force[self._subspace.unknowns.is_vertex_value]
-        self.contact_force.x.scatter_forward()
-        self.report = history.report(system.energy(x, residual), outcome.error_estimate, not outcome.failure)
+            try:
+                with history.timing("assemble"):
+                    start = self._x if initial is None else self._unknowns_of(initial)
+                    system, lift = self._system()
+                with history.timing("solve"):
+                    outcome = self._minimise(solver, system, start, history)
+            except IndefiniteError as error:
+                if (doubt := self._discretisation.doubt()) is not None:
+                    error.args = (doubt,)
+                raise
+        self._record(system, lift, outcome, history)
         if outcome.failure:
             raise NotConvergedError(outcome.failure, self.report)
-        return self.u
+        return self._u
+
+    @property
+    def u(self) -> fem.Function:
+        """The solution. It exists before the first solve, so that forms and writers can refer to it."""
+        return self._u
+
+    @property
+    def report(self) -> Report:
+        """The record of the last solve."""
+        return self._solved("report")
+
+    @property
+    def contact_force(self) -> fem.Function:
+        """The obstacles' force on each vertex, signed like a load, as a P1 Function. Its values add up."""
+        self._solved("contact_force")
+        return self._contact_force
+
+    @property
+    def contact_set(self) -> fem.Function:
+        """A P1 Function: +1 on the upper obstacle, −1 on the lower, 0 elsewhere and on supports."""
+        self._solved("contact_set")
+        return self._contact_set
+
+    @property
+    def penetration(self) -> float:
+        """How far the solution passes an obstacle between vertices. Reading it is collective."""
+        self._solved("penetration")
+        if self._penetration is None:
+            self._penetration = self._bounds.penetration(self._u)
+        return self._penetration
+
+    def enrich(self, u: fem.Function | None = None) -> fem.Function:
+        """E_h u: a new C1 Function with the vertex values of ``u``, which meets the supports. Collective.
+
+        Args:
+            u: A Function in the solution's space. The default is the solution.
+        """
+        if u is None:
+            self._solved("enrich()")
+        for restraint in self._restraints():
+            restraint.refresh()
+        return self._enrichment(self._u if u is None else u)
+
+    @abstractmethod
+    def _restraints(self) -> Sequence[Restraint]:
+        """The supports, with their present data. Collective."""
+
+    @cached_property
+    def _enrichment(self) -> Enrichment:
+        enrichment = Enrichment(self._subspace, self._restraints())
+        self._own(enrichment)
+        return enrichment
+
+    def _own(self, resource: Any) -> None:
+        """Destroy ``resource`` once the problem is dropped."""
+        self._held.callback(resource.destroy)
 
     def _system(self) -> tuple[System, Floats]:
         """The system for the data's present values, and the lift g. Collective."""
-        for field in self._fields:
-            field.refresh()
-        return self._assembler.system(self._bound(self._lower, -np.inf), self._bound(self._upper, np.inf))
+        self._discretisation.read_data()
+        lift = self._subspace.lift()
+        return self._assembler.system(*self._bounds.on_unknowns(lift), lift), lift
 
-    def _bound(self, field: Field, absent: float) -> Floats:
-        bound = np.full(len(self._subspace.unknowns), absent)
-        bound[self._subspace.unknowns.is_vertex_value] = field.at_nodes(self._vertex_space)[
-            self._vertex_nodes
-        ]
-        return bound
-
-    def _sample(self, initial: Datum) -> Floats:
+    def _unknowns_of(self, initial: Datum) -> Floats:
         function = fem.Function(self._subspace.carrier)
         Field("initial", initial, self._mesh).interpolate_into(function)
         return self._subspace.sample(function)
+
+    def _minimise(self, solver: Solver, system: System, start: Floats | None, history: History) -> Outcome:
+        try:
+            if system.operator is not self._trusted:
+                with history.timing("check"):
+                    if self._discretisation.doubt() is not None:
+                        check_symmetric(system.operator)
+                        check_definite(system.operator)
+                self._trusted = system.operator
+            return solver._minimise(system, None if start is None else system.clip(start), history)
+        except BaseException:
+            system.operator.release_workspace()
+            raise
+
+    def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
+        self._x = x = outcome.x
+        residual = system.residual(x)
+        values = self._subspace.extend(x) + lift
+        self._support_forces[:] = self._assembler.forces_near_supports(values)
+        self._u.x.array[: len(values)] = values
+        self._u.x.scatter_forward()
+        pressing = system.pressing(x, residual)
+        self._bounds.fill(self._contact_force, np.where(pressing, -residual, 0.0))
+        touched = (x >= system.upper).astype(float) - (x <= system.lower)
+        self._bounds.fill(self._contact_set, np.where(pressing & (residual != 0), np.sign(residual), touched))
+        self._penetration = None
+        self._report = history.report(system.energy(x, residual), outcome.error_estimate, not outcome.failure)
+        for _, fill in self._derived.values():
+            fill()
+
+    def _solved(self, wanted: str) -> Report:
+        if self._report is None:
+            raise RuntimeError(f"{wanted} needs a solution. Call solve() first.")
+        return self._report
+
+    def _on_demand(self, name: str, make: Callable[[], Derived]) -> fem.Function:
+        self._solved(name)
+        if name not in self._derived:
+            function, fill = self._derived[name] = make()
+            function.name = name
+            fill()
+        return self._derived[name][0]
+
+
+def _printing(observer: Observer | None) -> Observer:
+    started = time.perf_counter()
+
+    def observe(iteration: int, x: Floats, error_estimate: float) -> None:
+        seconds = time.perf_counter() - started
+        print(
+            f"iteration {iteration:4d}   error estimate {error_estimate:8.1e}   {seconds:8.2f} s", flush=True
+        )
+        if observer is not None:
+            observer(iteration, x, error_estimate)
+
+    return observe

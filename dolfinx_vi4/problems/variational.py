@@ -1,51 +1,156 @@
 """A variational inequality from the user's own forms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Grad
 
-from dolfinx_vi4.elements.lagrange import LagrangeSubspace
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
+from dolfinx_vi4.linalg.arrays import Floats, Mask
+from dolfinx_vi4.linalg.collective import require
+from dolfinx_vi4.model.cells import entities_of_cells
+from dolfinx_vi4.model.facets import boundary_facets, entity_mask
+from dolfinx_vi4.model.fields import Datum, Field
+from dolfinx_vi4.model.loads import form_load
+from dolfinx_vi4.model.mesh_checks import check_mesh
+from dolfinx_vi4.model.sharing import agree, local_size
+from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.problems.assembly import Discretisation
 from dolfinx_vi4.problems.problem import Problem
+
+_NOT_DEFINITE = (
+    "a is not positive definite, so the energy has no single minimum. Raise its interior penalty if it has "
+    "one (c0ip_form chooses a safe one), check the signs of its terms, and let bcs stop rigid motions."
+)
 
 
 class VIProblem(Problem):
-    """Minimise ½a(u, u) − L(u) with lower ≤ u ≤ upper at the vertices."""
+    """The user's own forms with obstacles, shaped like DOLFINx's ``LinearProblem``. Collective.
+
+    Minimise ½a(u, u) − L(u) over the functions that meet ``bcs`` and have lower ≤ u ≤ upper at the mesh's
+    vertices. Each solve sees the present values of the Constants and Functions in the forms and in ``bcs``.
+
+    Args:
+        a: A symmetric, positive definite UFL form on a scalar Lagrange space. Both properties are tested.
+        L: A linear UFL form on that space.
+        bcs: Dirichlet conditions on it.
+        u: The Function that receives the solution. A new one if ``None``.
+        lower, upper: A number, a callable of x, a Constant, a Function or a UFL expression. They may be
+            infinite in places.
+        petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
+        petsc_options: Options under that prefix, which hold during each solve.
+    """
 
     def __init__(
         self,
         a: ufl.Form,
         L: ufl.Form,
         *,
-        bcs: Sequence[fem.DirichletBC] | None = None,
+        bcs: Iterable[fem.DirichletBC] | None = None,
         u: fem.Function | None = None,
         lower: Datum | None = None,
         upper: Datum | None = None,
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        space = a.arguments()[0].ufl_function_space()
-        conditions = list(bcs or [])
-        fixed = np.zeros(space.dofmap.index_map.size_local + space.dofmap.index_map.num_ghosts, bool)
-        for condition in conditions:
-            fixed[condition.dof_indices()[0]] = True
-
-        def boundary_values() -> Floats:
-            values = np.zeros(len(fixed))
-            for condition in conditions:
-                condition.set(values)
-            return values
-
-        super().__init__(
-            LagrangeSubspace(space, fixed, np.zeros_like(fixed), boundary_values),
+        space = _space_of(a)
+        _check_linear_form(L, space)
+        if u is not None and not isinstance(u, fem.Function):
+            raise TypeError(f"u must be a Function, not {type(u).__name__}.")
+        if u is not None and (u.function_space != space or u.dtype != np.float64):
+            raise ValueError("u must be a Function of type float64 in the space of a.")
+        self._conditions = conditions = _Conditions(space, bcs)
+        fixed = conditions.fixed
+        discretisation = Discretisation(
+            LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values),
             a,
-            L,
-            lower=lower,
-            upper=upper,
-            petsc_options_prefix=petsc_options_prefix,
-            petsc_options=petsc_options,
-            u=u,
+            [(lambda: np.zeros(len(fixed))) if L.empty() else form_load(L)],
+            near_supports=np.flatnonzero(fixed[: space.dofmap.index_map.size_local]),
+            read_data=lambda: None,
+            prepare_matrix=lambda: None,
+            doubt=lambda: _NOT_DEFINITE,
         )
+        super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options, u)
+
+    def _restraints(self) -> Sequence[Restraint]:
+        self._conditions.values()
+        return [self._conditions.restraint]
+
+
+class _Conditions:
+    """Dirichlet conditions. Every method is collective."""
+
+    def __init__(self, space: fem.FunctionSpace, bcs: Any) -> None:
+        self._space = space
+        self._bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
+        fixed = np.zeros(local_size(space.dofmap.index_map), np.int8)
+        for condition in self._bcs:
+            if not isinstance(condition, fem.DirichletBC):
+                raise TypeError(f"bcs must list the results of dolfinx.fem.dirichletbc, not {condition!r}.")
+            if not space._cpp_object.contains(condition._cpp_object.function_space):
+                raise ValueError("bcs holds a condition on another space. Make it with the space of a.")
+            fixed[condition.dof_indices()[0]] = 1
+        agree(space.mesh.comm, space.dofmap.index_map, fixed, MPI.MAX)
+        self.fixed: Mask = fixed.astype(bool)
+        self._function = fem.Function(space)
+
+    def values(self) -> Floats:
+        """The present values at the fixed nodes, and zero at the others."""
+        values = self._function.x.array
+        values[:] = np.where(self.fixed, np.inf, 0.0)
+        for condition in self._bcs:
+            condition.set(values)
+        # A node may be listed by a rank that does not own it.
+        values[np.isnan(values)] = -np.inf
+        agree(self._space.mesh.comm, self._space.dofmap.index_map, values, MPI.MIN)
+        require(self._space.mesh.comm, np.isfinite(values).all(), "bcs give NaN or infinite values.")
+        return values
+
+    @cached_property
+    def restraint(self) -> Restraint:
+        """The edges on which every node is fixed. A slope that the form imposes weakly is unknown here."""
+        mesh, dofmap = self._space.mesh, self._space.dofmap
+        edges = entities_of_cells(mesh, 1)
+        closures = [dofmap.dof_layout.entity_closure_dofs(1, edge) for edge in range(edges.shape[1])]
+        held = entity_mask(mesh, 1, edges[self.fixed[dofmap.list][:, closures].all(axis=2)])
+        if self._space.ufl_element().degree == 1:
+            held &= boundary_facets(mesh)
+        facets = np.flatnonzero(held).astype(np.int32)
+        return Restraint(facets, Field("bcs", self._function, mesh, facets=facets), None)
+
+
+def _space_of(a: Any) -> fem.FunctionSpace:
+    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+        raise TypeError(
+            "a must be a UFL form in a trial and a test function, not compiled by fem.form. Split a form "
+            "F with ufl.lhs and ufl.rhs."
+        )
+    space, other = (argument.ufl_function_space() for argument in a.arguments())
+    if space != other:
+        raise ValueError("a must have its trial and test functions in the same space.")
+    check_mesh(space.mesh)
+    check_lagrange("The space of a", space)
+    if space.ufl_element().degree < 2 and any(
+        isinstance(term.ufl_operands[0], Grad) and extract_type(term, ufl.Argument)
+        for term in extract_type(expand_derivatives(a), Grad)
+    ):
+        raise ValueError("a has second derivatives, so its space needs degree 2 or more, not degree 1.")
+    return space
+
+
+def _check_linear_form(L: Any, space: fem.FunctionSpace) -> None:
+    if not isinstance(L, ufl.Form | ufl.ZeroBaseForm) or not (L.empty() or len(L.arguments()) == 1):
+        raise TypeError(
+            "L must be a UFL form in a test function, not compiled by fem.form. For no load, use "
+            "fem.Constant(mesh, 0.0) * v * dx."
+        )
+    if not L.empty() and L.arguments()[0].ufl_function_space() != space:
+        raise ValueError("L must have its test function in the space of a.")

@@ -1,0 +1,222 @@
+"""The kinds of datum that users give, each behind one way to evaluate it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue
+
+from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.collective import failing_together, require
+from dolfinx_vi4.model.cells import basis_values, positions
+from dolfinx_vi4.model.location import Probe
+
+#: A number, a callable of x as ``Function.interpolate`` takes, a Constant, a Function or a UFL expression.
+type Datum = float | Callable[[Floats], Any] | fem.Constant | fem.Function | Expr
+
+
+class Source(ABC):
+    """A scalar datum, read anew on each use.
+
+    Attributes:
+        degree: Its polynomial degree on each cell, if that is known.
+    """
+
+    degree: int | None = None
+
+    def __init__(self, name: str, datum: Any, mesh: Mesh) -> None:
+        self._name, self._datum, self._mesh = name, datum, mesh
+
+    @abstractmethod
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        """The values (cell, point) at reference points, which lie on the local ``edge`` if there is one.
+
+        Collective.
+        """
+
+
+class Uniform(Source):
+    """A number, an array that holds one, a Constant, or a UFL expression of Constants."""
+
+    degree = 0
+
+    def value(self) -> float:
+        datum = self._datum
+        if isinstance(datum, Expr):
+            numbers = {c: _as_ufl(c.value) for c in extract_type(datum, Constant)}
+            try:
+                return float(ufl.replace(datum, numbers)(()))
+            except (ArithmeticError, TypeError, ValueError):
+                return np.nan
+        return float(np.asarray(datum).item())
+
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        return np.full((len(cells), len(points)), self.value())
+
+
+class _Callable(Source):
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        x = np.zeros((3, len(cells) * len(points)))
+        x[:2] = positions(self._mesh, points, cells).reshape(2, -1)
+        with failing_together(self._mesh.comm):
+            values = call_at(self._name, self._datum, x)
+        return values.astype(float).reshape(len(cells), len(points))
+
+
+class _Nodal(Source):
+    """A Lagrange Function on the mesh. It needs no compiler, and its nodes may hold infinities."""
+
+    def __init__(self, name: str, datum: fem.Function, mesh: Mesh) -> None:
+        super().__init__(name, datum, mesh)
+        self.degree = datum.ufl_element().degree
+
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        space = self._datum.function_space
+        basis = basis_values(space.element.basix_element, points).T
+        coefficients = self._datum.x.array[space.dofmap.list[cells]]
+        finite = np.isfinite(coefficients)
+        values = np.where(finite, coefficients, 0) @ basis
+        for node in np.flatnonzero(~finite.all(axis=0)):
+            with np.errstate(invalid="ignore"):
+                values[np.ix_(~finite[:, node], basis[node] != 0)] += coefficients[
+                    ~finite[:, node], node, None
+                ]
+        return values
+
+
+class _Foreign(Source):
+    """A Lagrange Function on another mesh."""
+
+    def __init__(self, name: str, datum: fem.Function, mesh: Mesh) -> None:
+        super().__init__(name, datum, mesh)
+        other = datum.function_space.mesh
+        if other.topology.dim != 2 or other.geometry.x.dtype != np.float64:
+            raise ValueError(f"{name} lives on another mesh, which must be plane and in double precision.")
+        if other.comm.size > 1 and MPI.Comm.Compare(other.comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError(f"{name} lives on other ranks than the mesh. Give both the same communicator.")
+        self._probe = Probe(datum)
+
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        x = positions(self._mesh, points, cells).reshape(2, -1).T
+        values, shortfalls = self._probe(x)
+        with failing_together(self._mesh.comm):
+            for outside in x[np.isinf(shortfalls)][:1]:
+                raise ValueError(
+                    f"{self._name} is a Function on another mesh, which does not reach "
+                    f"{point_text(outside)}. Define it on a mesh that covers this one."
+                )
+        return values.reshape(len(cells), len(points))
+
+
+class _Symbolic(Source):
+    """A UFL expression. On a support it may use the ``FacetNormal``."""
+
+    def __init__(self, name: str, datum: Expr, mesh: Mesh) -> None:
+        if any(domain != mesh.ufl_domain() for domain in _domains(datum)):
+            raise ValueError(
+                f"{name} is an expression on another mesh. Build it from this mesh's SpatialCoordinate and "
+                "Functions, or interpolate it into a Lagrange Function and pass that."
+            )
+        self._reference_normal = fem.Constant(mesh, np.zeros(2))
+        normal = ufl.JacobianInverse(mesh).T * self._reference_normal
+        # The form compiler cannot write an infinite literal.
+        infinite = [
+            literal for literal in extract_type(datum, ScalarValue) if not np.isfinite(float(literal))
+        ]
+        changes = {literal: fem.Constant(mesh, float(literal)) for literal in infinite}
+        changes[ufl.FacetNormal(mesh)] = normal / ufl.sqrt(ufl.dot(normal, normal))
+        super().__init__(name, ufl.replace(datum, changes), mesh)
+        self._compiled: dict[bytes, fem.Expression] = {}
+
+    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        if edge is not None:
+            self._reference_normal.value = basix.cell.facet_outward_normals(self._mesh.basix_cell())[edge]
+        key = points.tobytes()
+        if key not in self._compiled:
+            self._compiled[key] = fem.Expression(self._datum, points, self._mesh.comm)
+        return self._compiled[key].eval(self._mesh, cells).reshape(len(cells), len(points))
+
+
+def source_of(name: str, datum: Datum, mesh: Mesh, on_edges: bool = False) -> Source:
+    """Recognise a datum's kind, or refuse it. Collective."""
+    with failing_together(mesh.comm):
+        source = _recognised(name, datum, mesh)
+    if isinstance(datum, Expr) and not on_edges:
+        on_facets = extract_type(datum, ufl.classes.GeometricFacetQuantity)
+        require(
+            mesh.comm, not on_facets, f"{name} is needed inside cells, so it cannot use facet quantities."
+        )
+    return source
+
+
+def call_at(name: str, function: Callable[[Floats], Any], x: Floats) -> Floats:
+    """A user's callable at the columns of ``x``, as one real value for each."""
+    if not x.size:
+        return np.zeros(0)
+    # np.where evaluates both branches, so a warning says little. Callers check the values.
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(x))
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must return real numbers, not values of type {values.dtype}.")
+    if values.size != 1 and values.squeeze().shape != x.shape[1:]:
+        raise ValueError(
+            f"{name} must return one value for each point: x has shape (3, n), with x[0] and x[1] the "
+            f"coordinates. For n = {x.shape[1]} it returned shape {values.shape}."
+        )
+    return np.broadcast_to(values.ravel(), x.shape[1:])
+
+
+def point_text(point: Floats) -> str:
+    return f"({point[0]:.8g}, {point[1]:.8g})"
+
+
+def _recognised(name: str, datum: Any, mesh: Mesh) -> Source:
+    if isinstance(datum, Expr):
+        return _recognised_ufl(name, datum, mesh)
+    if isinstance(datum, Real) and not isinstance(datum, bool):
+        return Uniform(name, datum, mesh)
+    if isinstance(datum, np.ndarray) and datum.size == 1 and datum.dtype.kind in "iuf":
+        return Uniform(name, datum, mesh)
+    if callable(datum) and not isinstance(datum, ufl.Form):
+        return _Callable(name, datum, mesh)
+    raise TypeError(
+        f"{name} must be a real number, a callable of x, a Constant, a Function or a UFL expression, "
+        f"not {type(datum).__name__}."
+    )
+
+
+def _recognised_ufl(name: str, datum: Expr, mesh: Mesh) -> Source:
+    if datum.ufl_shape or datum.ufl_free_indices:
+        raise ValueError(f"{name} must be scalar, but has shape {datum.ufl_shape}.")
+    if extract_type(datum, Argument) or isinstance(datum, ufl.classes.Condition):
+        raise TypeError(
+            f"{name} must have a value: it cannot be a condition, or hold a test or trial function."
+        )
+    inputs = extract_type(datum, Coefficient) | extract_type(datum, Constant)
+    if any(getattr(term, "dtype", None) != np.float64 for term in inputs):
+        raise TypeError(f"{name} must be made of DOLFINx Functions and Constants of type float64.")
+    if not _domains(datum):
+        return Uniform(name, datum, mesh)
+    if isinstance(datum, fem.Function) and datum.ufl_element().family_name == "P":
+        at_home = datum.function_space.mesh.ufl_domain() == mesh.ufl_domain()
+        return (_Nodal if at_home else _Foreign)(name, datum, mesh)
+    return _Symbolic(name, datum, mesh)
+
+
+def _domains(expression: Expr) -> list[ufl.Mesh]:
+    """The meshes over which an expression varies."""
+    varying = extract_type(expression, Coefficient) | extract_type(expression, GeometricQuantity)
+    return [ufl.domain.extract_unique_domain(term) for term in varying]
+
+
+def _as_ufl(value: Floats) -> Expr:
+    return ufl.as_tensor(value.tolist()) if value.ndim else ufl.as_ufl(float(value))
