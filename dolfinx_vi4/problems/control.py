@@ -9,10 +9,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.convexity import reflex_point
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.loads import distributed_load
 from dolfinx_vi4.model.mesh_checks import check_mesh
+from dolfinx_vi4.model.outline import outline_of
 from dolfinx_vi4.model.sources import point_text
 from dolfinx_vi4.model.supports import Restraint, SimplySupported, locate
 from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
@@ -59,14 +59,15 @@ class ControlProblem(Problem):
             raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
         self._supports = [locate(mesh, SimplySupported())]
         subspace = element._subspace(mesh, self._supports)
-        carrier = subspace.carrier
-        # ν = 1 gives ∫(Δy)², which exceeds the Hessian's energy by ∮κ(∂ₙy)² where the boundary is curved.
-        forms = element._forms(carrier, Bending(cost.in_form(0), 1), self._supports)
+        carrier, outline = subspace.carrier, outline_of(mesh)
+        # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
+        bending = Bending(cost.in_form(0), 1 if outline.is_curved else 0)
+        forms = element._forms(carrier, bending, self._supports)
         mass = ufl.TrialFunction(carrier) * ufl.TestFunction(carrier) * ufl.dx
         loads = [distributed_load(carrier, desired)]
         discretisation = discretise(subspace, self._supports, forms, [cost], loads, mass)
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
-        if (corner := reflex_point(mesh)) is not None:
+        if (corner := outline.reflex_point) is not None:
             warnings.warn(
                 f"The domain is not convex: its boundary turns inwards at {point_text(corner)}. "
                 "ControlProblem seeks a state in H², and at a re-entrant corner the optimal one is not. The "

@@ -1,4 +1,6 @@
-"""Whether a domain is convex."""
+"""The shape of a mesh's boundary."""
+
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -6,6 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.linalg.collective import anywhere
 from dolfinx_vi4.model.cells import (
     along_edges,
     edge_ends,
@@ -19,16 +22,31 @@ from dolfinx_vi4.model.sharing import agree
 
 # A turn of less than this, in radians, is none: mesh files often keep only seven digits.
 _STRAIGHT = 1e-4
+# A sharper turn is a true corner.
+_CORNER = 0.3 * np.pi
 
 
-def reflex_point(mesh: Mesh) -> Floats | None:
-    """A point where the boundary turns inwards, as it must round a hole, if there is one. Collective."""
+class Outline(NamedTuple):
+    """A summary of the boundary.
+
+    Attributes:
+        is_curved: Whether it has curved edges, or turns gently as a polygon does that follows a curve.
+        reflex_point: A point where it turns inwards, as it must round a hole, if there is one.
+    """
+
+    is_curved: bool
+    reflex_point: Floats | None
+
+
+def outline_of(mesh: Mesh) -> Outline:
+    """Collective."""
     boundary = boundary_facets(mesh)
     middles, bulges = _bulges(mesh, boundary)
     corners, turns = _turns(mesh, vertices_of(mesh, boundary))
     reflex = np.vstack([corners[turns < 0], middles[bulges < 0]])
     found = np.vstack(mesh.comm.allgather(reflex[:1]))
-    return found[0] if len(found) else None
+    curved = bulges.any() or ((turns != 0) & (np.abs(turns) < _CORNER)).any()
+    return Outline(anywhere(mesh.comm, curved), found[0] if len(found) else None)
 
 
 def _bulges(mesh: Mesh, boundary: Mask) -> tuple[Floats, Floats]:
