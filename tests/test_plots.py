@@ -1,0 +1,103 @@
+"""What the pictures show, against closed forms."""
+
+import sys
+
+import numpy as np
+import pytest
+from dolfinx import fem
+from matplotlib.image import imread
+
+import dolfinx_vi4 as vi4
+from cases import COMM, P2, dome, paper_plate, square
+from dolfinx_vi4.files.raster import Raster
+from mesh_files import MESHES, written
+
+pytestmark = pytest.mark.parallel
+
+
+def pixel_centres(low, high, shape):
+    rows, columns = np.indices(shape) + 0.5
+    return low[0] + (high[0] - low[0]) * columns / shape[1], low[1] + (high[1] - low[1]) * rows / shape[0]
+
+
+@pytest.mark.parametrize("name", ["cubic_4.1_binary", "quadrilaterals_9_4.1_binary"])
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 1)])
+def test_raster_of_curved_cells_with_a_hole(name, scale, shift):
+    domain = vi4.read_mesh(MESHES / f"{name}.msh").mesh
+    function = fem.Function(fem.functionspace(domain, ("Lagrange", 3)))
+    function.interpolate(lambda x: x[0] - 3 * x[1])
+    domain.geometry.x[:, :2] = scale * domain.geometry.x[:, :2] + shift
+    raster = Raster(domain)
+    image, outline = raster.image(function), (raster.outline() - shift) / scale
+    if COMM.rank == 0:
+        x, y = pixel_centres((0, 0), (2, 1), image.shape)
+        radius = np.hypot(x - 0.5, y - 0.5)
+        assert np.isnan(image[radius < 0.198]).all()
+        assert np.abs(image - (x - 3 * y))[radius > 0.202].max() < 1e-7
+        assert np.linalg.norm(np.diff(outline, axis=1), axis=2).sum() == pytest.approx(6 + 0.4 * np.pi, 1e-3)
+
+
+@pytest.mark.key
+def test_solution_and_contact_set(tmp_path):
+    problem = paper_plate(square(32))
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "new folder" / "plate.png")
+    assert imread(tmp_path / "new folder" / "plate.png").std() > 0.1
+    assert (figure is None) == (COMM.rank > 0)
+    if figure is not None:
+        image = figure.axes[0].images[0].get_array()
+        assert not np.ma.is_masked(image)
+        assert image.max() == pytest.approx(0.5, abs=1e-3)
+        dots = figure.axes[1].collections[-1]
+        assert dots.get_label() == "on the upper bound: 47 vertices"  # the count of an independent program
+        x, y = np.asarray(dots.get_offsets()).T
+        at_dots = image[(y * image.shape[0]).astype(int), (x * image.shape[1]).astype(int)]
+        assert (len(x), at_dots.data) == (47, pytest.approx(dome([x, y]), abs=1e-3))
+
+
+def test_a_flat_solution_on_fewer_cells_than_ranks(tmp_path):
+    problem = vi4.PlateProblem(square(1), element=P2)
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "flat.svg")
+    assert b"<svg" in (tmp_path / "flat.svg").read_bytes()
+    assert figure is None or figure.axes[1].get_title() == "Contact set: empty"
+    with pytest.raises(FileExistsError):
+        vi4.plot_solution(problem, written(tmp_path / "file", b"") / "flat.png")
+
+
+def report(energies, converged=True):
+    return vi4.Report(converged, len(energies) - 1, energies[-1], tuple(energies), 0.0, {})
+
+
+def test_convergence(tmp_path):
+    reports = {"fast": report([0, -3, -3.9, -4]), "stalled": report([0, -1, -2], converged=False)}
+    own = vi4.plot_convergence(reports, tmp_path / "own.png")
+    given = vi4.plot_convergence(reports, tmp_path / "given.png", minimum=-4)
+    if COMM.rank == 0:
+        assert own.axes[0].lines[0].get_ydata() == pytest.approx([1, 0.25, 0.025])
+        assert own.axes[0].get_legend_handles_labels()[1] == ["fast", "stalled (not converged)"]
+        assert given.axes[0].lines[1].get_ydata() == pytest.approx([1, 0.75, 0.5])
+        assert imread(tmp_path / "own.png").std() > 0.05
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("energies", "errors"), [([0.0], []), ([2.0, 1.0, 0.0], [1, 0.5])])
+def test_convergence_with_no_step_or_no_energy(energies, errors, tmp_path):
+    figure = vi4.plot_convergence(report(energies), tmp_path / "one.png")
+    assert figure is None or list(figure.axes[0].lines[0].get_ydata()) == errors
+
+
+def test_refusals(tmp_path, monkeypatch):
+    problem = paper_plate(square(2))
+    with pytest.raises(RuntimeError, match="needs a solution"):
+        vi4.plot_solution(problem, tmp_path / "a.png")
+    problem.solve(vi4.ActiveSet())
+    with pytest.raises(ValueError, match=r"\.png"):
+        vi4.plot_solution(problem, tmp_path / "a")
+    with pytest.raises(TypeError, match="must be a Report"):
+        vi4.plot_convergence(problem, tmp_path / "a.png")
+    with pytest.raises(ValueError, match="empty"):
+        vi4.plot_convergence({}, tmp_path / "a.png")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        vi4.plot_solution(problem, tmp_path / "a.png")
