@@ -41,6 +41,7 @@ class Field:
     Attributes:
         facets: If not ``None``, the datum is evaluated on these alone, so need not be defined elsewhere.
         is_zero: Whether it is the number zero, which cannot change.
+        degree, rule: As for a ``Source``.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Field:
         self._allowed = allowed
         self._source = source_of(name, datum, mesh, on_edges=facets is not None)
         self._fits: dict[int, CellFit | EdgeFit] = {}
+        self.degree, self.rule = self._source.degree, self._source.rule
         self.is_zero = isinstance(datum, Real) and datum == 0
         self._datum: Any = datum
         if isinstance(self._source, Uniform):
@@ -63,11 +65,6 @@ class Field:
     @property
     def is_uniform(self) -> bool:
         return isinstance(self._source, Uniform)
-
-    @property
-    def degree(self) -> int | None:
-        """The polynomial degree on each cell, if it is known."""
-        return self._source.degree
 
     def on(self, facets: Ints) -> "Field":
         """The same datum on some of its facets."""

@@ -39,7 +39,7 @@ def distributed_load(space: fem.FunctionSpace, density: Field) -> Load:
     mesh, element = space.mesh, space.element.basix_element
     degree = element.degree + (_ASSUMED_DEGREE if density.degree is None else density.degree)
     curvature = 0 if is_affine(mesh) else 2 * mesh.geometry.cmaps[0].degree - 1
-    points, weights = basix.make_quadrature(mesh.basix_cell(), degree + curvature)
+    points, weights = density.rule or basix.make_quadrature(mesh.basix_cell(), degree + curvature)
     weighted_basis = weights[:, None] * basis_values(element, points)
 
     def assemble() -> Floats:

@@ -29,9 +29,11 @@ class Source(ABC):
 
     Attributes:
         degree: Its polynomial degree on each cell, if that is known.
+        rule: The points and weights of the only quadrature rule on which it has values, if it is so confined.
     """
 
     degree: int | None = None
+    rule: tuple[Floats, Floats] | None = None
 
     def __init__(self, name: str, datum: Any, mesh: Mesh) -> None:
         self._name, self._datum, self._mesh = name, datum, mesh
@@ -136,8 +138,16 @@ class _Symbolic(Source):
         changes[ufl.FacetNormal(mesh)] = normal / ufl.sqrt(ufl.dot(normal, normal))
         super().__init__(name, ufl.replace(datum, changes), mesh)
         self._compiled: dict[bytes, fem.Expression] = {}
+        for function in extract_type(datum, Coefficient):
+            if function.ufl_element().has_custom_quadrature:
+                self.rule = function.ufl_element().custom_quadrature()
 
     def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+        if self.rule is not None and not np.array_equal(points, self.rule[0]):
+            raise ValueError(
+                f"{self._name} has values at quadrature points only, which suits a load or a target alone. "
+                "Use a Lagrange or a discontinuous Function."
+            )
         if edge is not None:
             self._reference_normal.value = basix.cell.facet_outward_normals(self._mesh.basix_cell())[edge]
         key = points.tobytes()

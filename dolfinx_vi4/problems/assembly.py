@@ -65,8 +65,9 @@ class Assembler:
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> System:
         """The system with these bounds on its unknowns and this lift g."""
-        load = self._load()[: len(lift)]
+        # The matrix comes first, since a weakly imposed slope needs the penalty that is prepared for it.
         columns, operator = self._current_matrices()
+        load = self._load()[: len(lift)]
         near = self._parts.near_supports
         self._load_near_supports = load[near]
         lifted = multiply(columns, lift[near])
