@@ -1,0 +1,100 @@
+"""The enriching operator E_h."""
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import dolfinx_vi4 as vi4
+from calculus import Edges, Polynomial, at_vertices, inside, norm
+from cases import COMM, dome, largest, perturbed_square, square
+from dolfinx_vi4.elements.enrichment import Enrichment
+from dolfinx_vi4.model.supports import locate
+from element_cases import ELEMENTS, Frame, distorted
+
+nonconforming = pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley"])
+
+
+def enriched(name, domain, supports, fill):
+    """A member of the element's space whose unknowns ``fill`` gives, and its image."""
+    restraints = [locate(domain, support) for support in supports]
+    subspace = ELEMENTS[name]._subspace(domain, restraints)
+    v, values = fem.Function(subspace.carrier), subspace.extend(fill(subspace)) + subspace.lift()
+    v.x.array[: len(values)] = values
+    v.x.scatter_forward()
+    enrichment = Enrichment(subspace, restraints)
+    image = enrichment(v)
+    enrichment.destroy()
+    return v, image
+
+
+def noise(subspace):
+    return np.random.default_rng(COMM.rank).standard_normal(len(subspace.unknowns))
+
+
+def interpolant(shape):
+    def fill(subspace):
+        u = fem.Function(subspace.carrier)
+        u.interpolate(shape)
+        return subspace.sample(u)
+
+    return fill
+
+
+@pytest.mark.key
+@nonconforming
+def test_the_image_is_c1_keeps_vertex_values_and_meets_the_supports(name):
+    frame, shape = Frame() if name == "Q2" else Frame(angle=0.4, shear=0.7), Polynomial(3)
+    supports = [frame.clamped_to(shape, frame.line(0, 0)), vi4.SimplySupported(frame.line(1, 0, 1), shape)]
+    v, image = enriched(name, frame.place(distorted(name, 5)), supports, noise)
+    edges = Edges(image)
+    x, size = edges.first.x, largest(edges.first.gradient)
+    assert largest(edges.first.gradient - edges.second.gradient) < 1e-12 * size
+    assert largest(at_vertices(image).value - at_vertices(v).value) < 1e-13
+    clamped, hinged = (support.where(x).all(axis=1) for support in supports)
+    assert largest((edges.first.value - shape(x))[clamped | hinged]) < 1e-12
+    assert largest((edges.slope - (shape.gradient(x) * edges.normal).sum(axis=0))[clamped]) < 1e-12 * size
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("name", "degree"), [("P2", 2), ("P3", 3), ("Q2", 2), ("Morley", 2)])
+def test_polynomials_are_kept(name, degree):
+    shape = Polynomial(degree)
+    _, image = enriched(name, distorted(name, 4), [Frame().clamped_to(shape)], interpolant(shape))
+    assert largest(inside(image).value - shape(inside(image).x)) < 1e-12
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["Argyris", "BFS"])
+def test_identity_on_conforming_elements(name):
+    v, image = enriched(name, distorted(name, 4), [vi4.SimplySupported(value=dome)], noise)
+    assert image is not v
+    assert largest(image.x.array - v.x.array) < 1e-11
+
+
+def mesh_norm(v, clamped):
+    """‖v‖_h: the cells' second derivatives and Σ |e|⁻¹‖[∂ₙv]‖², with the edges of a clamped boundary."""
+    domain, edges = v.function_space.mesh, Edges(v)
+    kinks = ((edges.first.gradient - edges.second.gradient) * edges.normal).sum(axis=0)
+    kinks += edges.slope * (clamped & edges.on_boundary[:, None])
+    return np.sqrt(norm(domain, inside(v).hessian) ** 2 + COMM.allreduce((kinks**2 @ edges.weights).sum()))
+
+
+@nonconforming
+@pytest.mark.parametrize("support", [vi4.Clamped(), vi4.SimplySupported()], ids=["clamped", "hinged"])
+@pytest.mark.parametrize(
+    "fill",
+    [noise, interpolant(lambda x: np.prod(np.sin(np.pi * x[:2]) ** 2, axis=0))],
+    ids=["random", "smooth"],
+)
+def test_the_constant_of_the_bound_does_not_grow(name, support, fill):
+    constants = []
+    for n in (8, 16, 32, 64):
+        domain = square(n, "quadrilateral") if name == "Q2" else perturbed_square(n)
+        v, image = enriched(name, domain, [support], fill)
+        before, after = inside(v), inside(image)
+        terms = n**2 * (before.value - after.value), n * (before.gradient - after.gradient), after.hessian
+        constants.append(
+            sum(norm(domain, term) for term in terms) / mesh_norm(v, isinstance(support, vi4.Clamped))
+        )
+    assert max(constants[1:]) < 1.1 * constants[0]
+    assert max(constants) < 4
