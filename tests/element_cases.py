@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import dolfinx_vi4 as vi4
-from cases import COMM, perturbed_square, square
+from cases import COMM, from_arrays, perturbed_square, square
 
 ELEMENTS = {
     "P2": vi4.C0IP(2),
@@ -17,7 +20,6 @@ ELEMENTS = {
     "BFS": vi4.BognerFoxSchmit(),
 }
 with_derivatives = pytest.mark.parametrize("name", ["Morley", "Argyris", "BFS"])
-on_any_triangles = pytest.mark.parametrize("name", ["Morley", "Argyris"])
 
 
 def cell_of(name):
@@ -33,6 +35,15 @@ def distorted(name, n, seed=0, comm=COMM):
         lines = np.cumsum([0, *widths])
         domain.geometry.x[:, axis] = (lines / lines[-1])[np.rint(domain.geometry.x[:, axis] * n).astype(int)]
     return domain
+
+
+def second_order(name, bulge):
+    """The distorted square with quadratic geometry, its top side raised into a parabola."""
+    first = distorted(name, 4, comm=MPI.COMM_SELF)
+    space = fem.functionspace(first, ("Lagrange", 2))
+    points = space.tabulate_dof_coordinates()[:, :2]
+    points[:, 1] += bulge * np.isclose(points[:, 1], 1) * points[:, 0] * (1 - points[:, 0])
+    return from_arrays(points, space.dofmap.list, cell_of(name), degree=2)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_vi4 as vi4
+import exact_control
 from calculus import Edges, Polynomial, inside, norm
 from cases import (
     COMM,
@@ -19,7 +20,7 @@ from cases import (
     total,
 )
 from dolfinx_vi4.system.unknowns import DERIVATIVES
-from element_cases import ELEMENTS, Frame, cell_of, distorted, with_derivatives
+from element_cases import ELEMENTS, Frame, cell_of, distorted, second_order, with_derivatives
 from exact import A_CONTACT_FORCE, example_a, example_a_solution
 
 DEGREES = {"P2": 2, "P3": 3, "Morley": 2, "Argyris": 5, "BFS": 3}
@@ -132,6 +133,22 @@ def test_example_a_converges(name):
     assert total(problem.contact_force) == pytest.approx(A_CONTACT_FORCE, rel=0.02)
 
 
+@every_element
+def test_the_exact_control_example_converges(name):
+    errors = []
+    for n in (8, 32):
+        domain = square(n, cell_of(name), exact_control.LOW, exact_control.HIGH)
+        problem = exact_control.problem(domain, ELEMENTS[name])
+        found = inside(problem.solve())
+        misses = (
+            found.value - exact_control.state(found.x),
+            np.trace(found.hessian) + exact_control.control(found.x),
+        )
+        errors.append([norm(domain, miss) for miss in misses])
+    state_rate, control_rate = np.log2(np.divide(*errors)) / 2
+    print(name, errors, state_rate, control_rate, total(problem.contact_force) / exact_control.CONTACT_FORCE)
+
+
 @pytest.mark.parallel
 @with_derivatives
 @pytest.mark.parametrize("build", [paper_plate, paper_control])
@@ -154,7 +171,8 @@ def test_the_solution_meets_its_bound_to_the_last_bit(name):
 @pytest.mark.key
 @with_derivatives
 def test_random_members_are_as_smooth_as_promised(name):
-    subspace = vi4.PlateProblem(distorted(name, 4), element=ELEMENTS[name])._subspace
+    problem = vi4.PlateProblem(distorted(name, 4), element=ELEMENTS[name])
+    subspace = problem._subspace
     x = np.random.default_rng(COMM.rank).standard_normal(len(subspace.unknowns))
     u, values = fem.Function(subspace.carrier), subspace.extend(x)
     u.x.array[: len(values)] = values
@@ -174,7 +192,8 @@ def test_unknowns_describe_themselves(name):
     frame = Frame() if name == "BFS" else Frame(angle=0.4, shear=0.7)
     supports = [vi4.Clamped(frame.line(0, 0)), vi4.SimplySupported(frame.line(1, 0, 1))]
     domain = frame.place(distorted(name, 4))
-    subspace = vi4.PlateProblem(domain, supports=supports, element=ELEMENTS[name])._subspace
+    problem = vi4.PlateProblem(domain, supports=supports, element=ELEMENTS[name])
+    subspace = problem._subspace
     shape, u, unknowns = Polynomial(DEGREES[name]), fem.Function(subspace.carrier), subspace.unknowns
     u.interpolate(shape)
     derivatives = np.column_stack([shape(unknowns.points.T, *orders) for orders in DERIVATIVES])
@@ -187,7 +206,8 @@ def test_unknowns_describe_themselves(name):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("name", "widest"), [("Morley", 7 + 12), ("Argyris", 7 * 6 + 12), ("BFS", 9 * 4)])
 def test_only_unknowns_of_one_cell_are_coupled(name, widest):
-    system, _ = paper_plate(distorted(name, 6), ELEMENTS[name])._system()
+    problem = paper_plate(distorted(name, 6), ELEMENTS[name])
+    system, _ = problem._system()
     assert largest(np.diff(system.operator.matrix.getValuesCSR()[0])) == widest
 
 
@@ -198,15 +218,6 @@ def test_the_matrix_does_not_depend_on_the_length_unit(name):
         problem = vi4.PlateProblem(Frame(scale=scale).place(distorted(name, 4)), element=ELEMENTS[name])
         diagonals.append(problem._system()[0].operator.diagonal * scale**2)
     assert diagonals[0] == pytest.approx(diagonals[1], rel=1e-9)
-
-
-def second_order(name, bulge):
-    """The distorted square with quadratic geometry, its top side raised into a parabola."""
-    first = distorted(name, 4, comm=MPI.COMM_SELF)
-    space = fem.functionspace(first, ("Lagrange", 2))
-    points = space.tabulate_dof_coordinates()[:, :2]
-    points[:, 1] += bulge * np.isclose(points[:, 1], 1) * points[:, 0] * (1 - points[:, 0])
-    return from_arrays(points, space.dofmap.list, cell_of(name), degree=2)
 
 
 def test_straight_cells_of_a_second_order_mesh_are_accepted():

@@ -7,24 +7,19 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from calculus import Edges, Polynomial, at_vertices, inside, norm
 from cases import COMM, dome, largest, perturbed_square, square
-from dolfinx_vi4.elements.enrichment import Enrichment
-from dolfinx_vi4.model.supports import locate
-from element_cases import ELEMENTS, Frame, distorted
+from element_cases import ELEMENTS, Frame, distorted, second_order
 
 nonconforming = pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley"])
 
 
 def enriched(name, domain, supports, fill):
     """A member of the element's space whose unknowns ``fill`` gives, and its image."""
-    restraints = [locate(domain, support) for support in supports]
-    subspace = ELEMENTS[name]._subspace(domain, restraints)
-    v, values = fem.Function(subspace.carrier), subspace.extend(fill(subspace)) + subspace.lift()
+    problem = vi4.PlateProblem(domain, supports=supports, element=ELEMENTS[name])
+    subspace, v = problem._subspace, problem.u
+    values = subspace.extend(fill(subspace)) + subspace.lift()
     v.x.array[: len(values)] = values
     v.x.scatter_forward()
-    enrichment = Enrichment(subspace, restraints)
-    image = enrichment(v)
-    enrichment.destroy()
-    return v, image
+    return v, problem.enrich(v)
 
 
 def noise(subspace):
@@ -98,3 +93,42 @@ def test_the_constant_of_the_bound_does_not_grow(name, support, fill):
         )
     assert max(constants[1:]) < 1.1 * constants[0]
     assert max(constants) < 4
+
+
+@pytest.mark.parallel
+def test_the_solution_is_enriched_with_the_present_data():
+    domain = perturbed_square(6)
+    level = fem.Constant(domain, 0.0)
+    problem = vi4.PlateProblem(
+        domain, 1e3, upper=0.5, supports=[vi4.Clamped(value=level)], element=vi4.Morley()
+    )
+    for level.value in (0.1, 0.2):
+        problem.solve()
+        image = problem.enrich()
+        edges = Edges(image)
+        assert largest(edges.first.value[edges.on_boundary] - level.value) < 1e-13
+        assert largest(image.x.array[image.function_space.dofmap.list[:, :3]]) == 0.5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("build", "found"),
+    [
+        (lambda: perturbed_square(3, cell="quadrilateral"), "general quadrilaterals"),
+        (lambda: second_order("P2", 0.1), "curved cells"),
+    ],
+)
+def test_meshes_with_no_conforming_space_are_refused(build, found):
+    problem = vi4.PlateProblem(build())
+    with pytest.raises(ValueError, match=f"no C1 space .* {found}"):
+        problem.enrich(problem.u)
+
+
+def test_functions_of_other_spaces_are_refused():
+    domain = square(2)
+    problem = vi4.PlateProblem(domain, element=vi4.Morley())
+    for space in (fem.functionspace(domain, ("Lagrange", 2)), fem.functionspace(square(2), ("DG", 2))):
+        with pytest.raises(ValueError, match="space of the problem's solution"):
+            problem.enrich(fem.Function(space))
+    with pytest.raises(TypeError, match="must be a Function"):
+        problem.enrich(dome)

@@ -45,6 +45,10 @@ class Subspace(ABC):
     def lift(self) -> Floats:
         """g, from the supports' present data."""
 
+    @abstractmethod
+    def destroy(self) -> None:
+        """Free the PETSc objects that it holds."""
+
 
 @dataclass(frozen=True, eq=False)
 class BendingForms:

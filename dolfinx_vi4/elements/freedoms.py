@@ -10,6 +10,8 @@ from scipy import sparse
 
 from dolfinx_vi4.elements.skeleton import Skeleton
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.model.cells import along_edges, batches, local_cells, reference_corners
+from dolfinx_vi4.model.sharing import local_size
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 
 #: The order of each of ``DERIVATIVES``.
@@ -85,9 +87,9 @@ class Freedoms:
         return np.vstack([at_vertices.reshape(-1, len(ORDERS)), on_edges])
 
     def basis(self, carrier: fem.FunctionSpace) -> sparse.csr_array:
-        """The value of each one's basis function (columns) at the carrier's owned nodes (rows)."""
+        """Their basis functions (columns) at the carrier's owned nodes (rows). Collective."""
         nodes, owned = carrier.dofmap.list, carrier.dofmap.index_map.size_local
-        computed_in = np.empty(owned + carrier.dofmap.index_map.num_ghosts, np.int32)
+        computed_in = np.empty(local_size(carrier.dofmap.index_map), np.int32)
         computed_in[nodes] = np.arange(len(nodes))[:, None]
         reaches = self._reach(carrier.element.basix_element)
         corners = np.arange(self._corners)
@@ -116,8 +118,7 @@ class Freedoms:
         is_value = self.is_value
         read_in = np.empty(len(self), np.int32)
         read_in[self.of_cells] = np.arange(len(nodes))[:, None]
-        index_map = space.dofmap.index_map
-        entries = _Entries((len(self), index_map.size_local + index_map.num_ghosts))
+        entries = _Entries((len(self), local_size(space.dofmap.index_map)))
         for cells, measured in self._measure(space):
             own, column = self.of_cells[cells], cells[:, None]
             weights = np.where(
@@ -130,15 +131,15 @@ class Freedoms:
 
     def _measure(self, space: fem.FunctionSpace) -> Iterator[tuple[Ints, Floats]]:
         """Batches of cells, each with its degrees of freedom (rows) of the space's basis (columns)."""
-        element = space.element.basix_element
-        vertices = basix.geometry(element.cell_type)
-        midpoints = vertices[np.array(basix.topology(element.cell_type)[1])].mean(axis=1)
-        places = np.repeat(vertices, self.width, axis=0)
-        table = element.tabulate(2, np.vstack([places, midpoints])[: self.of_cells.shape[1]])[..., 0]
+        mesh = space.mesh
+        places = (
+            np.repeat(reference_corners(mesh), self.width, axis=0),
+            along_edges(mesh, np.array([0.5]))[:, 0],
+        )
+        table = space.element.basix_element.tabulate(2, np.vstack(places)[: self.of_cells.shape[1]])[..., 0]
         table = np.where(np.abs(table - np.rint(table)) < 1e-12, np.rint(table), table)
         functionals = self.functionals()
-        for first in range(0, len(self.of_cells), _CELLS_AT_ONCE):
-            cells = np.arange(first, min(first + _CELLS_AT_ONCE, len(self.of_cells)))
+        for cells in batches(mesh.comm, local_cells(mesh), _CELLS_AT_ONCE):
             pulled_back = functionals[self.of_cells[cells]] @ _chain_rule(self.skeleton.jacobians[cells])
             yield cells, (pulled_back.swapaxes(0, 1) @ table.swapaxes(0, 1)).swapaxes(0, 1)
 

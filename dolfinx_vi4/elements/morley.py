@@ -4,9 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
-from mpi4py import MPI
-
-import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -37,33 +34,18 @@ class Morley(HermiteElement):
     ) -> BendingForms:
         """The Laplacian's energy, ν = 1, is not coercive on this space, and is replaced by an equal one.
 
-        If u and v vanish on a boundary of curvature κ, then for any number b
-
-            ∫D Δu Δv = ∫(D − b) Δu Δv + b∫∇²u:∇²v + b∮κ ∂ₙu ∂ₙv,
-
-        and the right side is coercive when b is the least value of D.
+        If u and v vanish on a boundary of curvature κ, then ∫Δu Δv = ∫∇²u:∇²v + ∮κ ∂ₙu ∂ₙv. Only the
+        control problem has ν = 1, and its D is constant.
         """
         if not (isinstance(bending.poisson, Real) and bending.poisson == 1):
             return super()._forms(carrier, bending, restraints)
-        mesh, stiffness = carrier.mesh, ufl.as_ufl(bending.stiffness)
-        if isinstance(stiffness, fem.Constant | ufl.classes.ScalarValue):
-            least, refresh = stiffness, lambda: None
-            a = super()._forms(carrier, Bending(stiffness, 0), restraints).a
-        else:
-            least = fem.Constant(mesh, 0.0)
-            centres = fem.Expression(stiffness, np.full((1, 2), 1 / 3), mesh.comm)
-            cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
-
-            def refresh() -> None:
-                least.value = mesh.comm.allreduce(centres.eval(mesh, cells).min(initial=np.inf), MPI.MIN)
-
-            refresh()
-            a = super()._forms(carrier, Bending(stiffness, 1 - least / stiffness), restraints).a
+        mesh = carrier.mesh
+        a = super()._forms(carrier, Bending(bending.stiffness, 0), restraints).a
         curvature = _curvature(mesh)
         if anywhere(mesh.comm, curvature.x.array):
             u, v = (ufl.Dn(w) for w in (ufl.TrialFunction(carrier), ufl.TestFunction(carrier)))
-            a += least * curvature * u * v * ufl.ds(degree=1)
-        return BendingForms(a, refresh=refresh)
+            a += bending.stiffness * curvature * u * v * ufl.ds(degree=1)
+        return BendingForms(a)
 
 
 def _curvature(mesh: Mesh) -> fem.Function:

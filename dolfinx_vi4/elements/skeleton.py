@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.linalg.collective import anywhere, bounding_box
+from dolfinx_vi4.model.cells import cell_nodes, entities_of_cells, geometry_element, local_cells
+from dolfinx_vi4.model.sharing import local_size
 
 # Mesh generators place nodes to about this fraction of a cell's width.
 _MISPLACED = 1e-7
@@ -31,16 +33,15 @@ class Skeleton:
     def __init__(self, mesh: Mesh) -> None:
         self.mesh = mesh
         topology = mesh.topology
-        for pair in ((2, 0), (2, 1), (1, 0), (1, 2)):
-            topology.create_connectivity(*pair)
+        topology.create_connectivity(1, 0)
+        topology.create_connectivity(1, 2)
         self.index_maps = [topology.index_map(dimension) for dimension in range(3)]
-        self.owned = [held.size_local for held in self.index_maps]
-        self.counts = [held.size_local + held.num_ghosts for held in self.index_maps]
-        corners = len(basix.geometry(mesh.basix_cell()))
-        self.cell_vertices: Ints = topology.connectivity(2, 0).array.reshape(-1, corners)
-        self.cell_edges: Ints = topology.connectivity(2, 1).array.reshape(-1, corners)
+        self.owned = [index_map.size_local for index_map in self.index_maps]
+        self.counts = [local_size(index_map) for index_map in self.index_maps]
+        self.cell_vertices, self.cell_edges = entities_of_cells(mesh, 0), entities_of_cells(mesh, 1)
 
-        nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
+        corners = self.cell_vertices.shape[1]
+        nodes = np.moveaxis(cell_nodes(mesh, local_cells(mesh)), 0, 2)
         self.points = np.empty((self.counts[0], 2))
         self.points[self.cell_vertices] = nodes[:, :corners]
         self._rounding = 8 * EPSILON * float(np.abs(bounding_box(mesh.comm, self.points)).max())
@@ -79,20 +80,15 @@ class Skeleton:
         """How often all ranks together name each entity. Collective."""
         return self.sum_at(dimension, entities, np.ones(entities.shape))
 
-    def beside(self, edges: Ints) -> tuple[Ints, Ints]:
-        """For each edge, a cell that has it, and its place among that cell's edges."""
-        links = self.mesh.topology.connectivity(1, 2)
-        cells = links.array[links.offsets[edges]]
-        return cells, (self.cell_edges[cells] == edges[:, None]).argmax(axis=1)
-
     def outward_signs(self, edges: Ints) -> Floats:
-        """+1 where an edge's normal leaves the cell ``beside`` it, else −1."""
-        centres = self.points[self.cell_vertices[self.beside(edges)[0]]].mean(axis=1)
+        """+1 where a boundary edge's normal leaves the mesh, else −1."""
+        links = self.mesh.topology.connectivity(1, 2)
+        centres = self.points[self.cell_vertices[links.array[links.offsets[edges]]]].mean(axis=1)
         return np.sign(np.einsum("ei,ei->e", self.midpoints[edges] - centres, self.normals[edges]))
 
     def _classify(self, nodes: Floats, corners: int) -> str:
         cell = self.mesh.basix_cell()
-        reference = self.mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+        reference = geometry_element(self.mesh).points
         offsets = nodes - nodes[:, :1]
         longest = np.abs(offsets).max(axis=(1, 2))
         slack = (_MISPLACED * np.abs(np.linalg.det(self.jacobians)) / longest + self._rounding)[:, None, None]
