@@ -27,13 +27,14 @@ def jet(u, points):
     origins, jacobians = affine_maps(space.mesh)
     inverse = np.linalg.inv(jacobians)
     table = space.element.basix_element.tabulate(2, points)[..., 0]
-    reference = np.einsum("dpn,cn->dcp", table, u.x.array[space.dofmap.list])
-    return Jet(
-        origins.T[..., None] + (jacobians @ points.T).swapaxes(0, 1),
-        reference[0],
-        np.einsum("cai,acp->icp", inverse, reference[1:3]),
-        np.einsum("cai,cbj,abcp->ijcp", inverse, inverse, reference[[[3, 4], [4, 5]]]),
-    )
+    reference = u.x.array[space.dofmap.list] @ table.swapaxes(1, 2)
+
+    def mapped(derivatives):
+        return np.einsum("cai,a...cp->i...cp", inverse, derivatives)
+
+    hessian = mapped(mapped(reference[[[3, 4], [4, 5]]]).swapaxes(0, 1))
+    x = origins.T[..., None] + jacobians.swapaxes(0, 1) @ points.T
+    return Jet(x, reference[0], mapped(reference[1:3]), hessian)
 
 
 def inside(u):

@@ -146,7 +146,10 @@ def test_the_exact_control_example_converges(name):
         )
         errors.append([norm(domain, miss) for miss in misses])
     state_rate, control_rate = np.log2(np.divide(*errors)) / 2
-    print(name, errors, state_rate, control_rate, total(problem.contact_force) / exact_control.CONTACT_FORCE)
+    # The multiplier on the circle limits every element to about h² in the state and h^1.5 in the control.
+    assert 1.5 < state_rate < 2.5
+    assert 0.9 < control_rate < 1.6
+    assert total(problem.contact_force) == pytest.approx(exact_control.CONTACT_FORCE, rel=0.02)
 
 
 @pytest.mark.parallel

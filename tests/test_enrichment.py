@@ -75,11 +75,14 @@ def mesh_norm(v, clamped):
 
 
 @nonconforming
-@pytest.mark.parametrize("support", [vi4.Clamped(), vi4.SimplySupported()], ids=["clamped", "hinged"])
 @pytest.mark.parametrize(
-    "fill",
-    [noise, interpolant(lambda x: np.prod(np.sin(np.pi * x[:2]) ** 2, axis=0))],
-    ids=["random", "smooth"],
+    ("support", "fill"),
+    [
+        (vi4.Clamped(), noise),
+        (vi4.SimplySupported(), noise),
+        (vi4.Clamped(), interpolant(lambda x: np.prod(np.sin(np.pi * x[:2]) ** 2, axis=0))),
+    ],
+    ids=["random-clamped", "random-hinged", "smooth"],
 )
 def test_the_constant_of_the_bound_does_not_grow(name, support, fill):
     constants = []

@@ -43,7 +43,10 @@ class Morley(HermiteElement):
         a = super()._forms(carrier, Bending(bending.stiffness, 0), restraints).a
         curvature = _curvature(mesh)
         if anywhere(mesh.comm, curvature.x.array):
-            u, v = (ufl.Dn(w) for w in (ufl.TrialFunction(carrier), ufl.TestFunction(carrier)))
+            normal = ufl.FacetNormal(mesh)
+            u, v = (
+                ufl.dot(ufl.grad(w), normal) for w in (ufl.TrialFunction(carrier), ufl.TestFunction(carrier))
+            )
             a += bending.stiffness * curvature * u * v * ufl.ds(degree=1)
         return BendingForms(a)
 
