@@ -6,6 +6,8 @@ RUN := .venv/bin/python
 MPIEXEC ?= mpiexec
 WORKERS ?= auto
 PYTEST := $(RUN) -m pytest -q
+# With more ranks than cores, one that spins while it waits holds up the one that it waits for.
+YIELD_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
 
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # Processes fill the cores, so threads would only compete with them.
@@ -40,4 +42,4 @@ test-serial: setup
 
 test-parallel: setup
 	$(MPIEXEC) -n 2 $(PYTEST) -p no:cacheprovider -m "parallel or key"
-	$(MPIEXEC) -n 3 $(PYTEST) -p no:cacheprovider -m "key"
+	$(YIELD_WHEN_IDLE) $(MPIEXEC) -n 3 $(PYTEST) -p no:cacheprovider -m "key"

@@ -37,7 +37,6 @@ def test_raster_of_curved_cells_with_a_hole(name, scale, shift):
         assert np.linalg.norm(np.diff(outline, axis=1), axis=2).sum() == pytest.approx(6 + 0.4 * np.pi, 1e-3)
 
 
-@pytest.mark.key
 def test_solution_and_contact_set(tmp_path):
     problem = paper_plate(square(32))
     problem.solve(vi4.ActiveSet())
@@ -55,6 +54,7 @@ def test_solution_and_contact_set(tmp_path):
         assert (len(x), at_dots.data) == (47, pytest.approx(dome([x, y]), abs=1e-3))
 
 
+@pytest.mark.key
 def test_a_flat_solution_on_fewer_cells_than_ranks(tmp_path):
     problem = vi4.PlateProblem(square(1), element=P2)
     problem.solve(vi4.ActiveSet())

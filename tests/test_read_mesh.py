@@ -126,7 +126,6 @@ def test_text_as_editors_save_it(name, saved, tmp_path):
     assert data.physical_groups["stål"] == (2, 2)
 
 
-@pytest.mark.key
 def test_numbering_orientation_and_unused_nodes_do_not_change_the_answer(tmp_path):
     """The paper's plate at 1/h = 16, whose energy is from an independent program."""
     rng = np.random.default_rng(0)

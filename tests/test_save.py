@@ -84,7 +84,6 @@ def test_a_plate_in_pure_bending(element, cell, suffix, tmp_path, monkeypatch):
         assert fields[name] == pytest.approx(values, abs=1e-7), name
 
 
-@pytest.mark.key
 def test_contact_is_saved_silently_and_a_file_may_be_replaced(tmp_path, capfd):
     problem = paper_plate(square(32))
     problem.solve(vi4.ActiveSet())
