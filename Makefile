@@ -1,15 +1,15 @@
-# Every target sets up .venv first. ARGS goes to the demo or the benchmark: make demo ARGS="--size 64"
+# Every target first runs scripts/setup, which writes build/python and build/mpiexec.
+# ARGS goes to the demo or the benchmark: make demo ARGS="--size 64"
 .PHONY: demo test benchmark setup lint test-serial test-parallel
 .NOTPARALLEL:
 
-RUN := .venv/bin/python
-MPIEXEC ?= mpiexec
+RUN := build/python
+MPIEXEC ?= build/mpiexec
 WORKERS ?= auto
 PYTEST := $(RUN) -m pytest -q
 # With more ranks than cores, one that spins while it waits holds up the one that it waits for.
 YIELD_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
 
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
 # Processes fill the cores, so threads would only compete with them.
 export OMP_NUM_THREADS := 1
 export OPENBLAS_NUM_THREADS := 1
