@@ -1,6 +1,7 @@
 """Importing with no DOLFINx, or an unsuitable one, says what is wrong and how to get the right one."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import pytest
 
 from dolfinx_vi4._environment import check_environment
 
+ROOT = Path(__file__).parents[1]
 WAYS = r"(?s).*\.\[wheel\].*conda.*Docker"
 
 
@@ -51,7 +53,18 @@ def test_unsuitable_scalars(scalar, cause, monkeypatch):
 def test_the_check_comes_before_any_other_import():
     """``-S`` leaves out site-packages and ``-E`` PYTHONPATH, so that nothing but the package is there."""
     command = [sys.executable, "-S", "-E", "-c", "import dolfinx_vi4"]
-    run = subprocess.run(
-        command, cwd=Path(__file__).parents[1], env=os.environ, capture_output=True, text=True
-    )
+    run = subprocess.run(command, cwd=ROOT, env=os.environ, capture_output=True, text=True)
     assert "ImportError: dolfinx_vi4 needs DOLFINx" in run.stderr
+
+
+def test_set_up_names_a_missing_compiler():
+    environment = os.environ | {"CC": "no-such-compiler -pthread", "PYTHON": sys.executable}
+    run = subprocess.run([ROOT / "scripts/setup", "plot"], env=environment, capture_output=True, text=True)
+    assert (run.returncode, "C compiler no-such-compiler is missing" in run.stderr) == (1, True)
+
+
+def test_set_up_names_the_ways_to_get_python(tmp_path):
+    (tmp_path / "cat").symlink_to(shutil.which("cat"))
+    bare = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
+    run = subprocess.run([ROOT / "scripts/find-python"], env=bare, capture_output=True, text=True)
+    assert (run.returncode, run.stdout, "pip install uv" in run.stderr) == (1, "", True)
