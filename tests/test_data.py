@@ -63,6 +63,9 @@ UNIFORM = {
 VARYING = {
     "P1 Function": lambda size: function(DOMAIN, ("Lagrange", 1), lambda x: size * profile(x)),
     "P4 Function": lambda size: function(DOMAIN, ("Lagrange", 4), lambda x: size * profile(x)),
+    "component of a Function": lambda size: function(
+        DOMAIN, ("Lagrange", 2, (2,)), lambda x: [x[0], size * profile(x)]
+    ).sub(1),
     "Function on a finer mesh": lambda size: function(
         perturbed_square(7, cell="quadrilateral"), ("Lagrange", 2), lambda x: size * profile(x)
     ),

@@ -91,7 +91,7 @@ def test_each_piece_of_a_mesh_may_have_its_own_support():
 
 
 def test_a_rank_may_hold_no_cell():
-    domain = from_arrays(np.array([[0, 0], [1, 0], [0, 1]]), [[0, 1, 2]])
+    domain = from_arrays(np.array([[0, 0], [1, 0], [0, 1]]), np.array([[0, 1, 2]]))
     problem = vi4.PlateProblem(
         domain, lambda x: x[0], upper=1e-3, supports=[vi4.Clamped(line(1, 0))], point_loads=[((0.2, 0.2), 1)]
     )

@@ -196,6 +196,14 @@ def moved(domain, point, to):
     return domain
 
 
+def test_a_mesh_that_moves_after_the_problem_is_made():
+    domain = square(4)
+    problem = vi4.PlateProblem(domain, 1)
+    moved(domain, (0.75, 0.75), 0.8)
+    with pytest.raises(ValueError, match="mesh has moved"):
+        problem.solve()
+
+
 def in_space(height):
     points, cells = grid(2)
     points = np.column_stack([points, height * points[:, 0]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -10,10 +11,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.model.sharing import local_size
 
 # Few enough for the cache, and for memory that does not grow with the mesh.
 _CELLS_AT_ONCE = 8192
 _NEWTON_STEPS = 12
+# DOLFINx copies this whole table each time that it is asked for.
+_nodes_of_cells: WeakKeyDictionary[Mesh, Ints] = WeakKeyDictionary()
 
 
 def owned_cells(mesh: Mesh) -> Ints:
@@ -22,7 +26,7 @@ def owned_cells(mesh: Mesh) -> Ints:
 
 def local_cells(mesh: Mesh) -> Ints:
     """The owned cells, then the ghosts."""
-    return np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+    return np.arange(local_size(mesh.topology.index_map(2)), dtype=np.int32)
 
 
 def batches(comm: MPI.Comm, cells: Ints, size: int = _CELLS_AT_ONCE) -> Iterator[Ints]:
@@ -74,7 +78,10 @@ def is_affine(mesh: Mesh) -> bool:
 
 def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
     """The coordinates (2, cell, node) that shape each cell, corners first."""
-    return mesh.geometry.x.T[:2, mesh.geometry.dofmaps[0][cells]]
+    if mesh not in _nodes_of_cells:
+        _nodes_of_cells[mesh] = mesh.geometry.dofmaps[0]
+    nodes = _nodes_of_cells[mesh].take(cells, axis=0)
+    return np.array([coordinate[nodes] for coordinate in mesh.geometry.x.T[:2]])
 
 
 def positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:

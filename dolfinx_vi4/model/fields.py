@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from copy import copy
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -55,10 +55,9 @@ class Field:
         self._fits: dict[int, CellFit | EdgeFit] = {}
         self.degree, self.rule = self._source.degree, self._source.rule
         self.is_zero = isinstance(datum, Real) and datum == 0
-        self._datum: Any = datum
         if isinstance(self._source, Uniform):
             # Only a number is judged now: anything else may be given its value before the solve.
-            self._datum = fem.Constant(
+            self._constant = fem.Constant(
                 mesh, self.value() if isinstance(datum, Real) else self._source.value()
             )
 
@@ -79,7 +78,7 @@ class Field:
         the coefficient suits integrals over those.
         """
         if self.is_uniform:
-            return self._datum
+            return self._constant
         if degree not in self._fits:
             if self.facets is None:
                 exact = degree if self.degree is None else min(degree, self.degree)
@@ -91,7 +90,7 @@ class Field:
     def refresh(self) -> None:
         """Bring the coefficients of ``in_form`` up to date."""
         if self.is_uniform:
-            self._datum.value = self.value()
+            self._constant.value = self.value()
         for fit in self._fits.values():
             fit.refresh()
 

@@ -25,8 +25,6 @@ type PointLoad = tuple[Sequence[float], Datum]
 
 # Data of unknown degree are integrated as if they had this one.
 _ASSUMED_DEGREE = 6
-# A point this close to a cell, in cell sizes, is in it.
-_TOUCHING = 1e-9
 
 
 def form_load(form: ufl.Form) -> Load:
@@ -59,7 +57,7 @@ def concentrated_loads(space: fem.FunctionSpace, point_loads: Iterable[PointLoad
     x, forces = _parsed(mesh, point_loads)
     if not forces:
         return []
-    rows, cells, points, _ = Locator(mesh, _TOUCHING).find(x)
+    rows, cells, points, _ = Locator(mesh).find(x)
     sharers = mesh.comm.allreduce(np.bincount(rows, minlength=len(x)))
     for missed in np.flatnonzero(sharers == 0):
         raise ValueError(f"point_loads[{missed}] is at {point_text(x[missed])}, which is off the plate.")

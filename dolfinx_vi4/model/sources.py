@@ -53,6 +53,8 @@ class Uniform(Source):
 
     def value(self) -> float:
         datum = self._datum
+        if isinstance(datum, fem.Constant):
+            return float(datum.value)
         if isinstance(datum, Expr):
             numbers = {c: _as_ufl(c.value) for c in extract_type(datum, Constant)}
             try:
@@ -109,9 +111,9 @@ class _Foreign(Source):
 
     def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
         x = positions(self._mesh, points, cells).reshape(2, -1).T
-        values, shortfalls = self._probe(x)
+        values, missing = self._probe(x)
         with failing_together(self._mesh.comm):
-            for outside in x[np.isinf(shortfalls)][:1]:
+            for outside in x[missing][:1]:
                 raise ValueError(
                     f"{self._name} is a Function on another mesh, which does not reach "
                     f"{point_text(outside)}. Define it on a mesh that covers this one."

@@ -1,11 +1,11 @@
 """What all problems share: solving, and the results that concern the obstacles."""
 
 import time
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.linalg.collective import require
 from dolfinx_vi4.model.fields import Datum, Field
 from dolfinx_vi4.model.supports import Restraint
 from dolfinx_vi4.problems.assembly import Assembler, Discretisation
@@ -25,7 +26,7 @@ from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
-from dolfinx_vi4.system.operator import IndefiniteError, Operator
+from dolfinx_vi4.system.operator import IndefiniteError, Operator, Workspace
 from dolfinx_vi4.system.system import System
 
 #: A result that is computed on demand: its Function, and what fills that from the latest solution.
@@ -51,6 +52,7 @@ class Problem(ABC):
         self._discretisation = discretisation
         self._subspace = subspace = discretisation.subspace
         self._mesh = subspace.carrier.mesh
+        self._shape = zlib.crc32(self._mesh.geometry.x)
         self._assembler = Assembler(discretisation, petsc_options_prefix)
         self._held = ExitStack()
         self._own(subspace)
@@ -165,12 +167,17 @@ class Problem(ABC):
         self._own(enrichment)
         return enrichment
 
-    def _own(self, resource: Any) -> None:
+    def _own(self, resource: Workspace) -> None:
         """Destroy ``resource`` once the problem is dropped."""
         self._held.callback(resource.destroy)
 
     def _system(self) -> tuple[System, Floats]:
         """The system for the data's present values, and the lift g. Collective."""
+        require(
+            self._mesh.comm,
+            zlib.crc32(self._mesh.geometry.x) == self._shape,
+            "The mesh has moved since the problem was made. Make a new problem on it.",
+        )
         self._discretisation.read_data()
         lift = self._subspace.lift()
         return self._assembler.system(*self._bounds.on_unknowns(lift), lift), lift

@@ -11,7 +11,9 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Grad
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Grad, Zero
 
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.linalg.arrays import Floats, Mask
@@ -72,7 +74,7 @@ class VIProblem(Problem):
         discretisation = Discretisation(
             LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values),
             a,
-            [(lambda: np.zeros(len(fixed))) if L.empty() else form_load(L)],
+            [(lambda: np.zeros(len(fixed))) if _is_zero(L) else form_load(L)],
             near_supports=np.flatnonzero(fixed[: space.dofmap.index_map.size_local]),
             read_data=lambda: None,
             prepare_matrix=lambda: None,
@@ -128,10 +130,10 @@ class _Conditions:
 
 
 def _space_of(a: Any) -> fem.FunctionSpace:
-    if not isinstance(a, ufl.Form) or len(a.arguments()) != 2:
+    if not _is_linear_in(2, a):
         raise TypeError(
-            "a must be a UFL form in a trial and a test function, not compiled by fem.form. Split a form "
-            "F with ufl.lhs and ufl.rhs."
+            "a must be a UFL form that is linear in a trial and a test function, not compiled by fem.form. "
+            "Split a form F with ufl.lhs and ufl.rhs."
         )
     space, other = (argument.ufl_function_space() for argument in a.arguments())
     if space != other:
@@ -147,10 +149,27 @@ def _space_of(a: Any) -> fem.FunctionSpace:
 
 
 def _check_linear_form(L: Any, space: fem.FunctionSpace) -> None:
-    if not isinstance(L, ufl.Form | ufl.ZeroBaseForm) or not (L.empty() or len(L.arguments()) == 1):
-        raise TypeError(
-            "L must be a UFL form in a test function, not compiled by fem.form. For no load, use "
-            "fem.Constant(mesh, 0.0) * v * dx."
-        )
-    if not L.empty() and L.arguments()[0].ufl_function_space() != space:
+    if _is_zero(L):
+        return
+    if not _is_linear_in(1, L):
+        raise TypeError("L must be a UFL form that is linear in a test function, not compiled by fem.form.")
+    if L.arguments()[0].ufl_function_space() != space:
         raise ValueError("L must have its test function in the space of a.")
+
+
+def _is_linear_in(count: int, form: Any) -> bool:
+    """The compiler would find a fault here on rank 0 alone, and leave the other ranks waiting."""
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != count:
+        return False
+    try:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch:
+        return False
+    return True
+
+
+def _is_zero(form: Any) -> bool:
+    """UFL drops the test function from a form such as 0·v dx."""
+    if isinstance(form, ufl.Form):
+        return all(isinstance(integral.integrand(), Zero) for integral in form.integrals())
+    return isinstance(form, ufl.ZeroBaseForm)
