@@ -9,7 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_vi4.linalg.arrays import Ints
+from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices, offsets, spans
 
 
 class Halo:
@@ -74,6 +75,45 @@ class Halo:
             arguments = self._unit(values), values[self.owned :], values[: self.owned], operation
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
+
+    def collect(self, values: NDArray[Any]) -> None:
+        """Move what has been summed in the ghosts to the owners."""
+        if self.comm.size > 1:
+            self.reverse(values)
+            values[self.owned :] = 0
+
+    def of_entries(self, lengths: NDArray[np.integer]) -> tuple["Halo", Indices]:
+        """For rows of these lengths on the owners: the halo of their entries, and where each row starts."""
+        owned = int(lengths.sum())
+        starts = offsets(lengths)[:-1].astype(np.int64) + sum(self.comm.allgather(owned)[: self.comm.rank])
+        starts, lengths = self.extended(starts), self.extended(lengths)
+        return Halo(self.comm, owned, spans(starts[self.owned :], lengths[self.owned :])), offsets(lengths)
+
+    def with_ghost_rows(self, matrix: BlockMatrix, labels: Ints) -> tuple[Indices, Ints, Floats]:
+        """The owned rows of a matrix and then the ghosts', with ``labels`` in place of their columns."""
+        if self.comm.size == 1:
+            return matrix.indptr, labels, matrix.values
+        entries, indptr = self.of_entries(np.diff(matrix.indptr))
+        rows = indptr, entries.extended(labels), entries.extended(matrix.values)
+        entries.destroy()
+        return rows
+
+    def rank_colours(self, writing: bool = False) -> Ints:
+        """A colour for each rank, different wherever one has a ghost of the other.
+
+        For ``writing`` to ghosts, ranks that have ghosts of the same third rank differ too.
+        """
+        reached = self.comm.allgather(np.unique(self.ghost_owners).tolist())
+        rivals = [set(owners) for owners in reached]
+        visitors: list[set[int]] = [set() for _ in reached]
+        for rank, owners in enumerate(reached):
+            for owner in owners:
+                visitors[owner].add(rank)
+        colours = np.full(self.comm.size, -1)
+        for rank, others in enumerate(rivals):
+            others.update(visitors[rank], *(visitors[owner] for owner in reached[rank] if writing))
+            colours[rank] = min(set(range(len(others) + 1)) - {colours[other] for other in others})
+        return colours
 
     def destroy(self) -> None:
         self._forest.destroy()

@@ -8,6 +8,7 @@ import numpy as np
 from numba import extending, types
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
 from dolfinx_vi4.linalg.halo import Halo
 from dolfinx_vi4.linalg.jit import exact_kernel
 
@@ -17,10 +18,13 @@ class OwnedRows:
 
     def __init__(self, matrix: PETSc.Mat) -> None:
         first, last = matrix.getOwnershipRange()
-        self.indptr, columns, self.values = matrix.getValuesCSR()
-        ghosts = np.unique(columns[(columns < first) | (columns >= last)])
+        indptr, columns, values = matrix.getValuesCSR()
+        foreign = _outside(columns, first, last)
+        ghosts, places = np.unique(columns[foreign], return_inverse=True)
         self.halo = Halo(matrix.comm.tompi4py(), last - first, ghosts)
-        self.columns = self.halo.to_local(columns)
+        columns -= first
+        columns[foreign] = self.halo.owned + places
+        self.matrix = BlockMatrix(_unsigned(indptr), _unsigned(columns), values)
 
     def residual(self, load: Floats, x: Floats) -> Floats:
         """``load − A x``, as if computed in twice the precision.
@@ -29,11 +33,30 @@ class OwnedRows:
         noise on a fine mesh. This is Dot2 of Ogita, Rump and Oishi, "Accurate sum and dot product".
         """
         result = load.copy()
-        _subtract_product(self.indptr, self.columns, self.values, self.halo.extended(x), result)
+        _subtract_product(*self.matrix, self.halo.extended(x), result)
         return result
 
     def destroy(self) -> None:
         self.halo.destroy()
+
+
+def _unsigned(indices: Ints) -> Indices:
+    return indices.astype(np.int32, copy=False).view(np.uint32)
+
+
+@exact_kernel
+def _outside(indices: Ints, first: int, last: int) -> Ints:
+    count = 0
+    for index in indices:
+        count += (index < first) | (index >= last)
+    places = np.empty(count, np.int64)
+    for place in range(len(indices) - 1, -1, -1):
+        if count == 0:
+            break
+        if not first <= indices[place] < last:
+            count -= 1
+            places[count] = place
+    return places
 
 
 @extending.intrinsic
@@ -45,11 +68,11 @@ def _fused_multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @exact_kernel
-def _subtract_product(indptr: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
+def _subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats) -> None:
     for row in range(len(result)):
         total, lost = result[row], 0.0
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            a, b = -values[entry], x[np.uint32(columns[entry])]
+        for entry in range(indptr[row], indptr[row + 1]):
+            a, b = -values[entry], x[columns[entry]]
             product = a * b
             updated = total + product
             taken = updated - total

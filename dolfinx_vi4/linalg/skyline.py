@@ -6,7 +6,7 @@ Row i is ``values[starts[i]:starts[i + 1]]`` and ends at the diagonal. Fill stay
 import numpy as np
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.jit import kernel
+from dolfinx_vi4.linalg.jit import inlined, kernel
 
 
 @kernel
@@ -35,7 +35,7 @@ def fill(indptr: Ints, columns: Ints, entries: Floats, position: Ints, starts: I
     return values
 
 
-@kernel
+@inlined
 def _dot(x: Floats, x_start: int, y: Floats, y_start: int, count: int) -> float:
     total = 0.0
     for k in range(count):
@@ -43,7 +43,7 @@ def _dot(x: Floats, x_start: int, y: Floats, y_start: int, count: int) -> float:
     return total
 
 
-@kernel
+@inlined
 def _subtract_multiple(y: Floats, y_start: int, factor: float, x: Floats, x_start: int, count: int) -> None:
     for k in range(count):
         y[np.uint64(y_start + k)] -= factor * x[np.uint64(x_start + k)]

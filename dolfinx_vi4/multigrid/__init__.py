@@ -1,0 +1,1 @@
+"""Linear multigrid on bicubic Hermite grids laid over any mesh."""
