@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.linalg import blocks, keys
-from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
 from dolfinx_vi4.linalg.collective import anywhere
 from dolfinx_vi4.linalg.jit import inlined, kernel
@@ -81,7 +81,7 @@ def _identity(columns: Ints) -> BlockMatrix:
 
 
 def _substitute(
-    nodes: Ints, hanging: Ints, parents: BlockMatrix, parent_keys: Ints
+    nodes: Ints, hanging: Mask, parents: BlockMatrix, parent_keys: Ints
 ) -> tuple[BlockMatrix, Ints]:
     """The matrix that replaces hanging nodes by their parents, and the keys of its columns."""
     kept = np.flatnonzero(~hanging)

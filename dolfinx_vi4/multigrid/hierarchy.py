@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import Floats, Mask
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
 from dolfinx_vi4.linalg.collective import anywhere, dot
 from dolfinx_vi4.linalg.jit import kernel
@@ -143,7 +143,7 @@ class Hierarchy:
 
 @kernel
 def _change_of_holds(
-    indptr: Indices, columns: Indices, values: Floats, rows: Indices, before: Mask, after: Mask
+    indptr: Indices, columns: Indices, values: Floats, rows: Ints, before: Mask, after: Mask
 ) -> tuple[Indices, Indices, Floats]:
     """What is added to a matrix when the rows and columns cleared in it go from ``before`` to ``after``."""
     most = 0

@@ -1,7 +1,7 @@
 """Small overlapping patches of unknowns, grown round the places that need one."""
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -85,7 +85,7 @@ def _grow(
         row = members[count] = heapq.heappop(frontier)[1]
         count += 1
         for entry in range(indptr[row], indptr[row + 1]):
-            other = np.int64(columns[entry])
+            other: Any = np.int64(columns[entry])
             is_shared |= other >= owned
             if seen[other] < 0 and other < len(indptr) - 1:
                 seen[other] = 0

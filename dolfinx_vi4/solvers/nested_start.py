@@ -26,7 +26,7 @@ _REDUCTION = 0.3
 
 
 def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
-    """A smooth approximation of the solution, which passes the bounds a little where it touches. Collective."""
+    """A smooth guess, which passes the bounds a little where it touches. Collective."""
     hierarchy.hold(np.zeros(len(system.load), bool))
     transfers = hierarchy.transfers
     vertices = np.flatnonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
@@ -52,7 +52,7 @@ def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
         blocks.add_product(*at_vertices, on_first, sample)
         x = _prolonged(hierarchy, x, min(level + 1, len(transfers)), level)
 
-        # The vertex nearest each node follows a smooth obstacle; the one most at fault finds spikes and ridges.
+        # The vertex nearest each node follows a smooth obstacle; the one most at fault finds spikes.
         halo, (nodes, central) = transfers[level - 1].coarse, nearest[level - 1]
         chosen = np.concatenate(
             [central, _best_of_each(nodes, np.maximum(sample - upper, lower - sample), halo.size)]
