@@ -22,8 +22,8 @@ from dolfinx_vi4.problems.bounds import Bounds
 from dolfinx_vi4.problems.definiteness import check_definite, check_symmetric
 from dolfinx_vi4.problems.lifetime import release_dropped, release_when_dropped
 from dolfinx_vi4.problems.options import checked_options, petsc_options_set
-from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History, Observer
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.operator import IndefiniteError, Operator, Workspace
@@ -92,7 +92,7 @@ class Problem(ABC):
             ValueError, TypeError: The data are bad. ``u`` and the other results are left as they were.
             NotConvergedError: The solver stopped short. The results describe its last feasible iterate.
         """
-        solver = ActiveSet() if solver is None else solver
+        solver = MultilevelSchwarz() if solver is None else solver
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be a solver object, such as ActiveSet(), not {solver!r}.")
         comm = self._mesh.comm
