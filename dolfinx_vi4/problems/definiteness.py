@@ -11,6 +11,7 @@ from dolfinx_vi4.linalg.arrays import EPSILON, Floats
 from dolfinx_vi4.linalg.collective import anywhere, dot
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
@@ -18,6 +19,10 @@ from dolfinx_vi4.system.system import System
 _UNSYMMETRIC = 1e-7
 # A function whose energy is this fraction of its diagonal terms' has none that rounding could not explain.
 _SINGULAR = 2 * EPSILON
+# Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
+_FACTORISED = 20_000
+_CERTAINTY = 1e-2
+_MOST_ROUNDS = 30
 
 
 def check_symmetric(operator: Operator) -> None:
@@ -37,12 +42,18 @@ def check_definite(operator: Operator) -> None:
     load = np.sqrt(operator.diagonal) * _noise(operator)
     free = np.full(len(load), np.inf)
     system = System(operator, load, -free, free, 0.0, np.zeros(len(load)), 0.0)
-    x = ActiveSet()._minimise(system, None, History(operator.comm)).x
-    # One step of inverse iteration has brought out the softest direction.
-    energy = dot(operator.comm, x, load - system.residual(x))
-    if anywhere(operator.comm, len(x)) and not energy > _SINGULAR * dot(
-        operator.comm, x, operator.diagonal * x
-    ):
+    comm, size = operator.comm, operator.matrix.getSize()[0]
+    outcome = None
+    if size > _FACTORISED:
+        # Conjugate gradients cannot reduce a part of negative energy without meeting it, and a single mode
+        # is at least about 1/size of this solution.
+        solver = MultilevelSchwarz(rtol=_CERTAINTY / size, max_it=_MOST_ROUNDS)
+        outcome = solver._minimise(system, None, History(comm))
+    if outcome is None or outcome.failure:
+        outcome = ActiveSet()._minimise(system, None, History(comm))
+    # The solve was a step of inverse iteration, so has brought out the softest direction.
+    x = outcome.x
+    if size and not dot(comm, x, load - system.residual(x)) > _SINGULAR * dot(comm, x, operator.diagonal * x):
         raise IndefiniteError
 
 
