@@ -77,6 +77,8 @@ def test_convergence(tmp_path):
         assert own.axes[0].lines[0].get_ydata() == pytest.approx([1, 0.25, 0.025])
         assert own.axes[0].get_legend_handles_labels()[1] == ["fast", "stalled (not converged)"]
         assert given.axes[0].lines[1].get_ydata() == pytest.approx([1, 0.75, 0.5])
+        (arrival,) = own.axes[0].lines[2:]
+        assert arrival.get_xydata().tolist()[1] == [3, own.axes[0].get_ylim()[0]]
         assert imread(tmp_path / "own.png").std() > 0.05
 
 

@@ -95,21 +95,8 @@ def plot_convergence(
 
     figure.set_size_inches(6.4, 4.4)
     axes = figure.subplots()
-    for label, report in labelled.items():
-        least = report.energies[-1] if minimum is None else minimum
-        gaps = np.array(report.energies) - least
-        steps = np.flatnonzero(gaps > 0)
-        axes.plot(
-            steps,
-            gaps[steps] / (abs(least) or gaps.max()),
-            marker="o" if len(steps) <= 40 else "",
-            markersize=4,
-            linestyle="-" if report.converged else "--",
-            label=str(label) if report.converged else f"{label} (not converged)".strip(),
-        )
-    if not any(np.size(line.get_xdata()) for line in axes.lines):
-        axes.set(ylim=(1e-16, 1), title="The start was already the answer")
-    axes.set(yscale="log", xlabel="Iteration", ylabel="Relative energy error")
+    _draw_errors(axes, labelled, minimum)
+    axes.set(xlabel="Iteration", ylabel="Relative energy error")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.grid(alpha=0.3)
     if axes.get_legend_handles_labels()[0]:
@@ -177,3 +164,29 @@ def _draw_contact(
         figure.legend(loc="outside lower right", ncols=2, frameon=False, markerscale=5 / size)
     else:
         axes.set_title("Contact set: empty")
+
+
+def _draw_errors(axes: "Axes", reports: Mapping[str, Report], minimum: float | None) -> None:
+    axes.set_yscale("log")
+    arrivals = []
+    for label, report in reports.items():
+        least = report.energies[-1] if minimum is None else minimum
+        gaps = np.array(report.energies) - least
+        steps = np.flatnonzero(gaps > 0)
+        errors = gaps[steps] / (abs(least) or gaps.max())
+        (line,) = axes.plot(
+            steps,
+            errors,
+            marker="o" if len(steps) <= 40 else "",
+            markersize=4,
+            linestyle="-" if report.converged else "--",
+            label=str(label) if report.converged else f"{label} (not converged)".strip(),
+        )
+        if report.converged and len(steps) and steps[-1] < report.iterations:
+            arrivals.append((steps[-1], errors[-1], line.get_color()))
+    if not any(np.size(line.get_xdata()) for line in axes.lines):
+        axes.set(ylim=(1e-16, 1), title="The energy never lay above its minimum")
+    # A logarithmic axis has no place for zero, so the step that reaches F* points down off the picture.
+    bottom = axes.set_ylim(bottom=axes.get_ylim()[0] / 10)[0]
+    for step, error, colour in arrivals:
+        axes.plot([step, step + 1], [error, bottom], ":v", color=colour, markevery=[1], clip_on=False)
