@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -28,6 +29,7 @@ def release_when_dropped(owner: object, mesh: Mesh, release: Callable[[], None])
     if mesh.comm.size == 1:
         weakref.finalize(owner, release).atexit = False
     else:
+        release_dropped(mesh.comm)
         _holdings.append(_Holding(weakref.ref(owner), mesh, release))
 
 
@@ -39,4 +41,6 @@ def release_dropped(comm: MPI.Comm) -> None:
     released = [held for held, dropped in zip(ours, gone, strict=True) if dropped]
     for held in released:
         held.release()
+        # What a failed solve left behind would keep the mesh's communicator in use for ever.
+        PETSc.garbage_cleanup(held.mesh.comm)
     _holdings[:] = [held for held in _holdings if not any(held is other for other in released)]

@@ -4,14 +4,15 @@ import time
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
 from functools import cached_property
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.elements.element import Element, Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.linalg.arrays import Floats
 from dolfinx_vi4.linalg.collective import require
@@ -26,7 +27,7 @@ from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
-from dolfinx_vi4.system.operator import IndefiniteError, Operator, Workspace
+from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
 #: A result that is computed on demand: its Function, and what fills that from the latest solution.
@@ -54,11 +55,7 @@ class Problem(ABC):
         self._mesh = subspace.carrier.mesh
         self._shape = zlib.crc32(self._mesh.geometry.x)
         self._assembler = Assembler(discretisation, petsc_options_prefix)
-        self._held = ExitStack()
-        self._own(subspace)
-        self._held.callback(self._assembler.release)
-        release_dropped(self._mesh.comm)
-        release_when_dropped(self, self._mesh, self._held.close)
+        release_when_dropped(self, self._mesh, self._assembler.release)
 
         self._bounds = Bounds(subspace, lower, upper)
         self._observer: Observer | None = None
@@ -164,12 +161,14 @@ class Problem(ABC):
     @cached_property
     def _enrichment(self) -> Enrichment:
         enrichment = Enrichment(self._subspace, self._restraints())
-        self._own(enrichment)
+        release_when_dropped(self, self._mesh, enrichment.destroy)
         return enrichment
 
-    def _own(self, resource: Workspace) -> None:
-        """Destroy ``resource`` once the problem is dropped."""
-        self._held.callback(resource.destroy)
+    def _new_subspace(self, element: Element, mesh: Mesh, restraints: Sequence[Restraint]) -> Subspace:
+        """An element's space, which is freed with the problem even if the constructor goes on to fail."""
+        subspace = element._subspace(mesh, restraints)
+        release_when_dropped(self, mesh, subspace.destroy)
+        return subspace
 
     def _system(self) -> tuple[System, Floats]:
         """The system for the data's present values, and the lift g. Collective."""
