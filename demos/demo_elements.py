@@ -72,11 +72,11 @@ def measure(name, n):
     domain = mesh.create_rectangle(
         MPI.COMM_WORLD, [[-0.5, -0.5], [0.5, 0.5]], [n, n], cell, ghost_mode=mesh.GhostMode.shared_facet
     )
-    start = time.perf_counter()
+    start = time.process_time()
     supports = [vi4.Clamped(value=deflection, slope=slope)]
     problem = vi4.PlateProblem(domain, lower=obstacle, supports=supports, element=element)
     u = problem.solve()
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     misses = np.abs(u.x.array - deflection(u.function_space.tabulate_dof_coordinates().T))
     return {
         "element": name,
@@ -97,7 +97,7 @@ def draw(rows, path):
             for name, marker in zip(ELEMENTS, "os^vD", strict=True):
                 points = [(row[cost], row[error]) for row in rows if row["element"] == name]
                 panel.loglog(*np.transpose(points), marker=marker, label=name)
-            panel.set(xlabel=cost, ylabel=error)
+            panel.set(xlabel=cost.replace("seconds", "processor seconds"), ylabel=error)
             panel.grid(alpha=0.3)
             panel.label_outer()
     axes[0, 0].legend()

@@ -155,11 +155,10 @@ def test_the_exact_control_example_converges(name):
 @pytest.mark.parallel
 @with_derivatives
 @pytest.mark.parametrize("build", [paper_plate, paper_control])
-def test_solvers_agree(name, build):
+def test_the_default_solver_agrees_with_active_sets(name, build):
     domain = distorted(name, 8)
     reference = build(domain, ELEMENTS[name]).solve(vi4.ActiveSet()).x.array
-    for solver in (None,):
-        assert largest(build(domain, ELEMENTS[name]).solve(solver).x.array - reference) < 1e-5
+    assert largest(build(domain, ELEMENTS[name]).solve().x.array - reference) < 1e-6
 
 
 @pytest.mark.parallel
