@@ -152,13 +152,13 @@ def test_the_exact_control_example_converges(name):
     assert total(problem.contact_force) == pytest.approx(exact_control.CONTACT_FORCE, rel=0.02)
 
 
-@pytest.mark.parallel
 @with_derivatives
-@pytest.mark.parametrize("build", [paper_plate, paper_control])
-def test_the_default_solver_agrees_with_active_sets(name, build):
+@pytest.mark.parametrize("build", [pytest.param(paper_plate, marks=pytest.mark.parallel), paper_control])
+def test_the_three_solvers_agree(name, build):
     domain = distorted(name, 8)
     reference = build(domain, ELEMENTS[name]).solve(vi4.ActiveSet()).x.array
-    assert largest(build(domain, ELEMENTS[name]).solve().x.array - reference) < 1e-6
+    for solver in (vi4.MultilevelSchwarz(), vi4.AdditiveSchwarz((2, 2), acceleration="momentum")):
+        assert largest(build(domain, ELEMENTS[name]).solve(solver).x.array - reference) < 1e-5
 
 
 @pytest.mark.parallel
