@@ -33,7 +33,6 @@ def test_the_exact_example_converges_at_its_rates():
     assert total(problem.contact_force) == pytest.approx(exact_control.CONTACT_FORCE, rel=1e-2)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(("mesh_of", "rate"), [(curved_disc, 2), (disc, 1)])
 def test_the_control_on_a_disc_is_the_optimal_one(mesh_of, rate):
     """For an eigenfunction of −Δ as target, the state is target/(1 + βλ²) and the control λ times that."""

@@ -13,7 +13,6 @@ CENTRE = (0.5, 0.5)
 
 
 # Navier's and Lévy's series, and the clamped square's, for D = 1 on the unit square.
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("support", "under_pressure", "under_force"),
     [(vi4.Clamped(), 1.265319087e-3, 5.61202e-3), (vi4.SimplySupported(), 4.062352661e-3, 1.160083977e-2)],
@@ -39,7 +38,6 @@ def test_moments_of_the_simply_supported_square(name):
     assert moments[central].mean(axis=0) == pytest.approx([0.0478864, 0, 0, 0.0478864], abs=8e-4)
 
 
-@pytest.mark.parallel
 def test_two_edges_supported_and_two_free():
     supports = [vi4.SimplySupported(line(0, 0)), vi4.SimplySupported(line(0, 1))]
     u = vi4.PlateProblem(square(16), 1, supports=supports, poisson=0.3, element=CUBIC).solve()
@@ -62,7 +60,6 @@ def test_discs_on_curved_cells(cell, degree, rings, support, deflection):
     assert 3 < errors[0] / errors[1] < 5
 
 
-@pytest.mark.parallel
 def test_clamped_disc_on_a_floor():
     """Radial: u = −1 up to r₀, then −1000r⁴/64 plus the biharmonic function that makes it C² and clamped."""
     contact_radius = 0.4697224581557

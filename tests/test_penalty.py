@@ -1,0 +1,139 @@
+"""The interior penalty, against dense eigenvalues."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import scipy.linalg
+import ufl
+from dolfinx import fem
+from scipy.spatial import Delaunay
+
+import dolfinx_vi4 as vi4
+from cases import disc, from_arrays, paper_plate, perturbed_square, square
+from dolfinx_vi4.elements.penalty import TraceConstants
+from dolfinx_vi4.model.bending import Bending
+from problem_cases import curved_disc, grid, line
+
+SELF = MPI.COMM_SELF
+
+
+def slivers():
+    points = np.vstack(
+        [np.random.default_rng(1).random((20, 2)), [[0, 0], [1, 0], [0, 1], [1, 1], [0.5, 1e-3]]]
+    )
+    return from_arrays(points, Delaunay(points).simplices, comm=SELF)
+
+
+def mapped(domain, mapping):
+    domain.geometry.x[:, :2] = np.column_stack(mapping(*domain.geometry.x.T[:2]))
+    return domain
+
+
+MESHES = {
+    "slivers": slivers,
+    "stretched": lambda: mapped(square(4, comm=SELF), lambda x, y: (x + y / 20, y / 100)),
+    "graded": lambda: mapped(square(4, comm=SELF), lambda x, y: (x**4, y**3)),
+    "quadrilaterals": lambda: perturbed_square(4, 2, "quadrilateral", 0.3, SELF),
+    "curved triangles": lambda: curved_disc(1, comm=SELF),
+    "curved quadrilaterals": lambda: curved_disc(1, "quadrilateral", SELF),
+}
+
+
+def dense(problem):
+    return problem._system()[0].operator.matrix[:, :]
+
+
+def check_automatic_penalty(problem):
+    """It keeps half of the cells' energy, and a tenth of it would not be coercive."""
+    matrix, a = dense(problem), problem._discretisation.a
+    free = problem._subspace.restrict(np.arange(len(problem.u.x.array)))
+
+    def assembled(form):
+        return fem.assemble_matrix(fem.form(form)).to_dense()[np.ix_(free, free)]
+
+    energy = assembled(ufl.Form(a.integrals_by_type("cell")))
+    assert scipy.linalg.eigh(energy, matrix, eigvals_only=True)[-1] < 2.001
+    a.coefficients()[-1].x.array[:] /= 10
+    assert scipy.linalg.eigh(assembled(a), matrix, eigvals_only=True)[0] < 0
+
+
+@pytest.mark.parametrize(
+    ("name", "degree"),
+    [(name, 2) for name in MESHES] + [("slivers", 3), ("stretched", 3), ("slivers", 4), ("graded", 4)],
+)
+@pytest.mark.parametrize("poisson", [-0.9, 0.5])
+def test_the_automatic_penalty_on_bad_meshes(name, degree, poisson):
+    problem = vi4.PlateProblem(MESHES[name](), poisson=poisson, element=vi4.C0IP(degree))
+    check_automatic_penalty(problem)
+
+
+def test_the_automatic_penalty_suits_a_clamped_inner_line():
+    supports = [vi4.Clamped(line(0, 0.5))]
+    check_automatic_penalty(vi4.PlateProblem(square(4, comm=SELF), supports=supports))
+
+
+@pytest.mark.parametrize(
+    "stiffness",
+    [
+        lambda x: np.where(x[0] < 0.5, 1, 1e6),
+        lambda x: np.exp(9 * x[1]),
+        lambda x: 1 + 1e3 * (x[0] > x[1] ** 2),
+    ],
+    ids=["between cells", "steep", "within cells"],
+)
+def test_the_automatic_penalty_follows_the_stiffness(stiffness):
+    check_automatic_penalty(vi4.PlateProblem(square(4, comm=SELF), stiffness=stiffness))
+
+
+def test_the_automatic_penalty_suits_the_laplacian_on_curved_cells():
+    check_automatic_penalty(vi4.ControlProblem(curved_disc(2, comm=SELF), 1, beta=1e3))
+
+
+@pytest.mark.parametrize("poisson", [-0.5, 0.3, 1.0])
+def test_the_closed_form_for_quadratics_is_the_general_eigenvalue(poisson):
+    domain = slivers()
+    space = fem.functionspace(domain, ("Lagrange", 2))
+    closed, general = (TraceConstants(space, Bending(D, poisson)) for D in (2, lambda x: 2))
+    shares = np.random.default_rng(0).choice([0, 0.5, 1], (len(closed()), 3))
+    assert closed() == pytest.approx(general(), rel=1e-6)
+    assert closed(shares) == pytest.approx(general(shares), rel=1e-6)
+
+
+def least_penalty(domain):
+    """By dense eigenvalues: the matrix is B + σJ, and singular at the least σ that makes it definite."""
+    one, large = (dense(vi4.PlateProblem(domain, element=vi4.C0IP(2, sigma))) for sigma in (1e3, 2e3))
+    return 1e3 - 1e3 / scipy.linalg.eigh(large - one, one, eigvals_only=True)[-1]
+
+
+@pytest.mark.parametrize("name", ["graded", "curved triangles"])
+def test_the_advised_penalty_is_enough_and_of_the_right_size(name):
+    domain = MESHES[name]()
+    with pytest.raises(ValueError, match="too small") as refusal:
+        vi4.PlateProblem(domain, element=vi4.C0IP(2, 0.5)).solve()
+    advised = float(str(refusal.value).split()[-1].rstrip("."))
+    assert 1 < advised / least_penalty(domain) < 4
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", ["ActiveSet", "AdditiveSchwarz", "MultilevelSchwarz"])
+def test_a_penalty_is_refused_just_below_the_least_and_accepted_just_above(solver):
+    """With no load, zero is a stationary point, at which no solver would meet the negative curvature."""
+    least = least_penalty(disc(4, comm=SELF))
+    vi4.PlateProblem(disc(4), 1, element=vi4.C0IP(2, 1.01 * least)).solve(getattr(vi4, solver)())
+    with pytest.raises(ValueError, match=r"penalty=.* is too small for this mesh"):
+        vi4.PlateProblem(disc(4), element=vi4.C0IP(2, 0.99 * least)).solve(getattr(vi4, solver)())
+
+
+@pytest.mark.parallel
+def test_one_bad_cell_in_a_mesh_too_large_to_factorise_is_found():
+    n = 80
+    points, cells = grid(n)
+    points[(n + 1) * (n // 3) + n // 2, 0] += 0.9 / n
+    domain = from_arrays(points, cells)
+    with pytest.raises(ValueError, match="too small"):
+        paper_plate(domain).solve()
+
+
+def test_the_papers_penalty_needs_no_test_of_the_matrix():
+    assert paper_plate(square(8))._discretisation.doubt() is None
