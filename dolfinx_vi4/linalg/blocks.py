@@ -27,6 +27,9 @@ class BlockMatrix(NamedTuple):
     def row_of_entries(self) -> Ints:
         return np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.indptr))
 
+    def filled_rows(self) -> Ints:
+        return np.flatnonzero(self.indptr[1:] != self.indptr[:-1])
+
     def top(self, height: int) -> "BlockMatrix":
         """A view of the first rows."""
         end = self.indptr[height]
@@ -66,11 +69,11 @@ def from_entries(rows: Ints, columns: Ints, values: Floats, height: int) -> Bloc
     )
 
 
-def transpose(matrix: BlockMatrix, width: int) -> Transposed:
-    result = Transposed(
-        np.zeros(width + 1, np.uint32), np.empty_like(matrix.columns), np.empty_like(matrix.columns)
-    )
-    _transpose(matrix.indptr, matrix.columns, *result)
+def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
+    """The index of the given rows, which increase."""
+    most = len(matrix.columns)
+    result = Transposed(np.zeros(width + 1, np.uint32), np.empty(most, np.uint32), np.empty(most, np.uint32))
+    _transpose(matrix.indptr, matrix.columns, rows, *result)
     return result
 
 
@@ -78,18 +81,17 @@ def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     """left · right, where ``right`` has ``width`` columns."""
     shape = (4,) if left.values.ndim < 3 else (4, 4)
     result = _allocate(_count_product(left.indptr, left.columns, right.indptr, right.columns, width), shape)
-    _product(*left, *right, *result, width)
+    _product(*left, *right, *result, *_accumulators(result.values, width))
     return result
 
 
-def transposed_product(
-    left: BlockMatrix, by_column: Transposed, right: BlockMatrix, width: int
-) -> BlockMatrix:
-    """leftᵀ · right, where ``by_column`` indexes ``left``."""
+def transposed_product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
+    """leftᵀ · right, where both have ``width`` columns. It is cheap if most rows of ``right`` are empty."""
+    by_column = transpose(left, width, right.filled_rows())
     result = _allocate(
         _count_product(by_column.indptr, by_column.rows, right.indptr, right.columns, width), (4, 4)
     )
-    _transposed_product(*by_column, left.values, *right, *result, width)
+    _transposed_product(*by_column, left.values, *right, *result, *_accumulators(result.values, width))
     return result
 
 
@@ -97,7 +99,7 @@ def total(first: BlockMatrix, second: BlockMatrix, width: int) -> BlockMatrix:
     """first + second, with one entry at each place."""
     entries = len(first.columns) + len(second.columns)
     result = BlockMatrix(np.zeros_like(first.indptr), np.empty(entries, np.uint32), np.empty((entries, 4, 4)))
-    _total(*first, *second, *result, width)
+    _total(*first, *second, *result, *_accumulators(result.values, width))
     return result.top(first.height)
 
 
@@ -127,13 +129,16 @@ def add_transposed_product(indptr: Indices, columns: Indices, values: Floats, x:
 
 
 @kernel
-def _transpose(indptr: Indices, columns: Indices, starts: Indices, rows: Indices, entries: Indices) -> None:
-    for column in columns:
-        starts[column + 1] += 1
+def _transpose(
+    indptr: Indices, columns: Indices, chosen: Ints, starts: Indices, rows: Indices, entries: Indices
+) -> None:
+    for row in chosen:
+        for entry in range(indptr[row], indptr[row + 1]):
+            starts[columns[entry] + 1] += 1
     for column in range(len(starts) - 1):
         starts[column + 1] += starts[column]
     filled = starts.copy()
-    for row in range(len(indptr) - 1):
+    for row in chosen:
         for entry in range(indptr[row], indptr[row + 1]):
             place = filled[columns[entry]]
             rows[place], entries[place] = row, entry
@@ -159,9 +164,8 @@ def _product(
     indptr: Indices, middles: Indices, values: Floats,
     right_indptr: Indices, right_columns: Indices, right_values: Floats,
     out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    width: int,
+    sums: Floats, last_row: Indices, found: Indices,
 ) -> None:  # fmt: skip
-    sums, last_row, found = _accumulators(out_values, width)
     for row in range(1, len(indptr)):
         count = 0
         for entry in range(indptr[row - 1], indptr[row]):
@@ -180,9 +184,8 @@ def _transposed_product(
     indptr: Indices, middles: Indices, entries: Indices, values: Floats,
     right_indptr: Indices, right_columns: Indices, right_values: Floats,
     out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    width: int,
+    sums: Floats, last_row: Indices, found: Indices,
 ) -> None:  # fmt: skip
-    sums, last_row, found = _accumulators(out_values, width)
     for row in range(1, len(indptr)):
         count = 0
         for entry in range(indptr[row - 1], indptr[row]):
@@ -201,9 +204,8 @@ def _total(
     indptr: Indices, columns: Indices, values: Floats,
     other_indptr: Indices, other_columns: Indices, other_values: Floats,
     out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    width: int,
+    sums: Floats, last_row: Indices, found: Indices,
 ) -> None:  # fmt: skip
-    sums, last_row, found = _accumulators(out_values, width)
     for row in range(1, len(indptr)):
         count = 0
         for starts, places, blocks in (
@@ -220,7 +222,6 @@ def _total(
         out_indptr[row] = out_indptr[row - 1] + count
 
 
-@kernel
 def _accumulators(like: Floats, width: int) -> tuple[Floats, Indices, Indices]:
     """A dense row of sums, the row (from 1) that last touched each column, and the columns touched."""
     return np.zeros((width, *like.shape[1:])), np.zeros(width, np.uint32), np.empty(width + 1, np.uint32)

@@ -11,6 +11,8 @@ from dolfinx_vi4.system.operator import IndefiniteError
 
 # Coarse functions can be dependent, so the diagonal is raised by the first of these fractions that serves.
 _SHIFTS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+# Some vanish on the mesh altogether, and are shifted as if they had this much of a typical diagonal.
+_VANISHING = 1e-8
 
 
 class CoarsestSolver:
@@ -32,7 +34,7 @@ class CoarsestSolver:
         self._starts = skyline.envelope(gathered.indptr, gathered.indices, self._position)
         self._values = self._in_envelope(gathered)
         diagonal = self._values[self._starts[1:] - 1]
-        self._shift_scale = np.where(diagonal == 0, 1.0, np.abs(diagonal))
+        self._shift_scale = np.abs(diagonal) + _VANISHING * np.abs(diagonal).mean()
         self._factor: Floats | None = self._factorise()
 
     def add(self, change: BlockMatrix) -> None:

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
@@ -13,7 +15,7 @@ from dolfinx_vi4.multigrid import hermite
 from dolfinx_vi4.multigrid.coarsest import CoarsestSolver
 from dolfinx_vi4.multigrid.grids import first_grid
 from dolfinx_vi4.multigrid.pieces import split_into_pieces
-from dolfinx_vi4.multigrid.smoother import Smoother, rows_touching
+from dolfinx_vi4.multigrid.smoother import Smoother
 from dolfinx_vi4.multigrid.transfer import Transfer
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
@@ -39,7 +41,7 @@ class Hierarchy:
         halo, grid = operator.rows.halo, first_grid(operator.unknowns)
         self.smoothers = [Smoother(matrix, halo)]
         self.transfers: list[Transfer] = []
-        self._held = np.zeros(halo.size, bool)
+        self._is_held, self._held = np.zeros(halo.size, bool), np.zeros(0, np.int64)
         while True:
             interpolation, nodes = hermite.interpolation(halo.comm, grid.sites, grid.cells)
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
@@ -55,14 +57,17 @@ class Hierarchy:
     def hold(self, held: Mask) -> None:
         """From now on, solve with these fine unknowns fixed. Only rows near a change are updated."""
         halo = self.smoothers[0].halo
-        before, self._held = self._held, halo.extended(held)
-        if anywhere(halo.comm, before != self._held):
+        before, after = self._is_held, halo.extended(held)
+        changed = np.flatnonzero(before != after)
+        if anywhere(halo.comm, len(changed)):
+            self._is_held, self._held = after, np.flatnonzero(after)
             self.smoothers[0].hold(held)
-            rows = np.flatnonzero(
-                rows_touching(self._matrix.indptr, self._matrix.columns, before != self._held)
-            )
-            change = BlockMatrix(*_change_of_holds(*self._matrix, rows, before, self._held))
-            self.add(1, self.transfers[0].galerkin(change))
+            near = np.zeros(halo.size, bool)
+            near[self._matrix.take(changed[changed < halo.owned]).columns] = True
+            # The matrix is symmetric, so the owner of a change knows which rows here it touches.
+            halo.reverse(near, MPI.MAX)
+            change = _change_of_holds(*self._matrix, np.flatnonzero(near[: halo.owned]), before, after)
+            self.add(1, self.transfers[0].galerkin(BlockMatrix(*change)))
 
     def add(self, level: int, change: BlockMatrix) -> None:
         """Add to the matrix of a grid, and its Galerkin images to those below."""
@@ -117,13 +122,14 @@ class Hierarchy:
         for cycles in range(1, _MOST_CYCLES + 1):
             preconditioned = self.cycle(level, residual)
             alignment = dot(comm, residual.ravel(), preconditioned.ravel())
-            if alignment == 0:
-                return Solution(x, math.sqrt(energy), 0.0, cycles)
             direction = preconditioned + alignment / previous * direction
             pull = self.negated_product(level, direction)
             curvature = -dot(comm, pull.ravel(), direction.ravel())
-            if not curvature > 0:
-                raise IndefiniteError
+            if not (curvature > 0 and alignment):
+                # A grid's functions can be dependent, and there rounding alone may give this.
+                if alignment and level == 0:
+                    raise IndefiniteError
+                return Solution(x, math.sqrt(energy), 0.0, cycles)
             length = alignment / curvature
             x += length * direction
             residual += length * pull

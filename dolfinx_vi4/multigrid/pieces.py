@@ -32,7 +32,7 @@ def split_into_pieces(
         known = len(nodes)
         nodes, places = keys.number(np.concatenate([nodes, borrowed]))
         columns, values = np.concatenate([columns, places[known:]]), entries.extended(values)
-    by_column = blocks.transpose(BlockMatrix(indptr, columns, values), len(nodes))
+    by_column = blocks.transpose(BlockMatrix(indptr, columns, values), len(nodes), np.arange(halo.size))
     piece_of, first_entry = _local_pieces(graph.indptr, graph.columns, *by_column, halo.size)
 
     # A piece is named by its lowest entry on any rank, and belongs to the rank of that entry.

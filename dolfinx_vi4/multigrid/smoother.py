@@ -27,7 +27,7 @@ class Smoother:
         earlier = np.zeros(halo.size, bool)
         earlier[halo.owned :] = colours[halo.ghost_owners] < self._colour
         late = (
-            rows_touching(matrix.indptr, matrix.columns, earlier) if self._colour else earlier[: halo.owned]
+            _rows_touching(matrix.indptr, matrix.columns, earlier) if self._colour else earlier[: halo.owned]
         )
         self._order = np.concatenate([np.flatnonzero(~late), np.flatnonzero(late)]).astype(np.uint32)
         self._early = halo.owned - int(np.count_nonzero(late))
@@ -61,7 +61,7 @@ class Smoother:
 
     def add(self, change: BlockMatrix) -> None:
         """Add a block matrix whose pattern lies within this one's."""
-        rows = np.flatnonzero(np.diff(change.indptr))
+        rows = change.filled_rows()
         _accumulate(*change, rows, self._turn, *self._lower, self.diagonal)
         _invert(self.diagonal, self._shift, rows, self._inverse)
 
@@ -95,7 +95,7 @@ class Smoother:
 
 
 @kernel
-def rows_touching(indptr: Indices, columns: Indices, marked: Mask) -> Mask:
+def _rows_touching(indptr: Indices, columns: Indices, marked: Mask) -> Mask:
     touching = np.zeros(len(indptr) - 1, np.bool_)
     for row in range(len(touching)):
         for entry in range(indptr[row], indptr[row + 1]):
@@ -208,15 +208,16 @@ def _backward(
     indptr: Indices, columns: Indices, values: Floats, order: Indices, inverse: Floats, diagonal: Floats,
     x: Floats, right_side: Floats, begin: int, end: int,
 ) -> None:  # fmt: skip
-    for back in range(end - begin):
-        place = np.uint32(end - 1 - back)
-        row = order[place]
+    # Entries go backwards too: one descending stream is what the processor's prefetcher can follow.
+    for place in range(end - 1, begin - 1, -1):
+        row = order[np.uint32(place)]
+        first, last = np.int64(indptr[np.uint32(place)]), np.int64(indptr[np.uint32(place + 1)]) - 1
         old = load(x, row)
         gathered = times(load(diagonal, row), old)
-        for entry in range(indptr[place], indptr[place + 1]):
-            gathered = gathered + times(load(values, entry), load(x, columns[entry]))
+        for entry in range(last, first - 1, -1):
+            gathered = gathered + times(load(values, entry), load(x, columns[np.uint32(entry)]))
         new = old + times(load(inverse, row), load(right_side, row) - gathered)
         store(x, row, new)
-        for entry in range(indptr[place], indptr[place + 1]):
-            column = columns[entry]
+        for entry in range(last, first - 1, -1):
+            column = columns[np.uint32(entry)]
             store(right_side, column, load(right_side, column) - transposed_times(load(values, entry), new))

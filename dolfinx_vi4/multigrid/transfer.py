@@ -22,7 +22,6 @@ class Transfer:
         self.coarse = coarse
         self.with_ghost_rows = prolongation
         self.prolongation = prolongation.top(owned)
-        self._by_column = blocks.transpose(self.prolongation, coarse.size)
 
     def restrict(self, fine: Floats) -> Floats:
         """Pᵀ fine, with zeros for ghosts."""
@@ -40,7 +39,7 @@ class Transfer:
         """The owned rows of Pᵀ matrix P. The first call may add ghosts to ``coarse``, replacing it."""
         coarse = self.coarse
         half = blocks.product(matrix, self.with_ghost_rows, coarse.size)
-        partial = blocks.transposed_product(self.prolongation, self._by_column, half, coarse.size)
+        partial = blocks.transposed_product(self.prolongation, half, coarse.size)
         if coarse.comm.size == 1:
             return partial
         foreign = partial.take(np.arange(coarse.owned, partial.height))

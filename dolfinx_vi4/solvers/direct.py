@@ -9,6 +9,11 @@ from dolfinx_vi4.linalg.arrays import Floats, Mask
 from dolfinx_vi4.linalg.collective import anywhere
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
+# MUMPS's entries of INFOG, values of the first, and its ICNTL for the percentage of spare workspace.
+_ERROR, _NEGATIVE_PIVOTS = 1, 12
+_SINGULAR, _OUT_OF_WORKSPACE = -10, (-8, -9, -17, -20)
+_SPARE_MEMORY, _MOST_SPARE_MEMORY = 14, 5000
+
 
 class HeldFactor:
     """MUMPS factors of A with some unknowns held. The ordering is found once."""
@@ -19,13 +24,8 @@ class HeldFactor:
         self._matrix = operator.matrix.duplicate()
         self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._solution, self._load = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(operator.matrix.comm)
-        self._ksp.setOptionsPrefix(f"{operator.options_prefix}direct_")
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("cholesky")
-        self._ksp.getPC().setFactorSolverType("mumps")
-        self._ksp.setFromOptions()
+        self._spare_memory = 20
+        self._ksp = self._new_solver()
         # Holding unknowns could hide a direction of negative energy, so look at the whole matrix first.
         self.solve(np.zeros(len(operator.unknowns), bool), np.zeros(len(operator.unknowns)))
 
@@ -35,13 +35,17 @@ class HeldFactor:
             self._hold(held)
         self._load.array_w[:] = np.where(held, 0.0, residual)
         self._ksp.solve(self._load, self._solution)
-        if self._negative_pivots():
+        while self._mumps_status(_ERROR) in _OUT_OF_WORKSPACE and self._spare_memory < _MOST_SPARE_MEMORY:
+            self._spare_memory *= 4
+            self._ksp.destroy()
+            self._ksp = self._new_solver()
+            self._ksp.solve(self._load, self._solution)
+        if self._mumps_status(_NEGATIVE_PIVOTS) > 0 or self._mumps_status(_ERROR) == _SINGULAR:
             raise IndefiniteError
         if self._ksp.getConvergedReason() < 0:
             raise RuntimeError(
                 f"The direct solve failed with KSP reason {self._ksp.getConvergedReason()}. Check the PETSc "
-                f"options under {self._ksp.getOptionsPrefix()}; if MUMPS lacks memory, raise "
-                "mat_mumps_icntl_14 there."
+                f"options under {self._ksp.getOptionsPrefix()}, and the free memory."
             )
         return np.where(held, 0.0, self._solution.array_r)
 
@@ -56,10 +60,22 @@ class HeldFactor:
         typical = self._operator.comm.allreduce(self._operator.diagonal.max(initial=0.0), MPI.MAX)
         self._matrix.zeroRowsColumns(rows.astype(PETSc.IntType), typical)
 
-    def _negative_pivots(self) -> bool:
-        pc = self._ksp.getPC()
-        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
-            return False
-        factor = pc.getFactorMatrix()
-        singular = -10
-        return bool(factor.getMumpsInfog(12) > 0 or factor.getMumpsInfog(1) == singular)
+    def _new_solver(self) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._matrix.comm)
+        ksp.setOptionsPrefix(f"{self._operator.options_prefix}direct_")
+        ksp.setOperators(self._matrix)
+        ksp.setType("preonly")
+        ksp.getPC().setType("cholesky")
+        ksp.getPC().setFactorSolverType("mumps")
+        ksp.setFromOptions()
+        if _uses_mumps(ksp):
+            ksp.getPC().setFactorSetUpSolverType()
+            ksp.getPC().getFactorMatrix().setMumpsIcntl(_SPARE_MEMORY, self._spare_memory)
+        return ksp
+
+    def _mumps_status(self, entry: int) -> int:
+        return self._ksp.getPC().getFactorMatrix().getMumpsInfog(entry) if _uses_mumps(self._ksp) else 0
+
+
+def _uses_mumps(ksp: PETSc.KSP) -> bool:
+    return bool(ksp.getPC().getType() == "cholesky" and ksp.getPC().getFactorSolverType() == "mumps")

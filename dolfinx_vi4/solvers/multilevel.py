@@ -21,8 +21,9 @@ from dolfinx_vi4.system.system import System
 _REDUCTION, _SETTLED_REDUCTION = 0.1, 1e-3
 # Further Newton steps in a round, each of which holds what the one before pushed through a bound.
 _MOST_CATCHES = 3
+_DEEP = 1.0
 # A broken contact condition waits while it is below this fraction of the step, in the energy norm.
-_CAN_WAIT = 1e-2
+_CAN_WAIT = 2e-3
 _HALVINGS = 12
 # A given start that is further off than this after one round competes with the solver's own.
 _POOR_START = 1e-3
@@ -154,7 +155,7 @@ class _Rounds:
         target = start.x + step.x
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
-            trial = start.x + length * step.x if halvings else self._caught(target, held, step.norm)
+            trial = start.x + length * step.x if halvings else self._caught(start, target, held, step.norm)
             point = self._repaired(trial, length * step.norm)
             if (decrease := self.decrease(start, point)) > 0:
                 is_settled = not anywhere(system.comm, (point.x != target) | (self._pressed(point) != held))
@@ -174,7 +175,7 @@ class _Rounds:
         self.history.cycles += step.cycles
         return step._replace(x=step.x[: len(held)])
 
-    def _caught(self, x: Floats, held: Mask, size: float) -> Floats:
+    def _caught(self, start: _Point, x: Floats, held: Mask, size: float) -> Floats:
         """Where a step sinks far into an obstacle, hold that too and step again.
 
         Local problems could only push such a smooth bulge back by creasing the plate.
@@ -183,15 +184,23 @@ class _Rounds:
         for _ in range(_MOST_CATCHES):
             clipped = system.clip(x)
             depth = math.sqrt(system.dot(system.operator.diagonal * (x - clipped), x - clipped))
-            if depth <= size:
+            if depth <= _DEEP * size:
                 break
             held = held | (clipped != x)
-            x = clipped + self._newton(self.point(clipped), held, min(_REDUCTION, 0.3 * size / depth)).x
+            x = (
+                clipped
+                + self._newton(self._moved(start, clipped), held, min(_REDUCTION, 0.3 * size / depth)).x
+            )
         return x
 
     def _repaired(self, x: Floats, size: float) -> _Point:
         system, point = self.system, self.point(x)
         with self.history.timing("repair"):
-            x, residual = self.workspace.repair(system, *point, _CAN_WAIT * size)
-            clipped = system.clip(x)
-        return self.point(clipped) if anywhere(system.comm, clipped != x) else _Point(x, residual)
+            point = _Point(*self.workspace.repair(system, *point, _CAN_WAIT * size))
+        clipped = system.clip(point.x)
+        return self._moved(point, clipped) if anywhere(system.comm, clipped != point.x) else point
+
+    def _moved(self, start: _Point, x: Floats) -> _Point:
+        """A short move needs no compensated residual."""
+        with self.history.timing("residual"):
+            return _Point(x, start.residual - self.system.operator.apply(x - start.x))

@@ -19,9 +19,9 @@ from dolfinx_vi4.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
 
 # A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
-_STIFFNESS = 0.3
-# The most Newton steps, and the fall in their size that ends them. The coarsest grid has no guess.
-_EFFORT, _COARSEST_EFFORT = (4, 0.1), (50, 1e-3)
+_STIFFNESS = 1.0
+# The most Newton steps, and the fall in their size that ends them. Only the first grid's steps cost much.
+_EFFORT, _FIRST_EFFORT = (30, 3e-3), (6, 0.03)
 _REDUCTION = 0.3
 
 
@@ -89,7 +89,7 @@ class _Springs:
 
     def minimise(self, x: Floats) -> None:
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
-        steps, tolerance = _COARSEST_EFFORT if self.level == len(hierarchy.transfers) else _EFFORT
+        steps, tolerance = _FIRST_EFFORT if self.level == 1 < len(hierarchy.transfers) else _EFFORT
         engaged, first = np.zeros(len(self.stiffness)), 0.0
         for _ in range(steps):
             sample = self._sample(x)

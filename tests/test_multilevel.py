@@ -1,0 +1,203 @@
+"""The default solver against the direct one, and its counts of rounds and cycles."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import dolfinx_vi4 as vi4
+from cases import P2, dome, largest, owned, paper_control, paper_plate, perturbed_square, square
+from exact import example_b
+
+N = 26
+
+
+def waves(rng):
+    """A smooth random function of size about one."""
+    frequencies, phases = rng.uniform(-9, 9, (4, 2)), rng.uniform(0, 2 * np.pi, (4, 1))
+    return lambda x: np.sin(frequencies @ x[:2] + phases).sum(axis=0) / 2
+
+
+def is_inside(x):
+    return np.maximum(abs(x[0] - 0.5), abs(x[1] - 0.5)) < 0.5 - 1e-9
+
+
+def unbounded_solution(domain, load):
+    return vi4.PlateProblem(domain, load).solve(vi4.ActiveSet())
+
+
+def random_bounds(kind, domain, load, rng):
+    shape, centre = waves(rng), rng.uniform(0.35, 0.65, (2, 1))
+
+    def radius(x):
+        return np.linalg.norm(x[:2] - centre, axis=0)
+
+    if kind == "none":
+        return {"upper": 100, "lower": -100}
+    if kind == "smooth":
+        return {"upper": lambda x: 0.3 + 0.1 * shape(x)}
+    if kind == "two-sided":
+        return {"upper": lambda x: 0.1 + 0.04 * shape(x), "lower": lambda x: 0.25 - 8 * radius(x) ** 2 - 0.2}
+    if kind == "point":
+        return {"upper": lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.4 / N, 0.1, np.inf)}
+    if kind == "everywhere":
+        return {"upper": 0}
+    if kind == "curve":
+        return {"upper": lambda x: np.where(abs(radius(x) - 0.2) < 0.6 / N, 0.05, np.inf)}
+    if kind == "zero multipliers":
+        return {"upper": unbounded_solution(domain, load)}
+    if kind == "pinned":
+        return {
+            "upper": lambda x: np.where(radius(x) < 0.12, 0.2 + 0.01 * shape(x), 0.25),
+            "lower": lambda x: np.where(radius(x) < 0.12, 0.2 + 0.01 * shape(x), -np.inf),
+        }
+    assert kind == "rough"
+    heights = rng.uniform(0.05, 0.3, (N + 1, N + 1))
+    return {"upper": lambda x: heights[tuple(np.rint(N * x[:2]).astype(int))]}
+
+
+def random_problem(kind, seed, comm=MPI.COMM_WORLD):
+    rng = np.random.default_rng(seed)
+    domain, variation = perturbed_square(N, seed, comm=comm), waves(rng)
+    load = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    load.interpolate(lambda x: 1e3 * (1 + 0.3 * variation(x)))
+    return vi4.PlateProblem(domain, load, **random_bounds(kind, domain, load, rng))
+
+
+def assert_solves_like_active_sets(problem, solver=None):
+    system, _ = problem._system()
+    energies = []
+
+    def watch(_, x, __):
+        assert np.all((system.lower <= x) & (x <= system.upper))
+        energies.append(system.energy(x, system.residual(x)))
+
+    problem._observer = watch
+    u = owned(problem.solve(solver)).copy()
+    report = problem.report
+    problem._observer = None
+    assert np.all(np.diff(report.energies) <= 0)
+    assert report.energies[1:] == pytest.approx(energies, rel=1e-11, abs=1e-11)
+
+    expected = owned(problem.solve(vi4.ActiveSet(), initial=0))
+    assert largest(u - expected) <= 1e-6 * largest(expected)
+    assert report.energy == pytest.approx(problem.report.energy, rel=1e-11)
+    assert report.iterations <= 10
+
+
+KINDS = ["none", "smooth", "two-sided", "point", "everywhere", "curve", "zero multipliers", "pinned", "rough"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1, 2])
+def test_random_problems(kind, seed):
+    assert_solves_like_active_sets(random_problem(kind, seed))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("local_solver", ["snes", "tao"])
+def test_petsc_local_solvers(local_solver):
+    assert_solves_like_active_sets(
+        random_problem("smooth", 3), vi4.MultilevelSchwarz(local_solver=local_solver)
+    )
+
+
+def values_in_order(u):
+    """On every rank, all of a function's values, by position."""
+    space = u.function_space
+    points = space.tabulate_dof_coordinates()[: len(owned(u))].round(9)
+    rows = np.vstack(space.mesh.comm.allgather(np.column_stack([points, owned(u)])))
+    return rows[np.lexsort(rows.T[:2]), -1]
+
+
+@pytest.mark.key
+@pytest.mark.parametrize("kind", ["smooth", "point"])
+def test_ranks_agree_also_where_some_have_no_contact(kind):
+    together, alone = random_problem(kind, 4), random_problem(kind, 4, MPI.COMM_SELF)
+    assert values_in_order(together.solve()) == pytest.approx(values_in_order(alone.solve()), abs=1e-6)
+    assert together.report.cycles <= 1.3 * alone.report.cycles + 2
+
+
+@pytest.mark.key
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_meshes_so_small_that_ranks_are_empty(n):
+    together, alone = paper_plate(square(n)), paper_plate(square(n, comm=MPI.COMM_SELF))
+    expected = values_in_order(alone.solve(vi4.ActiveSet()))
+    assert values_in_order(together.solve()) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "energy"),
+    [
+        (lambda: paper_plate(square(128)), -139.036035),
+        (lambda: paper_control(square(128)), -0.92213714),
+        (lambda: example_b(square(128, low=-0.5, high=0.5), P2), 173.065836),
+    ],
+    ids=["plate", "control", "example B"],
+)
+def test_few_rounds_to_the_energies_of_an_independent_program(build, energy):
+    problem = build()
+    problem.solve()
+    assert problem.report.energy == pytest.approx(energy, rel=2e-8)
+    assert problem.report.iterations <= 9
+    assert problem.report.cycles <= 22
+
+
+@pytest.mark.parametrize(
+    ("element", "cell", "n"),
+    [
+        (vi4.C0IP(3), "triangle", 12),
+        (vi4.C0IP(2), "quadrilateral", 16),
+        (vi4.Morley(), "triangle", 16),
+        (vi4.Argyris(), "triangle", 12),
+        (vi4.BognerFoxSchmit(), "quadrilateral", 16),
+    ],
+    ids=str,
+)
+def test_counts_stay_bounded_for_every_element(element, cell, n):
+    for cells in (n, 2 * n, 4 * n):
+        problem = paper_plate(square(cells, cell), element)
+        problem.solve()
+        assert problem.report.iterations <= 9
+        assert problem.report.cycles <= 36
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7])
+def test_the_true_error_is_within_the_tolerance(rtol):
+    problem = paper_plate(square(48))
+    problem.solve(vi4.MultilevelSchwarz(rtol=rtol))
+    system, _ = problem._system()
+    x = problem._subspace.sample(problem.u)
+    exact = problem._subspace.sample(problem.solve(vi4.ActiveSet()))
+    error = np.sqrt(system.dot(x - exact, system.operator.apply(x - exact)))
+    assert system.relative(error, exact, system.residual(exact)) <= rtol
+
+
+def test_a_zero_tolerance_stops_at_the_rounding_floor():
+    problem = paper_plate(square(48))
+    problem.solve(vi4.MultilevelSchwarz(rtol=0))
+    assert problem.report.error_estimate < 1e-11
+
+
+@pytest.mark.parallel
+def test_too_few_rounds_raise_and_leave_a_feasible_iterate():
+    problem = paper_plate(square(32))
+    with pytest.raises(vi4.NotConvergedError, match="max_it") as raised:
+        problem.solve(vi4.MultilevelSchwarz(max_it=1))
+    assert not raised.value.report.converged
+    assert raised.value.report.iterations == 1
+    points = problem.u.function_space.tabulate_dof_coordinates().T
+    is_vertex = np.all(np.isclose(32 * points, np.rint(32 * points)), axis=0)
+    assert np.all(problem.u.x.array[is_vertex] <= dome(points)[is_vertex] + 1e-14)
+
+
+@pytest.mark.parallel
+def test_a_far_start_costs_no_more_rounds_than_none():
+    problem = paper_plate(square(64))
+    problem.solve()
+    cold = problem.report.iterations
+    problem.solve()
+    assert problem.report.iterations == 1
+    problem.solve(initial=lambda x: np.where(is_inside(x), 9.0, 0.0))
+    assert problem.report.iterations <= cold + 1
