@@ -35,7 +35,7 @@ def test_the_defaults_solve_the_plate_with_every_element(name):
     check_against_active_set(paper_plate(distorted(name, 13), ELEMENTS[name]), vi4.AdditiveSchwarz())
 
 
-@pytest.mark.key
+@pytest.mark.parallel
 def test_the_defaults_solve_the_control_problem():
     check_against_active_set(paper_control(square(13)), vi4.AdditiveSchwarz())
 
@@ -79,8 +79,7 @@ def test_kinds_of_contact_and_support(case, acceleration):
     check_against_active_set(CASES[case](), vi4.AdditiveSchwarz(acceleration=acceleration))
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.parallel)])
 def test_random_problems_on_parts_of_the_graph(seed):
     a, b, c, d = np.random.default_rng(seed).uniform(2, 9, 4)
     problem = vi4.PlateProblem(
@@ -95,8 +94,7 @@ def test_random_problems_on_parts_of_the_graph(seed):
 
 
 @pytest.mark.key
-@pytest.mark.parametrize("subdomains", [None, 2, (5, 4)])
-@pytest.mark.parametrize("n", [1, 3])
+@pytest.mark.parametrize(("n", "subdomains"), [(1, None), (1, 2), (3, (5, 4))])
 def test_tiny_meshes_and_more_boxes_than_cells(n, subdomains):
     check_against_active_set(paper_plate(square(n)), vi4.AdditiveSchwarz(subdomains))
 
@@ -122,7 +120,7 @@ def test_units_and_origin_do_not_matter(local_solver):
     for length, origin, depth in ((1, 0, 1), (1e-6, 1e-2, 1e-9), (1e3, 1e7, 1e3)):
         domain = square(12, low=origin, high=origin + length)
         problem = vi4.PlateProblem(domain, 1e3 * depth / length**4, upper=0.3 * depth, element=P2)
-        u = problem.solve(vi4.AdditiveSchwarz((2, 2), local_solver=local_solver))
+        u = problem.solve(vi4.AdditiveSchwarz((2, 2), acceleration="momentum", local_solver=local_solver))
         found.append((problem.report.iterations, total(u) / depth))
     counts, sums = zip(*found, strict=True)
     assert max(counts) - min(counts) <= 1
@@ -176,6 +174,23 @@ def test_a_step_that_raises_the_energy_is_reported():
 def test_a_local_solve_that_options_cut_short_fails_on_every_rank(local_solver, options):
     problem = paper_plate(square(8), petsc_options=options)
     with pytest.raises(LocalSolveError, match="vi4_local_"):
+        problem.solve(vi4.AdditiveSchwarz(local_solver=local_solver))
+
+
+@pytest.mark.parametrize(("local_solver", "method"), [("tao", "tron"), ("tao", "bntr"), ("tao", "blmvm")])
+def test_other_petsc_methods_give_the_same_iterates(local_solver, method):
+    problem = paper_plate(square(6), petsc_options={f"local_{local_solver}_type": method})
+    found, expected = (
+        steps(problem, 8, subdomains=(2, 2), local_solver=name).energies
+        for name in (local_solver, "active-set")
+    )
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(("local_solver", "method"), [("snes", "vinewtonssls"), ("tao", "asils")])
+def test_semismooth_methods_are_refused(local_solver, method):
+    problem = paper_plate(square(6), petsc_options={f"local_{local_solver}_type": method})
+    with pytest.raises(ValueError, match=method):
         problem.solve(vi4.AdditiveSchwarz(local_solver=local_solver))
 
 

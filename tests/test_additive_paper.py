@@ -37,9 +37,8 @@ def check_row(row, local_solver, counting=True):
         assert np.argmax(errors <= 1e-6) == pytest.approx(count, abs=1)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("local_solver", ["snes", "tao", "active-set"])
-@pytest.mark.parametrize("levels", [1, 2])
+@pytest.mark.parametrize("levels", [1, pytest.param(2, marks=pytest.mark.parallel)])
 def test_the_table_with_each_local_solver(levels, local_solver):
     check_row(("plate", 16, levels), local_solver)
 
@@ -69,7 +68,6 @@ def test_quadratic_coarse_space_takes_the_listed_steps():
     assert np.argmax(errors <= 1e-6) == pytest.approx(70, abs=1)
 
 
-@pytest.mark.key
 @pytest.mark.parametrize(("coarse", "step"), [(True, 1 / 5), (False, 1 / 4)])
 def test_the_default_step_is_one_over_the_colours(coarse, step):
     problem = paper_plate(square(18))

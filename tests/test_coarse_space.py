@@ -34,7 +34,7 @@ def distance_from(space, problem, function):
     return np.abs(columns @ np.linalg.lstsq(columns, x)[0] - x).max()
 
 
-@pytest.mark.key
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("name", "boxes", "dim"), [("plate", 2, 3), ("plate", 4, 27), ("plate", 8, 147), ("control", 4, 39)]
 )
@@ -104,7 +104,6 @@ def test_interpolant_meets_supports_that_v_does_not(seed):
     assert largest(values[x < 0.03]) < 0.2 * largest(values[y < 0.03])
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_linear_functions_are_kept_away_from_the_supports(name):
     problem = vi4.PlateProblem(distorted(name, 9), supports=LEFT, element=ELEMENTS[name])

@@ -9,9 +9,13 @@ from element_cases import ELEMENTS, distorted
 from schwarz_cases import gathered, paper_problem, unknowns_of, whole_matrix
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
-    ("name", "layout", "coarse"), [(name, (3, 3), True) for name in ELEMENTS] + [("P2", 5, False)]
+    ("name", "layout", "coarse"),
+    [
+        *((name, (3, 3), True) for name in ELEMENTS),
+        pytest.param("Morley", (2, 3), True, marks=pytest.mark.parallel),
+        pytest.param("P2", 5, False, marks=pytest.mark.parallel),
+    ],
 )
 def test_the_parts_add_up_are_local_and_are_feasible(name, layout, coarse):
     domain = distorted(name, 12)

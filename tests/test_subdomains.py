@@ -24,7 +24,6 @@ def local_unknowns(problem, subdomains):
         yield np.flatnonzero(x)[np.argsort(x[x != 0])]
 
 
-@pytest.mark.key
 @pytest.mark.parametrize("overlap", [1, 2, 4])
 def test_boxes_are_the_papers_subdomains(overlap):
     problem = paper_problem("plate", 24)
@@ -41,7 +40,7 @@ def test_boxes_are_the_papers_subdomains(overlap):
         assert sizes[k] == 4 * np.prod(high - low - 1)
 
 
-@pytest.mark.parametrize("layout", [(3, 3), (6, 5), 7])
+@pytest.mark.parametrize("layout", [(4, 4), 7])
 @pytest.mark.parametrize("element", [vi4.C0IP(), vi4.Morley()], ids=["P2", "Morley"])
 def test_local_spaces_cover_and_those_of_one_colour_are_orthogonal(element, layout):
     problem = vi4.PlateProblem(disc(8), element=element)

@@ -11,6 +11,8 @@ from dolfinx_vi4.linalg.arrays import Floats
 # Both stop on the norm of the projected gradient, which starts at about one.
 _TOLERANCE = 1e-9
 _MOST_STEPS = 200
+# Semismooth methods edit the matrix, and those of TAO crash without a function of their own.
+_UNSUITED = ("vinewtonssls", "asfls", "asils", "ssfls", "ssils")
 
 
 class BoxMethod(ABC):
@@ -25,6 +27,12 @@ class BoxMethod(ABC):
         self._solver.getKSP().setType("preonly")
         use_cholesky(self._solver.getKSP())
         self._solver.setFromOptions()
+        if (chosen := self._solver.getType()) in _UNSUITED:
+            self.destroy()
+            raise ValueError(
+                f"The PETSc options under {prefix} choose {chosen}, which solves complementarity equations "
+                "and does not minimise. Choose vinewtonrsls for SNES, or one such as bnls or tron for TAO."
+            )
 
     def run(self, load: Floats, lower: Floats, upper: Floats) -> Floats:
         self._load.array_w[:] = load
