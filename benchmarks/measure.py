@@ -1,0 +1,101 @@
+"""One measurement in a process of its own: ``measure.py PROBLEM N METHOD`` prints a line of JSON."""
+
+import json
+import resource
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import peers
+from problems import PROBLEMS
+
+import dolfinx_vi4 as vi4
+
+COMM = MPI.COMM_WORLD
+# Up to here the reference is a direct solve; beyond, the default solver run to the rounding floor.
+MOST_FACTORISED = 300_000
+
+
+def our_solver(method: str, n: int):
+    if method == "multilevel":
+        return vi4.MultilevelSchwarz()
+    if method == "active-set":
+        return vi4.ActiveSet()
+    boxes = max(n // 8, 2)
+    return vi4.AdditiveSchwarz((boxes, boxes), acceleration="momentum", local_solver=method.removeprefix("additive-"))
+
+
+def peak_bytes() -> list[int]:
+    """For each rank."""
+    return COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+
+
+def reference(problem) -> np.ndarray:
+    problem.solve(vi4.MultilevelSchwarz(rtol=0))
+    if COMM.allreduce(len(problem._subspace.unknowns)) <= MOST_FACTORISED:
+        problem.solve(vi4.ActiveSet())
+    return problem._subspace.sample(problem.u)
+
+
+def distance(x: np.ndarray, y: np.ndarray) -> float:
+    return COMM.allreduce(np.abs(x - y).max(initial=0), MPI.MAX)
+
+
+def measure_ours(name: str, n: int, method: str) -> dict:
+    PROBLEMS[name](48).solve(our_solver(method, 48))  # loads the compiled loops
+    problem = PROBLEMS[name](n)
+    problem.solve(our_solver(method, n))
+    reports, peaks, x = [problem.report], peak_bytes(), problem._subspace.sample(problem.u)
+    while len(reports) < 3 and reports[0].timings["solve"] < 10:
+        problem._assembler.release()
+        problem._x = None
+        problem.solve(our_solver(method, n))
+        reports.append(problem.report)
+    report = sorted(reports, key=lambda each: each.timings["solve"])[len(reports) // 2]
+    return {
+        "unknowns": COMM.allreduce(len(x)),
+        "seconds": report.timings["solve"],
+        "iterations": report.iterations,
+        "cycles": report.cycles,
+        "phases": dict(report.timings),
+        "peaks": peaks,
+        "contact": COMM.allreduce(int(np.count_nonzero(problem.contact_set.x.petsc_vec.array_r))),
+        "error": distance(x, reference(problem)),
+    }
+
+
+def measure_peer(name: str, n: int, method: str) -> dict:
+    problem = PROBLEMS[name](n)
+    system, _ = problem._system()
+    linear = {
+        "product": peers.product,
+        "cholesky": peers.cholesky,
+        "cholesky-amf": lambda system: peers.cholesky(system, peers.MINIMUM_FILL),
+    }
+    figures = {"unknowns": COMM.allreduce(len(system.load))}
+    if method in linear:
+        result = linear[method](system)
+    else:
+        exact = reference(problem)
+        system.operator.release_workspace()
+        if method == "snes":
+            result = peers.snes(system, exact)
+        elif method == "snes-nested":
+            result = peers.nested_snes(PROBLEMS[name], n)
+        else:
+            result = peers.tao(system, exact, method.removeprefix("tao-"))
+        figures |= {"iterations": result.iterations, "error": distance(result.x, exact)}
+    return figures | {"seconds": result.seconds, "peaks": peak_bytes()}
+
+
+def main() -> None:
+    name, n, method = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+    is_ours = method.startswith(("multilevel", "active-set", "additive"))
+    figures = (measure_ours if is_ours else measure_peer)(name, n, method)
+    if COMM.rank == 0:
+        print(json.dumps(figures))
+
+
+if __name__ == "__main__":
+    main()
