@@ -57,6 +57,9 @@ UNIFORM = {
     "Constant of another mesh": lambda size: fem.Constant(square(1), float(size)),
     "UFL with no domain": lambda size: size * ufl.exp(ufl.as_ufl(1.0)) / np.e,
     "UFL of Constants": lambda size: ufl.sqrt(fem.Constant(DOMAIN, [1.0, 4.0])[1]) * size / 2,
+    "UFL whose derivatives leave a number": lambda size: (
+        size / 4 * ufl.div(ufl.grad(ufl.inner(*2 * [ufl.SpatialCoordinate(DOMAIN)])))
+    ),
     "callable giving a number": lambda size: lambda x: size,
     "DG0 Function": lambda size: function(DOMAIN, ("DG", 0), lambda x: size + 0 * x[0]),
 }

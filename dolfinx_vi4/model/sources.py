@@ -12,8 +12,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue, Terminal
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.collective import failing_together, require
@@ -216,6 +218,9 @@ def _recognised_ufl(name: str, datum: Expr, mesh: Mesh) -> Source:
     inputs = extract_type(datum, Coefficient) | extract_type(datum, Constant)
     if any(getattr(term, "dtype", None) != np.float64 for term in inputs):
         raise TypeError(f"{name} must be made of DOLFINx Functions and Constants of type float64.")
+    if not isinstance(datum, Terminal):
+        # Derivatives may leave a constant, which DOLFINx could not tie to the mesh.
+        datum = remove_complex_nodes(expand_derivatives(datum))
     if not _domains(datum):
         return Uniform(name, datum, mesh)
     if isinstance(datum, fem.Function) and datum.ufl_element().family_name == "P":

@@ -7,7 +7,6 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.elements.c0ip import C0IP, PenalisedForms
@@ -88,7 +87,7 @@ def curvature_result(u: fem.Function, quantity: Expr, material_degree: int = 0) 
 
 def _near_supports(carrier: fem.FunctionSpace, restraints: Sequence[Restraint]) -> Ints:
     """The owned nodes of the cells that touch a support."""
-    mesh: Mesh = carrier.mesh
+    mesh = carrier.mesh
     held = vertices_of(mesh, np.concatenate([restraint.facets for restraint in restraints]))
     nodes = carrier.dofmap.index_map
     near = np.zeros(local_size(nodes), np.int8)

@@ -58,7 +58,7 @@ class ControlProblem(Problem):
         if not cost.is_uniform:
             raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
         self._supports = [locate(mesh, SimplySupported())]
-        subspace = self._new_subspace(element, mesh, self._supports)
+        subspace = self._owned(element._subspace(mesh, self._supports))
         carrier, outline = subspace.carrier, outline_of(mesh)
         # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
         bending = Bending(cost.in_form(0), 1 if outline.is_curved else 0)

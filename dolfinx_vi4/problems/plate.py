@@ -66,7 +66,7 @@ class PlateProblem(Problem):
         )
         self._supports = locate_all(mesh, [Clamped()] if supports is None else supports)
         check_held(mesh, self._supports)
-        subspace = self._new_subspace(self._element, mesh, self._supports)
+        subspace = self._owned(self._element._subspace(mesh, self._supports))
         carrier = subspace.carrier
         self._bending = Bending(*(field.in_form(carrier.ufl_element().degree) for field in self._material))
         forms = self._element._forms(carrier, self._bending, self._supports)
@@ -94,7 +94,7 @@ class PlateProblem(Problem):
         return self._on_demand("support_reactions", self._reactions)
 
     def _reactions(self) -> Derived:
-        whole = self._new_subspace(self._element, self._mesh, [])
+        whole = self._owned(self._element._subspace(self._mesh, []))
         reactions = Reactions(whole, self._supports, self._bounds.space, self._discretisation.near_supports)
         forces = self._support_forces
         return reactions.function, lambda: reactions.fill(forces)

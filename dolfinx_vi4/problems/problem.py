@@ -10,9 +10,8 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.element import Element, Subspace
+from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.linalg.arrays import Floats
 from dolfinx_vi4.linalg.collective import require
@@ -164,10 +163,9 @@ class Problem(ABC):
         release_when_dropped(self, self._mesh, enrichment.destroy)
         return enrichment
 
-    def _new_subspace(self, element: Element, mesh: Mesh, restraints: Sequence[Restraint]) -> Subspace:
-        """An element's space, which is freed with the problem even if the constructor goes on to fail."""
-        subspace = element._subspace(mesh, restraints)
-        release_when_dropped(self, mesh, subspace.destroy)
+    def _owned(self, subspace: Subspace) -> Subspace:
+        """Have ``subspace`` freed with the problem, even if the constructor goes on to fail."""
+        release_when_dropped(self, subspace.carrier.mesh, subspace.destroy)
         return subspace
 
     def _system(self) -> tuple[System, Floats]:
