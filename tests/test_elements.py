@@ -241,3 +241,15 @@ def test_straight_cells_of_a_second_order_mesh_are_accepted():
 def test_unsuitable_meshes_are_refused(name, build, found):
     with pytest.raises(ValueError, match=found):
         vi4.PlateProblem(build(), element=ELEMENTS[name])
+
+
+def test_rounding_does_not_act_as_a_foundation():
+    def wave(x):
+        return np.sin(np.pi * x[0]) * np.sin(np.pi * x[1])
+
+    problem = vi4.PlateProblem(
+        square(32), lambda x: 4 * np.pi**4 * wave(x), supports=[vi4.SimplySupported()], element=vi4.Argyris()
+    )
+    found = inside(problem.solve(vi4.ActiveSet()))
+    # The discretisation error is 1e-10. An unmended matrix gives 3e-8.
+    assert largest(found.value - wave(found.x)) < 1e-9

@@ -4,9 +4,7 @@ import numpy as np
 
 from dolfinx_vi4.elements.skeleton import Skeleton
 from dolfinx_vi4.linalg.arrays import Floats, Ints
-
-# A sharper turn, in radians, is a true corner: those of a hexagon are, and those of an octagon are not.
-_CORNER = 0.3 * np.pi
+from dolfinx_vi4.model.outline import CORNER
 
 
 def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
@@ -21,5 +19,5 @@ def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
     )
     away = skeleton.sum_at(0, ends, skeleton.tangents[edges, None] * [[1], [-1]])
     angles = 2 * np.arcsin(np.minimum(np.hypot(*away.T) / 2, 1))
-    gentle = (skeleton.count_at(0, ends) == 2) & (skeleton.in_line < angles) & (angles < _CORNER)
+    gentle = (skeleton.count_at(0, ends) == 2) & (skeleton.in_line < angles) & (angles < CORNER)
     return np.where(gentle, np.copysign(angles, -np.einsum("vi,vi->v", away, outwards)), 0.0)

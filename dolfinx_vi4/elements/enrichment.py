@@ -7,8 +7,9 @@ from dolfinx import fem
 from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.hermite import HermiteSubspace, multiply
+from dolfinx_vi4.elements.hermite import HermiteSubspace
 from dolfinx_vi4.elements.skeleton import Skeleton
+from dolfinx_vi4.linalg.products import multiply
 from dolfinx_vi4.model.supports import Restraint
 
 _CONFORMING = {layout.shape: layout for layout in (Argyris._layout, BognerFoxSchmit._layout)}

@@ -18,6 +18,7 @@ from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
 from dolfinx_vi4.elements.freedoms import Freedoms, Layout
 from dolfinx_vi4.elements.skeleton import Skeleton
 from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.products import multiply
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.supports import Restraint
 from dolfinx_vi4.system.unknowns import Unknowns
@@ -158,14 +159,3 @@ class HermiteSubspace(Subspace):
         )
         matrix.setValuesCOO(entries.data)
         return matrix
-
-
-def multiply(matrix: PETSc.Mat, x: Floats, *, transposed: bool = False) -> Floats:
-    """A x or Aᵀx, from and to owned entries. Collective."""
-    vector, product = matrix.createVecs()[:: -1 if transposed else 1]
-    vector.array_w[:] = x
-    (matrix.multTranspose if transposed else matrix.mult)(vector, product)
-    result = np.array(product.array_r)
-    vector.destroy()
-    product.destroy()
-    return result

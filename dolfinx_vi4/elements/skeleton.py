@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.linalg.collective import anywhere, bounding_box
 from dolfinx_vi4.model.cells import cell_nodes, entities_of_cells, geometry_element, local_cells
+from dolfinx_vi4.model.outline import STRAIGHT
 from dolfinx_vi4.model.sharing import local_size
 
 # Mesh generators place nodes to about this fraction of a cell's width.
 _MISPLACED = 1e-7
-# Mesh files often keep only seven digits, which turns the edges of a straight side by about this angle.
-_IN_LINE = 1e-4
 
 
 class Skeleton:
@@ -61,7 +60,7 @@ class Skeleton:
         own = self.edge_vertices[: self.owned[1]]
         total = self.sum_at(0, own, self.edge_lengths[: len(own), None])
         self.vertex_lengths = total / self.count_at(0, own)
-        self.in_line = np.maximum(_IN_LINE, 4 * self._rounding / self.vertex_lengths)
+        self.in_line = np.maximum(STRAIGHT, 4 * self._rounding / self.vertex_lengths)
 
     def sum_at(self, dimension: int, entities: Ints, terms: NDArray[Any]) -> Floats:
         """For each entity, the sum of the terms that all ranks address to it. Collective.

@@ -21,9 +21,9 @@ from dolfinx_vi4.model.facets import boundary_facets, vertices_of
 from dolfinx_vi4.model.sharing import agree
 
 # A turn of less than this, in radians, is none: mesh files often keep only seven digits.
-_STRAIGHT = 1e-4
-# A sharper turn is a true corner.
-_CORNER = 0.3 * np.pi
+STRAIGHT = 1e-4
+# A sharper turn is a true corner: those of a hexagon are, and those of an octagon are not.
+CORNER = 0.3 * np.pi
 
 
 class Outline(NamedTuple):
@@ -45,7 +45,7 @@ def outline_of(mesh: Mesh) -> Outline:
     corners, turns = _turns(mesh, vertices_of(mesh, boundary))
     reflex = np.vstack([corners[turns < 0], middles[bulges < 0]])
     found = np.vstack(mesh.comm.allgather(reflex[:1]))
-    curved = bulges.any() or ((turns != 0) & (np.abs(turns) < _CORNER)).any()
+    curved = bulges.any() or ((turns != 0) & (np.abs(turns) < CORNER)).any()
     return Outline(anywhere(mesh.comm, curved), found[0] if len(found) else None)
 
 
@@ -83,4 +83,4 @@ def _turns(mesh: Mesh, rim: Mask) -> tuple[Floats, Floats]:
 
 def _significant(angles: Floats, remoteness: Floats) -> Floats:
     """Zero where rounding explains an angle, given the distance from the origin in edge lengths."""
-    return np.where(np.abs(angles) > _STRAIGHT + 16 * EPSILON * remoteness, angles, 0.0)
+    return np.where(np.abs(angles) > STRAIGHT + 16 * EPSILON * remoteness, angles, 0.0)

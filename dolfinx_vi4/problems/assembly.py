@@ -14,9 +14,9 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.hermite import multiply
 from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.collective import anywhere, dot, require
+from dolfinx_vi4.linalg.products import multiply
 from dolfinx_vi4.model.loads import Load
 from dolfinx_vi4.model.sharing import agree
 from dolfinx_vi4.problems.options import configure_matrix
@@ -34,6 +34,7 @@ class Discretisation:
         prepare_matrix: Brings what derives from those coefficients up to date, before ``a`` is assembled.
         doubt: ``None`` if theory shows that the present matrix is positive definite, else the likely cause
             and the mend should it not be.
+        on_one: a(1, v), if it is known without the matrix.
     """
 
     subspace: Subspace
@@ -43,6 +44,7 @@ class Discretisation:
     read_data: Callable[[], None]
     prepare_matrix: Callable[[], None]
     doubt: Callable[[], str | None]
+    on_one: Load | None = None
 
 
 class Assembler:
@@ -130,7 +132,24 @@ class Assembler:
             on_failure.callback(columns.destroy)
             on_failure.callback(reduced.destroy)
             temporary.close()
+            if self._parts.on_one is not None:
+                self._balance(reduced, columns, self._parts.on_one())
             configure_matrix(reduced, self._options_prefix)
             operator = Operator(reduced, self._subspace.unknowns, self._options_prefix)
             on_failure.pop_all()
         return columns, operator
+
+    def _balance(self, reduced: PETSc.Mat, columns: PETSc.Mat, on_one: Floats) -> None:
+        """Mend the diagonal, so that the matrix acts on the constant function as the form does.
+
+        Rounding is alike in cells of like shape, so it adds up to a false elastic foundation of order h⁻⁴.
+        """
+        subspace = self._subspace
+        agree(self._comm, subspace.carrier.dofmap.index_map, on_one, MPI.SUM)
+        one = np.array(subspace.unknowns.functionals[:, 0])
+        held = 1 - subspace.extend(one)
+        wanted = subspace.restrict(on_one[: len(held)] - multiply(columns, held[self._parts.near_supports]))
+        diagonal = reduced.getDiagonal()
+        diagonal.array[:] += one * (wanted - multiply(reduced, one))
+        reduced.setDiagonal(diagonal)
+        diagonal.destroy()

@@ -15,7 +15,7 @@ from dolfinx_vi4.linalg.arrays import Ints
 from dolfinx_vi4.model.cells import entities_of_cells, is_affine
 from dolfinx_vi4.model.facets import vertices_of
 from dolfinx_vi4.model.fields import Field
-from dolfinx_vi4.model.loads import Load, form_load
+from dolfinx_vi4.model.loads import Load, distributed_load, form_load
 from dolfinx_vi4.model.sharing import agree, local_size
 from dolfinx_vi4.model.supports import Restraint
 from dolfinx_vi4.problems.assembly import Discretisation
@@ -39,9 +39,9 @@ def discretise(
     forms: BendingForms,
     material: Sequence[Field],
     loads: Sequence[Load],
-    foundation: ufl.Form | None = None,
+    foundation: bool = False,
 ) -> Discretisation:
-    """The element's ``forms``, which depend on ``material``, plus a positive ``foundation``. Collective."""
+    """The element's ``forms``, which depend on ``material``, plus ∫u v if ``foundation``. Collective."""
 
     def read_data() -> None:
         for field in material:
@@ -60,14 +60,17 @@ def discretise(
             f"definite). Use penalty=None, which is safe on any mesh, or a number above {1.005 * enough:.3g}."
         )
 
+    carrier = subspace.carrier
+    mass = ufl.TrialFunction(carrier) * ufl.TestFunction(carrier) * ufl.dx
     return Discretisation(
         subspace,
-        forms.a if foundation is None else forms.a + foundation,
+        forms.a + mass if foundation else forms.a,
         [*loads, *([form_load(sum(forms.slope_terms))] if forms.slope_terms else [])],
-        _near_supports(subspace.carrier, restraints),
+        _near_supports(carrier, restraints),
         read_data,
         forms.refresh,
         doubt,
+        distributed_load(carrier, Field("foundation", float(foundation), carrier.mesh)),
     )
 
 

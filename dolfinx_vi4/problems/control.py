@@ -63,9 +63,8 @@ class ControlProblem(Problem):
         # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
         bending = Bending(cost.in_form(0), 1 if outline.is_curved else 0)
         forms = element._forms(carrier, bending, self._supports)
-        mass = ufl.TrialFunction(carrier) * ufl.TestFunction(carrier) * ufl.dx
         loads = [distributed_load(carrier, desired)]
-        discretisation = discretise(subspace, self._supports, forms, [cost], loads, mass)
+        discretisation = discretise(subspace, self._supports, forms, [cost], loads, foundation=True)
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
         if (corner := outline.reflex_point) is not None:
             warnings.warn(

@@ -6,9 +6,9 @@ the unknowns that the obstacle leaves free. A random load with no obstacle excit
 
 import numpy as np
 
-from dolfinx_vi4.elements.hermite import multiply
 from dolfinx_vi4.linalg.arrays import EPSILON, Floats
 from dolfinx_vi4.linalg.collective import anywhere, dot
+from dolfinx_vi4.linalg.products import multiply
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
