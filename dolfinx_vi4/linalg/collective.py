@@ -30,7 +30,11 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first < comm.size:
         shared = comm.bcast(failure, root=first)
-        raise failure if comm.rank == first and failure is not None else shared
+        try:
+            raise failure if comm.rank == first and failure is not None else shared
+        finally:
+            # These would tie the traceback, and all that it holds, into a reference cycle.
+            del failure, shared
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -4,14 +4,41 @@ Row i is ``values[starts[i]:starts[i + 1]]`` and ends at the diagonal. Fill stay
 """
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.jit import inlined, kernel
 
 
+def narrow_order(matrix: csr_array, order: Ints) -> Ints:
+    """``order`` if it is as narrow as a sweep across a square, else the better of it and Cuthill–McKee."""
+
+    def entries(candidate: Ints) -> int:
+        return int(envelope(matrix, np.argsort(candidate))[-1])
+
+    if entries(order) <= 6 * len(order) ** 1.5:
+        return order
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and seldom needed
+
+    return min(order, reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64), key=entries)
+
+
+def envelope(matrix: csr_array, position: Ints) -> Ints:
+    """The row starts once unknown i has moved to ``position[i]``."""
+    return _envelope(*_pattern(matrix), position)
+
+
+def fill(matrix: csr_array, position: Ints, starts: Ints) -> Floats:
+    """The values, for an envelope that holds the matrix."""
+    return _fill(*_pattern(matrix), matrix.data, position, starts)
+
+
+def _pattern(matrix: csr_array) -> tuple[Ints, Ints]:
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
+
+
 @kernel
-def envelope(indptr: Ints, columns: Ints, position: Ints) -> Ints:
-    """The row starts for a CSR matrix whose unknown i moves to ``position[i]``."""
+def _envelope(indptr: Ints, columns: Ints, position: Ints) -> Ints:
     starts = np.zeros(len(position) + 1, np.int64)
     for row in range(len(position)):
         first = position[row]
@@ -24,7 +51,7 @@ def envelope(indptr: Ints, columns: Ints, position: Ints) -> Ints:
 
 
 @kernel
-def fill(indptr: Ints, columns: Ints, entries: Floats, position: Ints, starts: Ints) -> Floats:
+def _fill(indptr: Ints, columns: Ints, entries: Floats, position: Ints, starts: Ints) -> Floats:
     values = np.zeros(starts[-1])
     for row in range(len(position)):
         i = position[row]

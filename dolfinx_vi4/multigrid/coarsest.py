@@ -28,11 +28,11 @@ class CoarsestSolver:
         self._halo = halo
         self._counts = 4 * np.diff(halo.ranges)
         nodes = np.argsort(np.concatenate(halo.comm.allgather(sweep)), kind="stable")
-        self._order = (4 * nodes[:, None] + np.arange(4)).ravel()
-        self._position = np.argsort(self._order)
         gathered = self._gather(matrix)
-        self._starts = skyline.envelope(gathered.indptr, gathered.indices, self._position)
-        self._values = self._in_envelope(gathered)
+        self._order = skyline.narrow_order(gathered, (4 * nodes[:, None] + np.arange(4)).ravel())
+        self._position = np.argsort(self._order)
+        self._starts = skyline.envelope(gathered, self._position)
+        self._values = skyline.fill(gathered, self._position, self._starts)
         diagonal = self._values[self._starts[1:] - 1]
         self._shift_scale = np.abs(diagonal) + _VANISHING * np.abs(diagonal).mean()
         self._factor: Floats | None = self._factorise()
@@ -41,7 +41,7 @@ class CoarsestSolver:
         """Add a matrix whose pattern lies within this one's."""
         gathered = self._gather(change)
         if gathered.nnz:
-            self._values += self._in_envelope(gathered)
+            self._values += skyline.fill(gathered, self._position, self._starts)
             self._factor = None
 
     def solve(self, right_side: Floats) -> Floats:
@@ -63,10 +63,7 @@ class CoarsestSolver:
         )
         lengths, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         pattern = columns.astype(np.int32), offsets(lengths).astype(np.int32)
-        return bsr_array((values, *pattern), shape=(len(self._order),) * 2, blocksize=(4, 4)).tocsr()
-
-    def _in_envelope(self, matrix: csr_array) -> Floats:
-        return skyline.fill(matrix.indptr, matrix.indices, matrix.data, self._position, self._starts)
+        return bsr_array((values, *pattern), shape=(self._counts.sum(),) * 2, blocksize=(4, 4)).tocsr()
 
     def _factorise(self) -> Floats:
         for shift in _SHIFTS:

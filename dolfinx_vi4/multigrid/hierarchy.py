@@ -21,6 +21,7 @@ from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 _COARSEST_NODES = 320
 _MOST_CYCLES = 100
+_SHRINKAGE = 0.75
 _SWEEPS = 2
 
 
@@ -47,9 +48,10 @@ class Hierarchy:
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
             self.transfers.append(Transfer(prolongation, halo.owned, coarse))
             matrix = self.transfers[-1].galerkin(matrix)
-            halo, finer_cells, grid = self.transfers[-1].coarse, grid.cells, grid.coarser(nodes)
+            halo, finer_size, grid = self.transfers[-1].coarse, halo.ranges[-1], grid.coarser(nodes)
             self.smoothers.append(Smoother(matrix, halo))
-            if halo.ranges[-1] <= _COARSEST_NODES or finer_cells.max() == 1:
+            # Grids stop shrinking once they are coarser than the plate's separate parts.
+            if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _SHRINKAGE * finer_size:
                 break
         across, along = grid.sites.points.T[np.argsort(grid.cells)]
         self._coarsest = CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())

@@ -134,7 +134,7 @@ class _Search:
             yield self.best, error, was_free and self._negligible(error, self.best)
 
     def _projected_search(self, start: _Point, target: _Point, held: Mask) -> _Point:
-        """A lower point on the clipped path towards ``target``, touching at least one more bound."""
+        """A lower point on the clipped path towards ``target``, if possible touching one more bound."""
         system, step = self.system, target.x - start.x
         bound = np.where(step > 0, system.upper, system.lower)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -145,9 +145,7 @@ class _Search:
             trial = _Point(system, np.where(reach <= length, bound, system.clip(start.x + length * step)))
             if trial.gain_over(start) >= 0:
                 return trial
-            if length <= first_contact:
-                return start
-            length = max(length / 2, first_contact)
+            length = max(length / 2, first_contact) if length > first_contact else length / 2
 
     def _face_minimum(self, point: _Point, held: Mask) -> _Point:
         # The second pass is iterative refinement: one solve loses the digits of a condition number h⁻⁴.

@@ -27,7 +27,11 @@ class HeldFactor:
         self._spare_memory = 20
         self._ksp = self._new_solver()
         # Holding unknowns could hide a direction of negative energy, so look at the whole matrix first.
-        self.solve(np.zeros(len(operator.unknowns), bool), np.zeros(len(operator.unknowns)))
+        try:
+            self.solve(np.zeros(len(operator.unknowns), bool), np.zeros(len(operator.unknowns)))
+        except Exception:
+            self.destroy()
+            raise
 
     def solve(self, held: Mask, residual: Floats) -> Floats:
         """The step that is zero where ``held`` and clears the residual elsewhere."""

@@ -21,7 +21,7 @@ from dolfinx_vi4.system.system import System
 # A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
 _STIFFNESS = 1.0
 # The most Newton steps, and the fall in their size that ends them. Only the first grid's steps cost much.
-_EFFORT, _FIRST_EFFORT = (30, 3e-3), (6, 0.03)
+_EFFORT, _FIRST_EFFORT = (400, 3e-3), (6, 0.03)
 _REDUCTION = 0.3
 
 

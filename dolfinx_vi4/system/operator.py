@@ -7,10 +7,9 @@ from typing import Protocol, cast
 from mpi4py import MPI
 from petsc4py import PETSc
 
-import numpy as np
-
 from dolfinx_vi4.linalg.arrays import Floats
 from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.linalg.products import multiply
 from dolfinx_vi4.linalg.rows import OwnedRows
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -42,8 +41,9 @@ class Operator:
         self.unknowns = unknowns
         self.options_prefix = options_prefix
         self._workspace: tuple[Hashable, Workspace] | None = None
-        self._input, self._output = matrix.createVecs()
-        self.diagonal: Floats = matrix.getDiagonal(self._output).array_r.copy()
+        diagonal = matrix.getDiagonal()
+        self.diagonal: Floats = diagonal.array_r.copy()
+        diagonal.destroy()
         if anywhere(self.comm, ~(self.diagonal > 0)):
             self.destroy()
             raise IndefiniteError
@@ -54,9 +54,7 @@ class Operator:
 
     def apply(self, x: Floats) -> Floats:
         """A x."""
-        self._input.array_w[:] = x
-        self.matrix.mult(self._input, self._output)
-        return np.array(self._output.array_r)
+        return multiply(self.matrix, x)
 
     def workspace[W: Workspace](self, key: Hashable, build: Callable[[], W]) -> W:
         """A solver's factors or hierarchy, kept for the next solve with the same ``key``.
@@ -77,5 +75,4 @@ class Operator:
         self.release_workspace()
         if "rows" in vars(self):
             self.rows.destroy()
-        for held in (self._input, self._output, self.matrix):
-            held.destroy()
+        self.matrix.destroy()

@@ -26,19 +26,15 @@ class ActiveSetSolver:
     """
 
     def __init__(self, matrix: csr_array, bounded: Mask) -> None:
-        indptr, columns = (
-            matrix.indptr.astype(np.int32, copy=False),
-            matrix.indices.astype(np.int32, copy=False),
-        )
-        order = _narrow_order(matrix, indptr, columns)
+        order = skyline.narrow_order(matrix, np.arange(len(bounded)))
         self._leading = 0
         if np.count_nonzero(bounded) <= _MOST_CONDENSED:
             order = order[np.argsort(bounded[order], kind="stable")]
             self._leading = len(order) - int(np.count_nonzero(bounded))
         self._order = order
         position = np.argsort(order)
-        self._starts = skyline.envelope(indptr, columns, position)
-        self._values = skyline.fill(indptr, columns, matrix.data, position, self._starts)
+        self._starts = skyline.envelope(matrix, position)
+        self._values = skyline.fill(matrix, position, self._starts)
         if not skyline.eliminate(self._starts, self._values, self._leading):
             raise IndefiniteError
         # The latest face: which trailing unknowns were free, and the factor on them.
@@ -59,17 +55,6 @@ class ActiveSetSolver:
 
     def destroy(self) -> None:
         """Nothing but arrays is held."""
-
-
-def _narrow_order(matrix: csr_array, indptr: Ints, columns: Ints) -> Ints:
-    """The given order if it is as narrow as a sweep across a square patch, else reverse Cuthill–McKee."""
-    order = np.arange(matrix.shape[0])
-    if skyline.envelope(indptr, columns, order)[-1] <= 4 * len(order) ** 1.5:
-        return order
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    other = reverse_cuthill_mckee(matrix, symmetric_mode=True).astype(np.int64)
-    return min(order, other, key=lambda each: skyline.envelope(indptr, columns, np.argsort(each))[-1])
 
 
 type _Face = tuple[Ints, Ints, Floats]
