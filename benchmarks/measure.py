@@ -7,10 +7,10 @@ import sys
 from mpi4py import MPI
 
 import numpy as np
-import peers
-from problems import PROBLEMS
 
 import dolfinx_vi4 as vi4
+import peers
+from problems import PROBLEMS
 
 COMM = MPI.COMM_WORLD
 # Up to here the reference is a direct solve; beyond, the default solver run to the rounding floor.
@@ -23,12 +23,16 @@ def our_solver(method: str, n: int):
     if method == "active-set":
         return vi4.ActiveSet()
     boxes = max(n // 8, 2)
-    return vi4.AdditiveSchwarz((boxes, boxes), acceleration="momentum", local_solver=method.removeprefix("additive-"))
+    return vi4.AdditiveSchwarz(
+        (boxes, boxes), acceleration="momentum", local_solver=method.removeprefix("additive-")
+    )
 
 
 def peak_bytes() -> list[int]:
     """For each rank."""
-    return COMM.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+    return COMM.allgather(
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    )
 
 
 def reference(problem) -> np.ndarray:

@@ -143,7 +143,9 @@ def tao(system: System, reference: np.ndarray, kind: str) -> Result:
     solver.setHessian(lambda *_: None, matrix)
     # The interior point method takes four times the steps if absent bounds are left infinite.
     far = 20 * system.comm.allreduce(np.abs(reference).max(initial=0), MPI.MAX) if kind == "bqpip" else np.inf
-    solver.setVariableBounds(*(_vector(system, bound.clip(-far, far)) for bound in (system.lower, system.upper)))
+    solver.setVariableBounds(
+        *(_vector(system, bound.clip(-far, far)) for bound in (system.lower, system.upper))
+    )
     solver.setConvergenceTest(test)
     krylov = solver.getKSP().getType()
     _use_cholesky(solver.getKSP(), MINIMUM_FILL)

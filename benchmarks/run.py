@@ -31,7 +31,9 @@ def run(command: Sequence[str], **variables: str) -> str:
 def measure(problem: str, n: int, method: str = "multilevel", ranks: int = 1) -> dict:
     command = [sys.executable, str(HERE / "measure.py"), problem, str(n), method]
     if ranks > 1:
-        mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+        mpiexec = shutil.which(
+            "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        )
         command = [mpiexec or "mpiexec", "-n", str(ranks), *command]
     return json.loads(run(command, OMPI_MCA_rmaps_base_oversubscribe="1").splitlines()[-1])
 
@@ -65,7 +67,17 @@ def counts(figures: dict) -> str:
 
 
 def headline(n: int) -> None:
-    heads = ("Problem", "1/h", "Seconds", "Yardstick, s", "Yardsticks", "With AMF", "Products", "Rounds / cycles", "Error")
+    heads = (
+        "Problem",
+        "1/h",
+        "Seconds",
+        "Yardstick, s",
+        "Yardsticks",
+        "With AMF",
+        "Products",
+        "Rounds / cycles",
+        "Error",
+    )
     cases = [("plate", n // 2), ("plate", n), ("plate", 2 * n), ("control", n), ("control", 2 * n)]
     rows = (
         (
@@ -87,14 +99,28 @@ def scaling(n: int) -> None:
     heads = ("1/h", "Unknowns", "Assembly", "Solve", *PHASES, "Rounds / cycles", "Peak kB an unknown")
     runs = ((size, measure("plate", size)) for size in (n // 2, n, 2 * n, 4 * n))
     rows = (
-        (size, each["unknowns"], *(each["phases"][phase] for phase in ("assemble", "solve", *PHASES)), counts(each), kilobytes(each))
+        (
+            size,
+            each["unknowns"],
+            *(each["phases"][phase] for phase in ("assemble", "solve", *PHASES)),
+            counts(each),
+            kilobytes(each),
+        )
         for size, each in runs
     )
     table("Seconds by phase, on the plate", heads, rows)
 
 
 def _side_by_side(title: str, n: int, methods: Sequence[str]) -> None:
-    heads = ("Method", "Seconds", "Yardsticks", "Times the default", "Iterations", "Error", "Peak kB an unknown")
+    heads = (
+        "Method",
+        "Seconds",
+        "Yardsticks",
+        "Times the default",
+        "Iterations",
+        "Error",
+        "Peak kB an unknown",
+    )
     runs = ((method, measure("plate", n, method)) for method in methods)
     rows = (
         (
@@ -112,15 +138,22 @@ def _side_by_side(title: str, n: int, methods: Sequence[str]) -> None:
 
 
 def peers(n: int) -> None:
-    _side_by_side("Against PETSc's methods", n, ("multilevel", "snes-nested", "tao-bqpip", "tao-bnls", "snes"))
+    _side_by_side(
+        "Against PETSc's methods", n, ("multilevel", "snes-nested", "tao-bqpip", "tao-bnls", "snes")
+    )
 
 
 def additive(n: int) -> None:
-    _side_by_side("Park's method with momentum", n, [f"additive-{local}" for local in ("active-set", "snes", "tao")])
+    _side_by_side(
+        "Park's method with momentum", n, [f"additive-{local}" for local in ("active-set", "snes", "tao")]
+    )
 
 
 def ranks(n: int) -> None:
-    runs = ((count, measure("plate", 2 * n, ranks=count) if count > 1 else measure("plate", 2 * n)) for count in (1, 2, 8))
+    runs = (
+        (count, measure("plate", 2 * n, ranks=count) if count > 1 else measure("plate", 2 * n))
+        for count in (1, 2, 8)
+    )
     serial = measure("plate", 2 * n)["seconds"]
     rows = (
         (count, each["seconds"], serial / each["seconds"], counts(each), round(max(each["peaks"]) / 1e6))
@@ -134,16 +167,38 @@ def contact(n: int) -> None:
     heads = ("Problem", "1/h", "Vertices in contact", "Seconds", "Rounds / cycles", "Error")
     names = ("example-b", "thin-obstacle", "zero-multipliers")
     runs = ((name, size, measure(name, size)) for name in names for size in (n, 2 * n))
-    rows = ((name, size, each["contact"], each["seconds"], counts(each), each["error"]) for name, size, each in runs)
+    rows = (
+        (name, size, each["contact"], each["seconds"], counts(each), each["error"])
+        for name, size, each in runs
+    )
     table("Hard contact sets", heads, rows)
 
 
 def meshes(n: int) -> None:
-    heads = ("Mesh", "Unknowns", "Vertices in contact", "µs an unknown", "Times the square", "Rounds / cycles", "Error")
-    runs = ((name, measure(name, n)) for name in ("square", "disc", "holes", "graded", "slit", "sheared", "stretched"))
+    heads = (
+        "Mesh",
+        "Unknowns",
+        "Vertices in contact",
+        "µs an unknown",
+        "Times the square",
+        "Rounds / cycles",
+        "Error",
+    )
+    runs = (
+        (name, measure(name, n))
+        for name in ("square", "disc", "holes", "graded", "slit", "sheared", "stretched")
+    )
     square = microseconds(measure("square", n))
     rows = (
-        (name, each["unknowns"], each["contact"], microseconds(each), microseconds(each) / square, counts(each), each["error"])
+        (
+            name,
+            each["unknowns"],
+            each["contact"],
+            microseconds(each),
+            microseconds(each) / square,
+            counts(each),
+            each["error"],
+        )
         for name, each in runs
     )
     table("Meshes", heads, rows)
@@ -153,7 +208,10 @@ def elements(n: int) -> None:
     sizes = (n // 8, n // 4, n // 2, n)
     names = ("square", "c0ip3", "c0ip2-quadrilaterals", "morley", "argyris", "bogner-fox-schmit")
     heads = ("Element", *(f"{4 * size**2:,}" for size in sizes), "µs an unknown")
-    rows = ((name, *(counts(measure(name, size)) for size in sizes), microseconds(measure(name, n))) for name in names)
+    rows = (
+        (name, *(counts(measure(name, size)) for size in sizes), microseconds(measure(name, n)))
+        for name in names
+    )
     table("Rounds / cycles by element and unknowns", heads, rows)
 
 
@@ -168,17 +226,34 @@ def startup(_n: int) -> None:
         first, *later = (seconds(example, NUMBA_CACHE_DIR=folder, XDG_CACHE_HOME=folder) for _ in range(4))
     imports = min(seconds("from mpi4py import MPI; import dolfinx.fem.petsc") for _ in range(3))
     yardstick = measure("square", 128, "cholesky")["seconds"]
-    heads = ("First run, s", "Later runs, s", "Importing DOLFINx, s", "Yardstick, s", "The rest, in yardsticks")
-    table("The README's example as a whole process", heads, [(first, min(later), imports, yardstick, (min(later) - imports) / yardstick)])
+    heads = (
+        "First run, s",
+        "Later runs, s",
+        "Importing DOLFINx, s",
+        "Yardstick, s",
+        "The rest, in yardsticks",
+    )
+    table(
+        "The README's example as a whole process",
+        heads,
+        [(first, min(later), imports, yardstick, (min(later) - imports) / yardstick)],
+    )
 
 
-SUITES = {each.__name__: each for each in (headline, scaling, ranks, contact, meshes, elements, startup, additive, peers)}
+SUITES = {
+    each.__name__: each
+    for each in (headline, scaling, ranks, contact, meshes, elements, startup, additive, peers)
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; all by default")
-    parser.add_argument("--quick", action="store_true", help="1/h = 64 for 256; headline and peers by default")
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; all by default"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="1/h = 64 for 256; headline and peers by default"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no suite is called {', '.join(unknown)}")

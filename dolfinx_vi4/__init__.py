@@ -1,49 +1,52 @@
 """Fourth-order variational inequalities for FEniCSx: plates on obstacles and state-constrained control."""
 
-from mpi4py import MPI  # noqa: F401
+# ruff: noqa: E402
+from dolfinx_vi4._environment import check_environment as _check_environment
 
+_check_environment()
+
+from dolfinx_vi4.decomposition.coarse_space import CoarseSpace
+from dolfinx_vi4.decomposition.stable import stable_decomposition
+from dolfinx_vi4.decomposition.subdomains import Subdomains
+from dolfinx_vi4.elements.argyris import Argyris
+from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.c0ip import C0IP, c0ip_form
+from dolfinx_vi4.elements.morley import Morley
+from dolfinx_vi4.files.plots import plot_convergence, plot_solution
+from dolfinx_vi4.files.read_mesh import read_mesh
+from dolfinx_vi4.files.save import save
 from dolfinx_vi4.model.bending import hessian_form
 from dolfinx_vi4.model.supports import Clamped, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.variational import VIProblem
 from dolfinx_vi4.solvers.active_set import ActiveSet
+from dolfinx_vi4.solvers.additive import AdditiveSchwarz
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 
 __all__ = [
     "C0IP",
     "ActiveSet",
+    "AdditiveSchwarz",
+    "Argyris",
+    "BognerFoxSchmit",
     "Clamped",
+    "CoarseSpace",
     "ControlProblem",
+    "Morley",
+    "MultilevelSchwarz",
     "NotConvergedError",
     "PlateProblem",
     "Report",
     "SimplySupported",
+    "Subdomains",
     "VIProblem",
     "c0ip_form",
     "hessian_form",
+    "plot_convergence",
+    "plot_solution",
+    "read_mesh",
+    "save",
+    "stable_decomposition",
 ]
-
-_LOADED_ON_USE = {
-    "AdditiveSchwarz": "solvers.additive",
-    "Argyris": "elements.argyris",
-    "BognerFoxSchmit": "elements.bogner_fox_schmit",
-    "CoarseSpace": "decomposition.coarse_space",
-    "Morley": "elements.morley",
-    "MultilevelSchwarz": "solvers.multilevel",
-    "Subdomains": "decomposition.subdomains",
-    "plot_convergence": "files.plots",
-    "plot_solution": "files.plots",
-    "read_mesh": "files.read_mesh",
-    "save": "files.save",
-    "stable_decomposition": "decomposition.stable",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name not in _LOADED_ON_USE:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"dolfinx_vi4.{_LOADED_ON_USE[name]}"), name)
