@@ -9,8 +9,8 @@ with equality in the first column wherever u < ψ, β = 1e-4 and f = sin(4πxy) 
 F(v) = ½a(v, v) − (f, v) over v ≤ ψ, where a(v, w) is ∫∇²v:∇²w for the plate and ∫β∇²v:∇²w + vw for control.
 
 They are discretised by Bogner–Fox–Schmit elements of size h, and split into square subdomains of size H = 8h
-that overlap by δ. With one level the energy error falls ever more slowly as h does. With two, the curves
-become parallel: the rate depends only on H/h and H/δ.
+that overlap by δ. With one level the iteration stalls as h falls. With two, the final rate has a bound that
+depends only on H/h and H/δ; the finer the mesh, the more steps pass before its curve settles to that rate.
 """
 
 import argparse
@@ -91,8 +91,9 @@ def main():
         "--output", type=Path, default=Path("results"), help="folder for the PNGs and the CSV"
     )
     parser.add_argument("--quick", action="store_true", help="a few steps on the coarsest mesh")
+    parser.add_argument("--steps", type=int, default=100, help="steps along each curve")
     options = parser.parse_args()
-    sizes, steps = ((16,), 10) if options.quick else ((16, 32, 64, 128), 100)
+    sizes, steps = ((16,), 10) if options.quick else ((16, 32, 64, 128), options.steps)
     speaks = MPI.COMM_WORLD.rank == 0
 
     errors = {}

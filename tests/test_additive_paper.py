@@ -81,7 +81,7 @@ def test_on_an_unstructured_disc_one_level_stalls_and_two_keep_their_rate():
     rates = {True: [], False: []}
     for rings in (16, 32):
         problem = vi4.PlateProblem(disc(rings), -200, lower=-1, element=vi4.C0IP())
-        problem.solve(vi4.AdditiveSchwarz(acceleration="momentum", local_solver="active-set", rtol=1e-4))
+        problem.solve()
         least = problem.report.energy
         for coarse, found in rates.items():
             boxes = (rings // 4, rings // 4)
