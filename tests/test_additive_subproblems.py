@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 import dolfinx_vi4 as vi4
 from cases import paper_plate, square
 from dolfinx_vi4.decomposition import least_distance
-from dolfinx_vi4.decomposition.products import local_rows
+from dolfinx_vi4.linalg.products import local_rows
 from dolfinx_vi4.solvers.additive.coarse_problem import CoarseProblem
 from dolfinx_vi4.solvers.local.choice import make_local_solver
 from dolfinx_vi4.solvers.local.petsc_methods import BoxMethod

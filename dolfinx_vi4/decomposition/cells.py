@@ -7,8 +7,8 @@ from dolfinx import fem, graph
 from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.decomposition.products import product, transposed_product
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.linalg.products import product, transposed_product
 from dolfinx_vi4.model.cells import entities_of_cells
 
 

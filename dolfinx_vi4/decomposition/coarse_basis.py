@@ -9,8 +9,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_vi4.decomposition.cells import Cells
 from dolfinx_vi4.decomposition.grid import Grid, monomial_powers, monomials, shape_functions
-from dolfinx_vi4.decomposition.products import summed
 from dolfinx_vi4.linalg.arrays import Floats, Mask
+from dolfinx_vi4.linalg.products import summed
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
 # Squared relative sizes: of a polynomial that vanishes on a set of points, and of the distance of a

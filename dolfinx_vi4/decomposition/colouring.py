@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.decomposition.products import local_rows, product, summed
 from dolfinx_vi4.linalg.arrays import Ints
+from dolfinx_vi4.linalg.products import local_rows, product, summed
 from dolfinx_vi4.system.operator import Operator
 
 # Entries of the matrix below this, relative to its diagonal, are zeros that assembly stored or rounded.

@@ -13,9 +13,9 @@ from scipy.sparse import csr_array, vstack
 from dolfinx_vi4.decomposition.cells import Cells, membership
 from dolfinx_vi4.decomposition.colouring import colour
 from dolfinx_vi4.decomposition.grid import Grid, checked_shape, square_boxes
-from dolfinx_vi4.decomposition.products import local_rows
 from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.collective import Route
+from dolfinx_vi4.linalg.products import local_rows
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.unknowns import Unknowns
 

@@ -7,9 +7,9 @@ from scipy.sparse import csr_array, diags_array, vstack
 
 from dolfinx_vi4.decomposition.coarse_basis import CoarseBasis, shifted_factor
 from dolfinx_vi4.decomposition.least_distance import least_distance
-from dolfinx_vi4.decomposition.products import product, summed
 from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.collective import anywhere, failing_together, require
+from dolfinx_vi4.linalg.products import product, summed
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 # Added to the unit diagonal of A₀, for columns that are nearly dependent.
