@@ -15,6 +15,8 @@ from problems import PROBLEMS
 COMM = MPI.COMM_WORLD
 # Up to here the reference is a direct solve; beyond, the default solver run to the rounding floor.
 MOST_FACTORISED = 300_000
+# Other work on the machine only ever slows a run, so the best counts, of all but those of many seconds.
+REPEATS, ONCE_IS_ENOUGH = 3, 30
 
 
 def our_solver(method: str, n: int):
@@ -46,23 +48,30 @@ def distance(x: np.ndarray, y: np.ndarray) -> float:
     return COMM.allreduce(np.abs(x - y).max(initial=0), MPI.MAX)
 
 
+def forget_the_solve(problem) -> None:
+    """Drop the answer and everything that was made from the matrix."""
+    operator = problem._system()[0].operator
+    operator.release_workspace()
+    vars(operator).pop("rows").destroy()
+    problem._x = None
+
+
 def measure_ours(name: str, n: int, method: str) -> dict:
     PROBLEMS[name](48).solve(our_solver(method, 48))  # loads the compiled loops
     problem = PROBLEMS[name](n)
     problem.solve(our_solver(method, n))
     reports, peaks, x = [problem.report], peak_bytes(), problem._subspace.sample(problem.u)
-    while len(reports) < 3 and reports[0].timings["solve"] < 10:
-        problem._assembler.release()
-        problem._x = None
+    while len(reports) < REPEATS and reports[0].timings["solve"] < ONCE_IS_ENOUGH:
+        forget_the_solve(problem)
         problem.solve(our_solver(method, n))
         reports.append(problem.report)
-    report = sorted(reports, key=lambda each: each.timings["solve"])[len(reports) // 2]
+    report = min(reports, key=lambda each: each.timings["solve"])
     return {
         "unknowns": COMM.allreduce(len(x)),
         "seconds": report.timings["solve"],
         "iterations": report.iterations,
         "cycles": report.cycles,
-        "phases": dict(report.timings),
+        "phases": {**report.timings, "assemble": reports[0].timings["assemble"]},
         "peaks": peaks,
         "contact": COMM.allreduce(int(np.count_nonzero(problem.contact_set.x.petsc_vec.array_r))),
         "error": distance(x, reference(problem)),
@@ -79,7 +88,10 @@ def measure_peer(name: str, n: int, method: str) -> dict:
     }
     figures = {"unknowns": COMM.allreduce(len(system.load))}
     if method in linear:
-        result = linear[method](system)
+        results = [linear[method](system)]
+        while len(results) < REPEATS and COMM.bcast(results[0].seconds) < ONCE_IS_ENOUGH:
+            results.append(linear[method](system))
+        result = min(results, key=lambda each: each.seconds)
     else:
         exact = reference(problem)
         system.operator.release_workspace()

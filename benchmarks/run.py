@@ -19,6 +19,8 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# With more ranks than cores, waiting ranks must give way.
+CROWDED = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
 PHASES = ("hierarchy", "start", "galerkin", "cycles", "repair", "residual")
 
 
@@ -35,7 +37,7 @@ def measure(problem: str, n: int, method: str = "multilevel", ranks: int = 1) ->
             "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         )
         command = [mpiexec or "mpiexec", "-n", str(ranks), *command]
-    return json.loads(run(command, OMPI_MCA_rmaps_base_oversubscribe="1").splitlines()[-1])
+    return json.loads(run(command, **(CROWDED if ranks > (os.cpu_count() or 1) else {})).splitlines()[-1])
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -8,7 +8,6 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
-from scipy.spatial import Delaunay
 
 from dolfinx_vi4.files.results import lattice_space, on_lattice
 from dolfinx_vi4.linalg.arrays import Floats, Ints
@@ -45,6 +44,8 @@ class Raster:
     def image(self, function: fem.Function) -> Floats:
         """The values at the centres of the pixels, and NaN off the mesh."""
         values = on_lattice(function, self._degree)[: len(self._nodes), :, 0]
+        from scipy.spatial import Delaunay  # slow to import
+
         pieces = Delaunay(self._reference).simplices
         corners = ((self._nodes - self.low) / self._pixel - 0.5)[:, pieces].reshape(-1, 3, 2)
         painted = np.full(self.shape, -np.inf)

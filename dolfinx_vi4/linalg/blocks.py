@@ -1,11 +1,11 @@
 """Sparse matrices of small dense blocks, on one rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.jit import inlined, kernel
 from dolfinx_vi4.linalg.simd import load, store, times, transposed_times, zero
 
@@ -49,6 +49,18 @@ class Transposed(NamedTuple):
     entries: Indices
 
 
+class RowSums(NamedTuple):
+    """A dense row in which a sparse one is summed, and the columns that have been touched."""
+
+    sums: Floats
+    is_filled: Mask
+    columns: Indices
+
+    @classmethod
+    def of(cls, width: int, block: tuple[int, ...]) -> "RowSums":
+        return cls(np.zeros((width, *block)), np.zeros(width, bool), np.empty(width + 1, np.uint32))
+
+
 def offsets(lengths: NDArray[np.integer]) -> Indices:
     result = np.zeros(len(lengths) + 1, np.uint32)
     np.cumsum(lengths, out=result[1:], dtype=np.uint32)
@@ -79,33 +91,17 @@ def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
 
 def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     """left · right, where ``right`` has ``width`` columns."""
-    shape = (4,) if left.values.ndim < 3 else (4, 4)
-    result = _allocate(_count_product(left.indptr, left.columns, right.indptr, right.columns, width), shape)
-    _product(*left, *right, *result, *_accumulators(result.values, width))
-    return result
+    # Pages of the surplus are never touched. NumPy asks for huge ones, which numba would not.
+    most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
+    values = np.empty((most, *product_block(left)))
+    result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
+    _product(left, right, result, RowSums.of(width, product_block(left)))
+    return result.top(left.height)
 
 
-def transposed_product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
-    """leftᵀ · right, where both have ``width`` columns. It is cheap if most rows of ``right`` are empty."""
-    by_column = transpose(left, width, right.filled_rows())
-    result = _allocate(
-        _count_product(by_column.indptr, by_column.rows, right.indptr, right.columns, width), (4, 4)
-    )
-    _transposed_product(*by_column, left.values, *right, *result, *_accumulators(result.values, width))
-    return result
-
-
-def total(first: BlockMatrix, second: BlockMatrix, width: int) -> BlockMatrix:
-    """first + second, with one entry at each place."""
-    entries = len(first.columns) + len(second.columns)
-    result = BlockMatrix(np.zeros_like(first.indptr), np.empty(entries, np.uint32), np.empty((entries, 4, 4)))
-    _total(*first, *second, *result, *_accumulators(result.values, width))
-    return result.top(first.height)
-
-
-def _allocate(indptr: Indices, shape: tuple[int, ...]) -> BlockMatrix:
-    # NumPy asks for huge pages and numba does not, so large arrays are made out here.
-    return BlockMatrix(indptr, np.empty(indptr[-1], np.uint32), np.empty((indptr[-1], *shape)))
+def product_block(left: BlockMatrix) -> tuple[int, ...]:
+    """The shape of the blocks of ``left`` times a matrix with four columns in a block."""
+    return (4,) if left.values.ndim < 3 else (4, 4)
 
 
 @kernel
@@ -145,91 +141,40 @@ def _transpose(
             filled[columns[entry]] += 1
 
 
-@kernel
-def _count_product(
-    indptr: Indices, middles: Indices, right_indptr: Indices, right_columns: Indices, width: int
-) -> Indices:
-    starts, last_row, count = np.zeros_like(indptr), np.zeros(width, np.uint32), 0
-    for row in range(1, len(indptr)):
-        for entry in range(indptr[row - 1], indptr[row]):
-            for other in range(right_indptr[middles[entry]], right_indptr[middles[entry] + 1]):
-                count += last_row[right_columns[other]] != row
-                last_row[right_columns[other]] = row
-        starts[row] = count
-    return starts
-
-
-@kernel
-def _product(
-    indptr: Indices, middles: Indices, values: Floats,
-    right_indptr: Indices, right_columns: Indices, right_values: Floats,
-    out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    sums: Floats, last_row: Indices, found: Indices,
-) -> None:  # fmt: skip
-    for row in range(1, len(indptr)):
-        count = 0
-        for entry in range(indptr[row - 1], indptr[row]):
-            factor = load(values, entry)
-            for other in range(right_indptr[middles[entry]], right_indptr[middles[entry] + 1]):
-                column = right_columns[other]
-                store(sums, column, load(sums, column) + times(factor, load(right_values, other)))
-                found[np.uint32(count)] = column
-                count += last_row[column] != row
-                last_row[column] = row
-        _collect(sums, found, count, out_indptr[row - 1], out_columns, out_values)
-
-
-@kernel
-def _transposed_product(
-    indptr: Indices, middles: Indices, entries: Indices, values: Floats,
-    right_indptr: Indices, right_columns: Indices, right_values: Floats,
-    out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    sums: Floats, last_row: Indices, found: Indices,
-) -> None:  # fmt: skip
-    for row in range(1, len(indptr)):
-        count = 0
-        for entry in range(indptr[row - 1], indptr[row]):
-            for other in range(right_indptr[middles[entry]], right_indptr[middles[entry] + 1]):
-                column = right_columns[other]
-                term = transposed_times(load(values, entries[entry]), load(right_values, other))
-                store(sums, column, load(sums, column) + term)
-                found[np.uint32(count)] = column
-                count += last_row[column] != row
-                last_row[column] = row
-        _collect(sums, found, count, out_indptr[row - 1], out_columns, out_values)
-
-
-@kernel
-def _total(
-    indptr: Indices, columns: Indices, values: Floats,
-    other_indptr: Indices, other_columns: Indices, other_values: Floats,
-    out_indptr: Indices, out_columns: Indices, out_values: Floats,
-    sums: Floats, last_row: Indices, found: Indices,
-) -> None:  # fmt: skip
-    for row in range(1, len(indptr)):
-        count = 0
-        for starts, places, blocks in (
-            (indptr, columns, values),
-            (other_indptr, other_columns, other_values),
-        ):
-            for entry in range(starts[row - 1], starts[row]):
-                column = places[entry]
-                store(sums, column, load(sums, column) + load(blocks, entry))
-                found[np.uint32(count)] = column
-                count += last_row[column] != row
-                last_row[column] = row
-        _collect(sums, found, count, out_indptr[row - 1], out_columns, out_values)
-        out_indptr[row] = out_indptr[row - 1] + count
-
-
-def _accumulators(like: Floats, width: int) -> tuple[Floats, Indices, Indices]:
-    """A dense row of sums, the row (from 1) that last touched each column, and the columns touched."""
-    return np.zeros((width, *like.shape[1:])), np.zeros(width, np.uint32), np.empty(width + 1, np.uint32)
+@inlined
+def add_to_row(row: RowSums, count: int, column: int, block: Any) -> int:
+    """Add a block to a row that has ``count`` columns so far, and return how many it has now."""
+    store(row.sums, column, load(row.sums, column) + block)
+    row.columns[np.uint32(count)] = column
+    count += not row.is_filled[column]
+    row.is_filled[column] = True
+    return count
 
 
 @inlined
-def _collect(sums: Floats, found: Indices, count: int, start: int, columns: Indices, values: Floats) -> None:
+def move_row(row: RowSums, count: int, columns: Indices, values: Floats, start: int) -> None:
+    """Empty a row into compressed storage."""
     for k in range(count):
-        columns[start + k] = found[k]
-        store(values, start + k, load(sums, found[k]))
-        store(sums, found[k], zero(sums))
+        column = columns[np.uint32(start + k)] = row.columns[k]
+        store(values, start + k, load(row.sums, column))
+        store(row.sums, column, zero(row.sums))
+        row.is_filled[column] = False
+
+
+@inlined
+def sum_product_row(left: BlockMatrix, right: BlockMatrix, index: int, row: RowSums) -> int:
+    """Put a row of left · right into the empty ``row``, and return its number of columns."""
+    count = 0
+    for entry in range(left.indptr[index], left.indptr[index + 1]):
+        factor, middle = load(left.values, entry), left.columns[entry]
+        for other in range(right.indptr[middle], right.indptr[middle + 1]):
+            count = add_to_row(row, count, right.columns[other], times(factor, load(right.values, other)))
+    return count
+
+
+@kernel
+def _product(left: BlockMatrix, right: BlockMatrix, result: BlockMatrix, row: RowSums) -> None:
+    for index in range(len(left.indptr) - 1):
+        count = sum_product_row(left, right, index, row)
+        move_row(row, count, result.columns, result.values, result.indptr[index])
+        result.indptr[index + 1] = result.indptr[index] + count

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices, offsets, spans
+from dolfinx_vi4.linalg.arrays import Ints
+from dolfinx_vi4.linalg.blocks import Indices, spans
 
 
 class Halo:
@@ -38,7 +38,7 @@ class Halo:
         """The rank that owns each global index."""
         return np.searchsorted(self.ranges, indices, side="right") - 1
 
-    def to_global(self, indices: Ints) -> Ints:
+    def to_global(self, indices: NDArray[np.integer]) -> Ints:
         result = indices.astype(np.int64) + self.first
         ghosted = indices >= self.owned
         result[ghosted] = self.ghosts[indices[ghosted] - self.owned]
@@ -82,21 +82,12 @@ class Halo:
             self.reverse(values)
             values[self.owned :] = 0
 
-    def of_entries(self, lengths: NDArray[np.integer]) -> tuple["Halo", Indices]:
-        """For rows of these lengths on the owners: the halo of their entries, and where each row starts."""
-        owned = int(lengths.sum())
-        starts = offsets(lengths)[:-1].astype(np.int64) + sum(self.comm.allgather(owned)[: self.comm.rank])
-        starts, lengths = self.extended(starts), self.extended(lengths)
-        return Halo(self.comm, owned, spans(starts[self.owned :], lengths[self.owned :])), offsets(lengths)
-
-    def with_ghost_rows(self, matrix: BlockMatrix, labels: Ints) -> tuple[Indices, Ints, Floats]:
-        """The owned rows of a matrix and then the ghosts', with ``labels`` in place of their columns."""
-        if self.comm.size == 1:
-            return matrix.indptr, labels, matrix.values
-        entries, indptr = self.of_entries(np.diff(matrix.indptr))
-        rows = indptr, entries.extended(labels), entries.extended(matrix.values)
-        entries.destroy()
-        return rows
+    def of_entries(self, indptr: Indices) -> "Halo":
+        """The halo of a matrix's entries, if its rows are laid out as this one and start at ``indptr``."""
+        owned = int(indptr[self.owned])
+        first = sum(self.comm.allgather(owned)[: self.comm.rank])
+        starts = self.extended(indptr[: self.owned] + np.int64(first))[self.owned :]
+        return Halo(self.comm, owned, spans(starts, np.diff(indptr[self.owned :])))
 
     def rank_colours(self, writing: bool = False) -> Ints:
         """A colour for each rank, different wherever one has a ghost of the other.

@@ -18,9 +18,10 @@ def number(keys: Ints) -> tuple[Ints, Indices]:
 
 def listed_anywhere(comm: MPI.Comm, keys: Ints, listed: Ints) -> Mask:
     """Whether each key is in some rank's ``listed``. A key's remainder names the rank that compares."""
-    known = Route(comm, listed % comm.size).send(listed)
+    known = number(Route(comm, listed % comm.size).send(listed))[0]
     questions = Route(comm, keys % comm.size)
-    return questions.reply(np.isin(questions.send(keys), known))
+    places = number(np.concatenate([known, questions.send(keys)]))[1]
+    return questions.reply(places[len(known) :] < len(known))
 
 
 @inlined

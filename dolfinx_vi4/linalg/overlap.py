@@ -1,35 +1,47 @@
 """A rank's rows of a matrix, widened by rings of its neighbours' rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import BlockMatrix, offsets
+from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices, offsets
 from dolfinx_vi4.linalg.collective import Route
 from dolfinx_vi4.linalg.halo import Halo
+from dolfinx_vi4.linalg.jit import inlined
 from dolfinx_vi4.linalg.rows import OwnedRows
 
 
-def widened(rows: OwnedRows, rings: int) -> tuple[BlockMatrix, Halo]:
-    """The owned rows, those within ``rings`` links of them, and a new halo for their columns. Collective.
+class WideRows(NamedTuple):
+    """Row i belongs to position i of a halo. The rows of ``borrowed`` follow those of ``owned``."""
 
-    Row i of the matrix belongs to position i of the halo, whose last positions have no row.
-    """
-    matrix, halo = rows.matrix, rows.halo
+    owned: BlockMatrix
+    borrowed: BlockMatrix
+
+
+def widened(rows: OwnedRows, rings: int) -> tuple[WideRows, Halo]:
+    """The owned rows, those within ``rings`` links of them, and a new halo for their columns. Collective."""
+    halo = rows.halo
     ghosts, ring, fetched = halo.ghosts, halo.ghosts, []
-    for _ in range(rings if halo.comm.size > 1 else 0):
+    for _ in range(rings):
         fetched.append(_fetch(rows, ring))
         columns = np.unique(fetched[-1][1])
         ring = np.setdiff1d(columns[halo.owners(columns) != halo.comm.rank], ghosts)
         ghosts = np.concatenate([ghosts, ring])
     wide = Halo(halo.comm, halo.owned, ghosts)
-    if fetched:
-        lengths, columns, values = (np.concatenate(part) for part in zip(*fetched, strict=True))
-        matrix = BlockMatrix(
-            offsets(np.concatenate([np.diff(matrix.indptr), lengths])),
-            np.concatenate([matrix.columns, wide.to_local(columns).astype(np.uint32)]),
-            np.concatenate([matrix.values, values]),
-        )
-    return matrix, wide
+    lengths, columns, values = (np.concatenate(part) for part in zip(*fetched, strict=True))
+    return WideRows(
+        rows.matrix, BlockMatrix(offsets(lengths), wide.to_local(columns).astype(np.uint32), values)
+    ), wide
+
+
+@inlined
+def row_of(rows: WideRows, row: int) -> tuple[Indices, Floats]:
+    """A row's columns and values."""
+    owned = len(rows.owned.indptr) - 1
+    matrix, row = (rows.owned, row) if row < owned else (rows.borrowed, row - owned)
+    start, end = matrix.indptr[row], matrix.indptr[row + 1]
+    return matrix.columns[start:end], matrix.values[start:end]
 
 
 def _fetch(rows: OwnedRows, wanted: Ints) -> tuple[Ints, Ints, Floats]:
@@ -41,6 +53,6 @@ def _fetch(rows: OwnedRows, wanted: Ints) -> tuple[Ints, Ints, Floats]:
     back = Route(halo.comm, np.repeat(requests.sources, lengths))
     return (
         requests.reply(lengths),
-        back.send(halo.to_global(asked.columns.astype(np.int64))),
+        back.send(halo.to_global(asked.columns)),
         back.send(asked.values),
     )

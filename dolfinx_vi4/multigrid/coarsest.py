@@ -58,9 +58,7 @@ class CoarsestSolver:
 
     def _gather(self, matrix: BlockMatrix) -> csr_array:
         halo = self._halo
-        parts = halo.comm.allgather(
-            (np.diff(matrix.indptr), halo.to_global(matrix.columns.astype(np.int64)), matrix.values)
-        )
+        parts = halo.comm.allgather((np.diff(matrix.indptr), halo.to_global(matrix.columns), matrix.values))
         lengths, columns, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         pattern = columns.astype(np.int32), offsets(lengths).astype(np.int32)
         return bsr_array((values, *pattern), shape=(self._counts.sum(),) * 2, blocksize=(4, 4)).tocsr()

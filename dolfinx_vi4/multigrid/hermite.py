@@ -15,6 +15,7 @@ from dolfinx_vi4.linalg import blocks, keys
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
 from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.linalg.halo import Halo
 from dolfinx_vi4.linalg.jit import inlined, kernel
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 
@@ -49,6 +50,15 @@ class Sites:
         points = np.column_stack([nodes >> AXIS_BITS & _AXIS, nodes & _AXIS]).astype(np.float64)
         functionals = np.broadcast_to(_COEFFICIENTS, (len(nodes), *_COEFFICIENTS.shape))
         return cls(points, nodes >> 2 * AXIS_BITS, functionals, np.ones(2))
+
+    def with_ghosts(self, halo: Halo) -> "Sites":
+        """These sites, which are a halo's owned entries, and then its ghosts. Collective."""
+        # Where every site has the same functionals they are stored once, and should stay so.
+        if anywhere(halo.comm, self.functionals.strides[0] or not halo.owned):
+            functionals = halo.extended(self.functionals)
+        else:
+            functionals = np.broadcast_to(self.functionals[0], (halo.size, *self.functionals.shape[1:]))
+        return Sites(halo.extended(self.points), halo.extended(self.grades), functionals, self.unit)
 
 
 def interpolation(comm: MPI.Comm, sites: Sites, cells: Ints) -> tuple[BlockMatrix, Ints]:
@@ -93,6 +103,11 @@ def _substitute(
 
 def _corners(points: Floats, grade: int, cells: Ints) -> Ints:
     """The keys of the nodes of one grade whose supports hold any of these points."""
+    # One point will do for all those inside a cell, or on one of its edges: count in half cells.
+    scaled = points / 2**grade
+    halves = np.floor(scaled + _SNAP).astype(np.int64) + np.ceil(scaled - _SNAP).astype(np.int64)
+    places = keys.number(halves[:, 0] << 32 | halves[:, 1])[0]
+    points = np.column_stack([places >> 32, places & 0xFFFFFFFF]) * 2.0 ** (grade - 1)
     values = np.broadcast_to(_COEFFICIENTS[:1], (len(points), 1, len(DERIVATIVES)))
     return _evaluate(Sites(points, np.full(len(points), grade), values, np.ones(2)), cells)[1]
 

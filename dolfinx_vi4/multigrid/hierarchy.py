@@ -19,7 +19,7 @@ from dolfinx_vi4.multigrid.smoother import Smoother
 from dolfinx_vi4.multigrid.transfer import Transfer
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
-_COARSEST_NODES = 320
+_COARSEST_NODES = 120
 _MOST_CYCLES = 100
 _SHRINKAGE = 0.75
 _SWEEPS = 2
@@ -44,7 +44,7 @@ class Hierarchy:
         self.transfers: list[Transfer] = []
         self._is_held, self._held = np.zeros(halo.size, bool), np.zeros(0, np.int64)
         while True:
-            interpolation, nodes = hermite.interpolation(halo.comm, grid.sites, grid.cells)
+            interpolation, nodes = hermite.interpolation(halo.comm, grid.sites.with_ghosts(halo), grid.cells)
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
             self.transfers.append(Transfer(prolongation, halo.owned, coarse))
             matrix = self.transfers[-1].galerkin(matrix)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.linalg import overlap
 from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
-from dolfinx_vi4.linalg.blocks import Indices
 from dolfinx_vi4.linalg.jit import kernel
+from dolfinx_vi4.linalg.overlap import WideRows, row_of, widened
 from dolfinx_vi4.system.operator import Operator
 
 # Unknowns in a patch, and in its core. With P2 their radii are about 6 and 3.5 cells.
@@ -29,11 +28,11 @@ class Patches:
     """Each patch is a disc round its seed, as far as the material is joined, on a mesh of any grading.
 
     Attributes:
-        matrix, halo: The owned rows and enough of the neighbours' for a patch to cross to them.
+        rows, halo: The owned rows and enough of the neighbours' for a patch to cross to them.
     """
 
     def __init__(self, operator: Operator) -> None:
-        self.matrix, self.halo = overlap.widened(operator.rows, _RINGS)
+        self.rows, self.halo = widened(operator.rows, _RINGS)
         self._points = self.halo.extended(operator.unknowns.points)
         self._bounded = self.halo.extended(operator.unknowns.is_vertex_value)
         self._scratch = np.full(self.halo.size, -1, np.int32)
@@ -45,9 +44,7 @@ class Patches:
         """The numbers of patches whose cores hold these owned unknowns. Missing ones are grown."""
         place = 0
         while (place := _next_homeless(unknowns, self._home, place)) < len(unknowns):
-            members, is_shared = _grow(
-                *self.matrix[:2], self._points, unknowns[place], _SIZE, self.halo.owned, self._scratch
-            )
+            members, is_shared = _grow(self.rows, self._points, unknowns[place], _SIZE, self._scratch)
             core = members[:_CORE]
             closer = np.flatnonzero(np.arange(len(core)) < self._depth[core])
             self._home[core[closer]], self._depth[core[closer]] = len(self.patches), closer
@@ -59,7 +56,7 @@ class Patches:
         """The patch's matrix, and which of its unknowns can carry a bound."""
         size = len(patch.members)
         return csr_array(
-            _principal_part(*self.matrix, patch.members, self._scratch), (size, size)
+            _principal_part(self.rows, patch.members, self._scratch), (size, size)
         ), self._bounded[patch.members]
 
     def destroy(self) -> None:
@@ -74,20 +71,20 @@ def _next_homeless(unknowns: Ints, home: Ints, place: int) -> int:
 
 
 @kernel
-def _grow(
-    indptr: Indices, columns: Indices, points: Floats, seed: int, size: int, owned: int, seen: Ints
-) -> tuple[Ints, bool]:
+def _grow(rows: WideRows, points: Floats, seed: int, size: int, seen: Ints) -> tuple[Ints, bool]:
     """Take the nearest unknown that is linked to one already taken, ``size`` times."""
     members, count, is_shared = np.empty(size, np.int64), 0, False
+    owned = len(rows.owned.indptr) - 1
+    with_rows = owned + len(rows.borrowed.indptr) - 1
     frontier = [(0.0, seed)]
     seen[seed] = 0
     while frontier and count < size:
         row = members[count] = heapq.heappop(frontier)[1]
         count += 1
-        for entry in range(indptr[row], indptr[row + 1]):
-            other: Any = np.int64(columns[entry])
+        for column in row_of(rows, row)[0]:
+            other: Any = np.int64(column)
             is_shared |= other >= owned
-            if seen[other] < 0 and other < len(indptr) - 1:
+            if seen[other] < 0 and other < with_rows:
                 seen[other] = 0
                 distance = (points[other, 0] - points[seed, 0]) ** 2 + (
                     points[other, 1] - points[seed, 1]
@@ -101,13 +98,11 @@ def _grow(
 
 
 @kernel
-def _principal_part(
-    indptr: Indices, columns: Indices, values: Floats, members: Ints, place: Ints
-) -> tuple[Floats, Ints, Ints]:
+def _principal_part(rows: WideRows, members: Ints, place: Ints) -> tuple[Floats, Ints, Ints]:
     most = 0
     for k, row in enumerate(members):
         place[row] = k
-        most += indptr[row + 1] - indptr[row]
+        most += len(row_of(rows, row)[0])
     starts, kept, entries, count = (
         np.zeros(len(members) + 1, np.int32),
         np.empty(most, np.int32),
@@ -115,7 +110,8 @@ def _principal_part(
         0,
     )
     for k, row in enumerate(members):
-        for entry in range(indptr[row], indptr[row + 1]):
+        columns, values = row_of(rows, row)
+        for entry in range(len(columns)):
             kept[count], entries[count] = place[columns[entry]], values[entry]
             count += place[columns[entry]] >= 0
         starts[k + 1] = count

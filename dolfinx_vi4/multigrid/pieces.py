@@ -5,7 +5,7 @@ A grid laid over a slit or a narrow gap would otherwise tie together material th
 
 import numpy as np
 
-from dolfinx_vi4.linalg import blocks, keys
+from dolfinx_vi4.linalg import blocks
 from dolfinx_vi4.linalg.arrays import Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
 from dolfinx_vi4.linalg.collective import Route, anywhere
@@ -16,23 +16,17 @@ from dolfinx_vi4.linalg.jit import inlined, kernel
 def split_into_pieces(
     halo: Halo, graph: BlockMatrix, interpolation: BlockMatrix, nodes: Ints
 ) -> tuple[BlockMatrix, Halo, Ints]:
-    """The prolongation, with ghost rows too; the halo of its columns; and the keys of the owned ones.
+    """The prolongation, the halo of its columns, and the keys of the owned ones.
 
     Args:
         halo: The layout of the fine level.
         graph: Its matrix, whose pattern says what is joined.
-        interpolation: The owned rows of the unsplit prolongation.
+        interpolation: The unsplit prolongation, whose ghost rows equal their owners'.
         nodes: The keys of its columns.
     """
     comm = halo.comm
-    entries, indptr = halo.of_entries(np.diff(interpolation.indptr))
-    columns, values = interpolation.columns, interpolation.values
-    if comm.size > 1:
-        borrowed = entries.extended(nodes[columns])[entries.owned :]
-        known = len(nodes)
-        nodes, places = keys.number(np.concatenate([nodes, borrowed]))
-        columns, values = np.concatenate([columns, places[known:]]), entries.extended(values)
-    by_column = blocks.transpose(BlockMatrix(indptr, columns, values), len(nodes), np.arange(halo.size))
+    entries = halo.of_entries(interpolation.indptr)
+    by_column = blocks.transpose(interpolation, len(nodes), np.arange(halo.size))
     piece_of, first_entry = _local_pieces(graph.indptr, graph.columns, *by_column, halo.size)
 
     # A piece is named by its lowest entry on any rank, and belongs to the rank of that entry.
@@ -51,13 +45,10 @@ def split_into_pieces(
     first = sum(comm.allgather(owned)[: comm.rank])
     ghosts = questions.reply(first + np.searchsorted(distinct[mine], questions.send(distinct[~mine])))
     place = np.where(mine, np.cumsum(mine), owned + np.cumsum(~mine)) - 1
-    owned_nodes = nodes[columns[distinct[mine] - entries.first]]
+    owned_nodes = nodes[interpolation.columns[distinct[mine] - entries.first]]
     entries.destroy()
-    return (
-        BlockMatrix(indptr, place[merged].astype(np.uint32)[piece_of], values),
-        Halo(comm, owned, ghosts),
-        owned_nodes,
-    )
+    prolongation = interpolation._replace(columns=place[merged].astype(np.uint32)[piece_of])
+    return prolongation, Halo(comm, owned, ghosts), owned_nodes
 
 
 @inlined

@@ -7,6 +7,7 @@ from dolfinx_vi4.linalg.arrays import Floats, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.collective import Route
 from dolfinx_vi4.linalg.halo import Halo
+from dolfinx_vi4.linalg.triple_product import TripleProduct
 
 
 class Transfer:
@@ -15,7 +16,7 @@ class Transfer:
     Args:
         prolongation: The rows that this rank owns, then any that it borrows.
         owned: The number of the former.
-        coarse: Its ghosts must cover the Galerkin matrix's columns too before ``galerkin`` is called.
+        coarse: The halo.
     """
 
     def __init__(self, prolongation: BlockMatrix, owned: int, coarse: Halo) -> None:
@@ -38,21 +39,17 @@ class Transfer:
     def galerkin(self, matrix: BlockMatrix) -> BlockMatrix:
         """The owned rows of Pᵀ matrix P. The first call may add ghosts to ``coarse``, replacing it."""
         coarse = self.coarse
-        half = blocks.product(matrix, self.with_ghost_rows, coarse.size)
-        partial = blocks.transposed_product(self.prolongation, half, coarse.size)
-        if coarse.comm.size == 1:
-            return partial
-        foreign = partial.take(np.arange(coarse.owned, partial.height))
-        rows = coarse.ghosts[foreign.row_of_entries()]
-        route = Route(coarse.comm, coarse.owners(rows))
-        places = route.send(np.column_stack([rows, coarse.to_global(foreign.columns.astype(np.int64))]))
-        arrived = blocks.from_entries(
-            places[:, 0] - coarse.first,
-            self._positions(places[:, 1]),
-            route.send(foreign.values),
-            coarse.owned,
-        )
-        return blocks.total(partial.top(coarse.owned), arrived, self.coarse.size)
+        product = TripleProduct(matrix, self.with_ghost_rows, coarse.size)
+        arrived = _no_entries(coarse.owned)
+        if coarse.comm.size > 1:
+            foreign = product.rows(coarse.owned, _no_entries(len(coarse.ghosts)), coarse.size)
+            rows = coarse.ghosts[foreign.row_of_entries()]
+            route = Route(coarse.comm, coarse.owners(rows))
+            rows, columns = route.send(np.column_stack([rows, coarse.to_global(foreign.columns)])).T
+            arrived = blocks.from_entries(
+                rows - coarse.first, self._positions(columns), route.send(foreign.values), coarse.owned
+            )
+        return product.rows(0, arrived, self.coarse.size)
 
     def _positions(self, columns: Ints) -> Ints:
         old = self.coarse
@@ -61,3 +58,7 @@ class Transfer:
             self.coarse = Halo(old.comm, old.owned, np.concatenate([old.ghosts, missing]))
             old.destroy()
         return self.coarse.to_local(columns)
+
+
+def _no_entries(height: int) -> BlockMatrix:
+    return BlockMatrix(np.zeros(height + 1, np.uint32), np.empty(0, np.uint32), np.empty((0, 4, 4)))

@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import Indices
 from dolfinx_vi4.linalg.collective import anywhere, failing_together
 from dolfinx_vi4.linalg.jit import exact_kernel, kernel
+from dolfinx_vi4.linalg.overlap import WideRows, row_of
 from dolfinx_vi4.multigrid.patches import Patches
 from dolfinx_vi4.solvers.local.choice import make_local_solver
 from dolfinx_vi4.solvers.local.local_solver import LocalSolver
@@ -85,7 +85,7 @@ class Repair:
                 correction = self._solver(number).solve(
                     residual[members], lower[members] - here, upper[members] - here
                 )
-                _correct(*self._patches.matrix, members, correction, x, residual, lower, upper)
+                _correct(self._patches.rows, members, correction, x, residual, lower, upper)
 
     def _solver(self, number: int) -> LocalSolver:
         if number not in self._solvers:
@@ -116,7 +116,7 @@ def _broken(
 
 @exact_kernel
 def _correct(
-    indptr: Indices, columns: Indices, values: Floats, members: Ints, correction: Floats,
+    rows: WideRows, members: Ints, correction: Floats,
     x: Floats, residual: Floats, lower: Floats, upper: Floats,
 ) -> None:  # fmt: skip
     for k, row in enumerate(members):
@@ -129,5 +129,6 @@ def _correct(
         else:
             x[row] = min(max(old + correction[k], lower[row]), upper[row])
         step = x[row] - old
-        for entry in range(indptr[row], indptr[row + 1]):
+        columns, values = row_of(rows, row)
+        for entry in range(len(columns)):
             residual[columns[entry]] -= values[entry] * step

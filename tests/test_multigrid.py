@@ -1,0 +1,176 @@
+"""Each part of the multigrid method against a naive version, on any number of ranks."""
+
+from fractions import Fraction
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+import dolfinx_vi4 as vi4
+import domains
+from cases import COMM, paper_plate
+from dolfinx_vi4.multigrid import hermite
+from dolfinx_vi4.multigrid.grids import first_grid
+from dolfinx_vi4.multigrid.hierarchy import Hierarchy
+from problems import PROBLEMS
+
+
+@pytest.fixture(scope="module")
+def graded():
+    """An operator whose grids have hanging nodes, and its hierarchy."""
+    problem = paper_plate(domains.graded(44), vi4.C0IP())
+    operator = problem._system()[0].operator
+    hierarchy = Hierarchy(operator)
+    assert len(hierarchy.transfers) >= 2
+    yield operator, hierarchy
+    hierarchy.destroy()
+
+
+def gathered(matrix, columns):
+    """A distributed block matrix, whole on every rank, from its owned rows and the halo of its columns."""
+    block = {1: (1, 1), 2: (1, 4), 3: (4, 4)}[matrix.values.ndim]
+    data = matrix.values.reshape(-1, *block), columns.to_global(matrix.columns), matrix.indptr.astype(int)
+    shape = matrix.height * block[0], columns.ranges[-1] * block[1]
+    return sparse.vstack(COMM.allgather(sparse.bsr_array(data, shape).tocsr())).tocsr()
+
+
+def whole(vector, halo):
+    return np.concatenate(COMM.allgather(vector[: halo.owned])).ravel()
+
+
+def noise(smoother, seed):
+    vector = smoother.zeros()
+    owned = vector[: smoother.halo.owned]
+    owned[:] = np.random.default_rng([seed, COMM.rank]).normal(size=owned.shape)
+    return vector
+
+
+@pytest.mark.key
+def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
+    operator, hierarchy = graded
+    fine = operator.rows.halo
+    for seed, share in enumerate([0.3, 0.02, 0.0]):
+        held = np.random.default_rng([seed, COMM.rank]).random(fine.owned) < share
+        hierarchy.hold(held)
+        free = sparse.diags_array(1.0 - whole(held, fine))
+        expected = free @ gathered(operator.rows.matrix, fine) @ free
+        for level, transfer in enumerate(hierarchy.transfers, 1):
+            prolongation = gathered(transfer.prolongation, transfer.coarse)
+            expected = prolongation.T @ expected @ prolongation
+            x = noise(hierarchy.smoothers[level], seed)
+            product = expected @ whole(x, transfer.coarse)
+            found = -whole(hierarchy.negated_product(level, x), transfer.coarse)
+            assert found == pytest.approx(product, abs=1e-11 * abs(product).max())
+
+
+@pytest.mark.key
+def test_sweeps_are_gauss_seidel_in_some_order():
+    problem = paper_plate(domains.disc(9), vi4.C0IP())
+    operator = problem._system()[0].operator
+    hierarchy = Hierarchy(operator)
+    smoother = hierarchy.smoothers[0]
+    halo = smoother.halo
+    phase = np.where(smoother._turn[: halo.owned] < smoother._early, 0, smoother._colour)
+    order = np.lexsort([whole(smoother._turn, halo), whole(phase, halo)])
+    matrix = gathered(operator.rows.matrix, halo).toarray()[np.ix_(order, order)]
+    load = noise(smoother, 0)
+    b = whole(load, halo)[order]
+
+    x, residual = smoother.zeros(), load.copy()
+    smoother.forward(x, residual)
+    expected = linalg.solve_triangular(matrix, b, lower=True)
+    assert whole(x, halo)[order] == pytest.approx(expected, abs=1e-12 * abs(expected).max())
+    assert whole(residual, halo)[order] == pytest.approx(b - matrix @ expected, abs=1e-11)
+
+    smoother.backward(x, load)
+    expected += linalg.solve_triangular(matrix, b - matrix @ expected)
+    assert whole(x, halo)[order] == pytest.approx(expected, abs=1e-12 * abs(expected).max())
+    hierarchy.destroy()
+
+
+@pytest.mark.key
+def test_the_cycle_is_symmetric_and_positive(graded):
+    _, hierarchy = graded
+    smoother = hierarchy.smoothers[0]
+    hierarchy.hold(np.zeros(smoother.halo.owned, bool))
+    a, b = noise(smoother, 1), noise(smoother, 2)
+    solved_a, solved_b = (whole(hierarchy.cycle(0, each), smoother.halo) for each in (a, b))
+    a, b = whole(a, smoother.halo), whole(b, smoother.halo)
+    assert a @ solved_a > 0
+    assert abs(a @ solved_b - b @ solved_a) < 1e-7 * (a @ solved_a)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("element", [vi4.C0IP(), vi4.Argyris()], ids=str)
+def test_graded_grids_reproduce_every_bicubic(element):
+    problem = paper_plate(domains.graded(20), element)
+    grid = first_grid(problem._subspace.unknowns)
+    sites = grid.sites
+    assert COMM.allreduce(sites.grades.max(), MPI.MAX) >= 3
+    coefficients = np.random.default_rng(0).normal(size=(4, 4))
+
+    def derivative(points, order, unit):
+        polynomial = np.polynomial.polynomial
+        derived = coefficients
+        for axis in (0, 1):
+            derived = polynomial.polyder(derived, order[axis], 1 / (grid.cells[axis] * unit[axis]), axis)
+        return polynomial.polyval2d(*(points / grid.cells).T, derived)
+
+    def samples(at):
+        derivatives = np.column_stack(
+            [derivative(at.points, order, at.unit) for order in hermite.DERIVATIVES]
+        )
+        return np.einsum("nrk,nk->nr", at.functionals, derivatives).ravel()
+
+    matrix, nodes = hermite.interpolation(COMM, sites, grid.cells)
+    terms = (matrix.values * samples(hermite.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(
+        axis=1
+    )
+    assert np.bincount(matrix.row_of_entries(), terms) == pytest.approx(samples(sites), abs=1e-5)
+
+
+@pytest.mark.parallel
+def test_the_residual_is_exact_where_a_plain_one_is_noise(graded):
+    operator, _ = graded
+    rows = operator.rows
+    x = np.sin(operator.unknowns.points.sum(axis=1))
+    load, extended = operator.apply(x), rows.halo.extended(x)
+    residual = rows.residual(load, x)
+    for row in range(0, len(x), 97):
+        entries = range(rows.matrix.indptr[row], rows.matrix.indptr[row + 1])
+        terms = (
+            Fraction(rows.matrix.values[k]) * Fraction(extended[rows.matrix.columns[k]]) for k in entries
+        )
+        assert residual[row] == pytest.approx(float(Fraction(load[row]) - sum(terms)), rel=1e-10, abs=1e-20)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.parallel) for name in ("graded", "slit")),
+        *("disc", "holes", "sheared", "stretched", "thin-obstacle", "zero-multipliers"),
+    ],
+)
+def test_counts_on_hard_meshes_and_obstacles(name):
+    problem = PROBLEMS[name](72)
+    problem.solve()
+    assert problem.report.iterations <= 7
+    assert problem.report.cycles <= 28
+    energy = problem.report.energy
+    problem.solve(vi4.ActiveSet())
+    assert energy == pytest.approx(problem.report.energy, rel=1e-12)
+
+
+def test_a_plate_of_many_separate_parts():
+    part = np.stack(np.meshgrid(*[np.linspace(0, 0.9, 4)] * 2), axis=-1).reshape(-1, 2)
+    corners = np.arange(16).reshape(4, 4)[:3, :3].reshape(-1, 1)
+    cells = np.vstack([corners + np.array([0, 1, 5]), corners + np.array([0, 5, 4])])
+    points = np.vstack([part + shift for shift in np.ndindex(19, 19)])
+    domain = domains.from_arrays(points, np.vstack([cells + 16 * k for k in range(19**2)]))
+    many = vi4.PlateProblem(domain, 1e3, upper=0.1)
+    one = vi4.PlateProblem(domains.from_arrays(part, cells), 1e3, upper=0.1)
+    many.solve()
+    one.solve(vi4.ActiveSet())
+    assert many.report.energy == pytest.approx(19**2 * one.report.energy, rel=1e-11)
