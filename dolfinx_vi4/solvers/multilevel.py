@@ -21,7 +21,8 @@ from dolfinx_vi4.system.system import System
 _REDUCTION, _SETTLED_REDUCTION = 0.1, 1e-3
 # Further Newton steps in a round, each of which holds what the one before pushed through a bound.
 _MOST_CATCHES = 3
-_DEEP = 1.0
+# They are taken when clipping would cost this many times the step, in the energy norm.
+_DEEP = 4
 # A broken contact condition waits while it is below this fraction of the step, in the energy norm.
 _CAN_WAIT = 2e-3
 _HALVINGS = 12

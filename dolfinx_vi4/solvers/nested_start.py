@@ -20,8 +20,12 @@ from dolfinx_vi4.system.system import System
 
 # A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
 _STIFFNESS = 1.0
-# The most Newton steps, and the fall in their size that ends them. Only the first grid's steps cost much.
-_EFFORT, _FIRST_EFFORT = (400, 3e-3), (6, 0.03)
+# Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
+# A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
+_TOLERANCES = 2e-3, 1e-5
+# This is enough if the same springs stay engaged.
+_SETTLED = 0.1
+_MOST_STEPS = 30
 _REDUCTION = 0.3
 
 
@@ -89,12 +93,14 @@ class _Springs:
 
     def minimise(self, x: Floats) -> None:
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
-        steps, tolerance = _FIRST_EFFORT if self.level == 1 < len(hierarchy.transfers) else _EFFORT
-        engaged, first = np.zeros(len(self.stiffness)), 0.0
-        for _ in range(steps):
+        tolerance = _TOLERANCES[self.level > 1]
+        engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
+        for _ in range(_MOST_STEPS * self.level**2):
             sample = self._sample(x)
             excess = self._excess(sample)
             before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
+            if first and last <= _SETTLED * first and not anywhere(comm, engaged != before):
+                break
             self._stiffen(engaged - before)
             load = self.load + self.sampling.restrict(engaged * (sample - excess))
             step = hierarchy.solve(self.level, load + hierarchy.negated_product(self.level, x), _REDUCTION)
@@ -103,8 +109,8 @@ class _Springs:
             pull = step.norm**2 + dot(comm, engaged * excess, moved)
             curvature = step.norm**2 - dot(comm, engaged * moved, moved)
             x += self._line_search(sample, moved, pull, curvature) * step.x
-            first = first or step.norm
-            if step.norm <= tolerance * first:
+            first, last = first or step.norm, step.norm
+            if last <= tolerance * first:
                 break
         self._stiffen(-engaged)
 
