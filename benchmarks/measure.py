@@ -65,6 +65,7 @@ def measure_ours(name: str, n: int, method: str) -> dict:
         forget_the_solve(problem)
         problem.solve(our_solver(method, n))
         reports.append(problem.report)
+    system, _ = problem._system()
     report = min(reports, key=lambda each: each.timings["solve"])
     return {
         "unknowns": COMM.allreduce(len(x)),
@@ -73,7 +74,7 @@ def measure_ours(name: str, n: int, method: str) -> dict:
         "cycles": report.cycles,
         "phases": {**report.timings, "assemble": reports[0].timings["assemble"]},
         "peaks": peaks,
-        "contact": COMM.allreduce(int(np.count_nonzero(problem.contact_set.x.petsc_vec.array_r))),
+        "contact": COMM.allreduce(int(np.count_nonzero((x == system.lower) | (x == system.upper)))),
         "error": distance(x, reference(problem)),
     }
 

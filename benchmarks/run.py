@@ -21,6 +21,7 @@ HERE = Path(__file__).parent
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # With more ranks than cores, waiting ranks must give way.
 CROWDED = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+CORES = os.cpu_count() or 1
 PHASES = ("hierarchy", "start", "galerkin", "cycles", "repair", "residual")
 
 
@@ -29,15 +30,20 @@ def run(command: Sequence[str], **variables: str) -> str:
     return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-@functools.cache
 def measure(problem: str, n: int, method: str = "multilevel", ranks: int = 1) -> dict:
+    # The cache would tell a default argument from the same value given.
+    return _measure(problem, n, method, ranks)
+
+
+@functools.cache
+def _measure(problem: str, n: int, method: str, ranks: int) -> dict:
     command = [sys.executable, str(HERE / "measure.py"), problem, str(n), method]
     if ranks > 1:
         mpiexec = shutil.which(
             "mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         )
         command = [mpiexec or "mpiexec", "-n", str(ranks), *command]
-    return json.loads(run(command, **(CROWDED if ranks > (os.cpu_count() or 1) else {})).splitlines()[-1])
+    return json.loads(run(command, **(CROWDED if ranks > CORES else {})).splitlines()[-1])
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -152,17 +158,22 @@ def additive(n: int) -> None:
 
 
 def ranks(n: int) -> None:
-    runs = (
-        (count, measure("plate", 2 * n, ranks=count) if count > 1 else measure("plate", 2 * n))
-        for count in (1, 2, 8)
-    )
-    serial = measure("plate", 2 * n)["seconds"]
+    def speed_up(method: str, count: int) -> float:
+        return measure("plate", 2 * n, method)["seconds"] / measure("plate", 2 * n, method, count)["seconds"]
+
+    runs = ((count, measure("plate", 2 * n, "multilevel", count)) for count in (1, 2, 8))
     rows = (
-        (count, each["seconds"], serial / each["seconds"], counts(each), round(max(each["peaks"]) / 1e6))
+        (
+            count,
+            each["seconds"],
+            *(speed_up(method, count) if count <= CORES else "" for method in ("multilevel", "product")),
+            counts(each),
+            round(max(each["peaks"]) / 1e6),
+        )
         for count, each in runs
     )
-    heads = ("Ranks", "Seconds", "Speed-up", "Rounds / cycles", "Peak MB of a rank")
-    table(f"The plate at 1/h = {2 * n}, on {os.cpu_count()} cores", heads, rows)
+    heads = ("Ranks", "Seconds", "Speed-up", "That of a product", "Rounds / cycles", "Peak MB of a rank")
+    table(f"The plate at 1/h = {2 * n}, on {CORES} cores", heads, rows)
 
 
 def contact(n: int) -> None:

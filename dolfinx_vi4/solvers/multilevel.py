@@ -24,7 +24,7 @@ _MOST_CATCHES = 3
 # They are taken when clipping would cost this many times the step, in the energy norm.
 _DEEP = 4
 # A broken contact condition waits while it is below this fraction of the step, in the energy norm.
-_CAN_WAIT = 2e-3
+_CAN_WAIT = 5e-3
 _HALVINGS = 12
 # A given start that is further off than this after one round competes with the solver's own.
 _POOR_START = 1e-3

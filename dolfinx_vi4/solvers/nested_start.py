@@ -1,8 +1,8 @@
 """A first guess, from the obstacle problem on each grid in turn.
 
 On a grid the bounds are no box, so they become one-sided springs at a few fine vertices for each node.
-Springs about as stiff as the grid's own matrix blur the obstacle by no more than the grid does, and a few
-semismooth Newton steps from the coarser grid's answer suffice.
+Springs a little stiffer than the grid's own matrix blur the obstacle by no more than the grid does, and a
+few semismooth Newton steps from the coarser grid's answer suffice.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from dolfinx_vi4.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
 
 # A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
-_STIFFNESS = 1.0
+_STIFFNESS = 8.0
 # Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
 # A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
 _TOLERANCES = 2e-3, 1e-5
