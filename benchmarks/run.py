@@ -218,11 +218,11 @@ def meshes(n: int) -> None:
 
 
 def elements(n: int) -> None:
-    sizes = (n // 8, n // 4, n // 2, n)
+    sizes = (n // 8, n // 4, n // 2)
     names = ("square", "c0ip3", "c0ip2-quadrilaterals", "morley", "argyris", "bogner-fox-schmit")
     heads = ("Element", *(f"{4 * size**2:,}" for size in sizes), "µs an unknown")
     rows = (
-        (name, *(counts(measure(name, size)) for size in sizes), microseconds(measure(name, n)))
+        (name, *(counts(measure(name, size)) for size in sizes), microseconds(measure(name, sizes[-1])))
         for name in names
     )
     table("Rounds / cycles by element and unknowns", heads, rows)

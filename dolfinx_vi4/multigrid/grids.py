@@ -1,6 +1,6 @@
 """The sizes of the grids, from the sizes of the mesh's cells."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -26,8 +26,7 @@ class Grid:
         """The grid of half the resolution everywhere, sampled at this one's nodes."""
         cells, sites = (self.cells + 1) // 2, Sites.of_nodes(nodes)
         return Grid(
-            cells,
-            replace(sites, points=sites.points / 2, grades=_capped(sites.grades, cells), unit=2 * sites.unit),
+            cells, Sites(sites.points / 2, _capped(sites.grades, cells), sites.functionals, 2 * sites.unit)
         )
 
 
@@ -43,10 +42,8 @@ def first_grid(unknowns: Unknowns) -> Grid:
     octaves = np.log2(_spacing(unknowns))
     mean = comm.allreduce(octaves.sum()) / comm.allreduce(len(octaves))
     grades = np.rint(octaves - mean).astype(np.int64)
-    finest = max(
-        comm.allreduce(int(grades.min(initial=0)), MPI.MIN),
-        int(np.log2((high - low).max()) - mean) + 4 - AXIS_BITS,
-    )
+    finest_with_keys = int(np.log2((high - low).max()) - mean) + 4 - AXIS_BITS
+    finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
     typical = np.maximum(np.rint((high - low) / 2**mean / np.sqrt(_UNKNOWNS_PER_CELL)), 1).astype(np.int64)
     cells = typical << -finest
     unit = (high - low) / cells

@@ -32,44 +32,48 @@ _REDUCTION = 0.3
 def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
     """A smooth guess, which passes the bounds a little where it touches. Collective."""
     hierarchy.hold(np.zeros(len(system.load), bool))
-    transfers = hierarchy.transfers
-    vertices = np.flatnonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
-    lower, upper = system.lower[vertices], system.upper[vertices]
-    at_vertices = transfers[0].prolongation.take(vertices)
-
-    loads, nearest = [system.load], []
-    nodes, weights = _heaviest(*at_vertices)
-    for level, transfer in enumerate(transfers):
-        if level:
-            rows = transfer.with_ghost_rows
-            parents, shares = _heaviest(rows.indptr, rows.columns, np.ascontiguousarray(rows.values[:, 0]))
-            nodes, weights = parents[nodes], weights * shares[nodes]
+    obstacle, loads = _Obstacle(hierarchy, system), [system.load]
+    for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
-        nearest.append((nodes, _best_of_each(nodes, weights, transfer.coarse.size)))
-
-    x = hierarchy.cycle(len(transfers), loads[-1])
+    coarsest = len(hierarchy.transfers)
+    x = hierarchy.cycle(coarsest, loads[coarsest])
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
-    for level in (len(transfers), *range(len(transfers), 0, -1)):
-        sample = np.zeros(len(vertices))
-        on_first = _prolonged(hierarchy, x, min(level + 1, len(transfers)), 1)
-        transfers[0].coarse.forward(on_first)
-        blocks.add_product(*at_vertices, on_first, sample)
-        x = _prolonged(hierarchy, x, min(level + 1, len(transfers)), level)
+    obstacle.springs(coarsest, x).minimise(loads[coarsest], x)
+    for level in range(coarsest, 0, -1):
+        obstacle.springs(level, x).minimise(loads[level], x)
+        x = _prolonged(hierarchy, x, level, level - 1)
+    return x[: len(system.load)]
 
-        # The vertex nearest each node follows a smooth obstacle; the one most at fault finds spikes.
-        halo, (nodes, central) = transfers[level - 1].coarse, nearest[level - 1]
-        chosen = np.concatenate(
-            [central, _best_of_each(nodes, np.maximum(sample - upper, lower - sample), halo.size)]
-        )
-        rows = at_vertices.take(chosen)
-        for transfer in transfers[1:level]:
+
+class _Obstacle:
+    """The bounded vertices, and for each the nearest node of every grid."""
+
+    def __init__(self, hierarchy: Hierarchy, system: System) -> None:
+        self._hierarchy = hierarchy
+        vertices = np.flatnonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
+        self._lower, self._upper = system.lower[vertices], system.upper[vertices]
+        self._rows = hierarchy.transfers[0].prolongation.take(vertices)
+        self._nearest = [_heaviest(*self._rows)]
+        for transfer in hierarchy.transfers[1:]:
+            rows, (nodes, weights) = transfer.with_ghost_rows, self._nearest[-1]
+            parents, shares = _heaviest(rows.indptr, rows.columns, np.ascontiguousarray(rows.values[:, 0]))
+            self._nearest.append((parents[nodes], weights * shares[nodes]))
+
+    def springs(self, level: int, x: Floats) -> "_Springs":
+        """Two for each node: at its nearest vertex, and at the one most at fault in x, to find spikes."""
+        hierarchy = self._hierarchy
+        first, halo = hierarchy.transfers[0].coarse, hierarchy.transfers[level - 1].coarse
+        sample = np.zeros(self._rows.height)
+        Transfer(self._rows, len(sample), first).add_prolonged(_prolonged(hierarchy, x, level, 1), sample)
+        faults = np.maximum(sample - self._upper, self._lower - sample)
+        nodes, weights = self._nearest[level - 1]
+        chosen = np.concatenate([_best_of_each(nodes, scores, halo.size) for scores in (weights, faults)])
+        rows = self._rows.take(chosen)
+        for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
         stiffness = _STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
         sampling = Transfer(rows, rows.height, halo)
-        _Springs(hierarchy, level, loads[level], sampling, lower[chosen], upper[chosen], stiffness).minimise(
-            x
-        )
-    return _prolonged(hierarchy, x, 1, 0)[: len(system.load)]
+        return _Springs(hierarchy, level, sampling, self._lower[chosen], self._upper[chosen], stiffness)
 
 
 def _prolonged(hierarchy: Hierarchy, x: Floats, source: int, target: int) -> Floats:
@@ -85,13 +89,13 @@ class _Springs:
 
     hierarchy: Hierarchy
     level: int
-    load: Floats
     sampling: Transfer
     lower: Floats
     upper: Floats
     stiffness: Floats
 
-    def minimise(self, x: Floats) -> None:
+    def minimise(self, load: Floats, x: Floats) -> None:
+        """Improve x in place, and leave the hierarchy as it was."""
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
         tolerance = _TOLERANCES[self.level > 1]
         engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
@@ -102,8 +106,8 @@ class _Springs:
             if first and last <= _SETTLED * first and not anywhere(comm, engaged != before):
                 break
             self._stiffen(engaged - before)
-            load = self.load + self.sampling.restrict(engaged * (sample - excess))
-            step = hierarchy.solve(self.level, load + hierarchy.negated_product(self.level, x), _REDUCTION)
+            loaded = load + self.sampling.restrict(engaged * (sample - excess))
+            step = hierarchy.solve(self.level, loaded + hierarchy.negated_product(self.level, x), _REDUCTION)
             moved = self._sample(step.x)
             # The plate's own share of the energy's slope and curvature along the step.
             pull = step.norm**2 + dot(comm, engaged * excess, moved)
