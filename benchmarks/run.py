@@ -86,7 +86,7 @@ def headline(n: int) -> None:
         "Rounds / cycles",
         "Error",
     )
-    cases = [("plate", n // 2), ("plate", n), ("plate", 2 * n), ("control", n), ("control", 2 * n)]
+    cases = [("plate", n // 2), ("plate", n), ("plate", 2 * n), ("control", 2 * n)]
     rows = (
         (
             *case,

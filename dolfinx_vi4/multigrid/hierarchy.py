@@ -23,6 +23,7 @@ _COARSEST_NODES = 120
 _MOST_CYCLES = 100
 _SHRINKAGE = 0.75
 _SWEEPS = 2
+_LAST_DOUBLED = 3
 
 
 class Solution(NamedTuple):
@@ -90,8 +91,8 @@ class Hierarchy:
     def cycle(self, level: int, right_side: Floats) -> Floats:
         """A symmetric positive definite approximation of A⁻¹ right_side.
 
-        It is a W-cycle, as grids that ignore the boundary lose a little on each level. The first grid,
-        which is the costly one, gains nothing from a second visit and gets none.
+        Grids that ignore the boundary lose a little on each level, so the second and third are visited
+        twice, as in a W-cycle. Doing so further down would save no cycles, and cost many messages.
         """
         if level == len(self.transfers):
             return self._coarsest.solve(right_side)
@@ -103,7 +104,7 @@ class Hierarchy:
             residual[self._held] = 0
         coarse_residual = transfer.restrict(residual)
         correction = self.cycle(level + 1, coarse_residual)
-        if 0 < level < len(self.transfers) - 1:
+        if 0 < level < min(len(self.transfers) - 1, _LAST_DOUBLED):
             self.smoothers[level + 1].subtract_product(correction, coarse_residual)
             correction += self.cycle(level + 1, coarse_residual)
         transfer.add_prolonged(correction, x)

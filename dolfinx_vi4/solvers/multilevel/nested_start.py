@@ -26,7 +26,8 @@ _TOLERANCES = 2e-3, 1e-5
 # This is enough if the same springs stay engaged.
 _SETTLED = 0.1
 _MOST_STEPS = 30
-_REDUCTION = 0.3
+# One cycle will do for a step, since the next is taken with other springs.
+_REDUCTION = 1.0
 
 
 def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
