@@ -19,6 +19,8 @@ MINIMUM_FILL = 2
 #: Peers are told the answer and stop once this near it, so no stopping test of theirs costs them a step.
 ACCURACY = 1e-6
 _MOST_STEPS = 500
+#: A peer is stopped after this many seconds. Its error then shows that the time is only a lower bound.
+PATIENCE = 180
 
 
 class Result(NamedTuple):
@@ -67,8 +69,9 @@ def cholesky(system: System, ordering: int | None = None) -> Result:
     return Result(None, seconds)
 
 
-def _is_accurate(system: System, x: PETSc.Vec, reference: np.ndarray) -> bool:
-    return system.comm.allreduce(np.abs(x.array_r - reference).max(initial=0), MPI.MAX) <= ACCURACY
+def _may_stop(system: System, x: PETSc.Vec, reference: np.ndarray, began: float) -> bool:
+    error = system.comm.allreduce(np.abs(x.array_r - reference).max(initial=0), MPI.MAX)
+    return error <= ACCURACY or system.comm.bcast(time.perf_counter() - began) > PATIENCE
 
 
 def snes(system: System, reference: np.ndarray, start: np.ndarray | None = None) -> Result:
@@ -82,10 +85,11 @@ def snes(system: System, reference: np.ndarray, start: np.ndarray | None = None)
 
     def test(_snes: PETSc.SNES, iteration: int, _norms: object) -> int:
         reasons = PETSc.SNES.ConvergedReason
-        if _is_accurate(system, x, reference):
+        if _may_stop(system, x, reference, began):
             return reasons.CONVERGED_FNORM_ABS
         return reasons.ITERATING if iteration < _MOST_STEPS else reasons.DIVERGED_MAX_IT
 
+    began = time.perf_counter()
     solver = PETSc.SNES().create(system.comm)
     solver.setType("vinewtonrsls")
     solver.setFunction(gradient, load.duplicate())
@@ -132,11 +136,12 @@ def tao(system: System, reference: np.ndarray, kind: str) -> Result:
 
     def test(solver: PETSc.TAO) -> None:
         reasons = PETSc.TAO.ConvergedReason
-        if _is_accurate(system, x, reference):
+        if _may_stop(system, x, reference, began):
             solver.setConvergedReason(reasons.CONVERGED_USER)
         elif solver.getIterationNumber() >= _MOST_STEPS:
             solver.setConvergedReason(reasons.DIVERGED_MAXITS)
 
+    began = time.perf_counter()
     solver = PETSc.TAO().create(system.comm)
     solver.setType(kind)
     solver.setObjectiveGradient(objective_and_gradient, load.duplicate())

@@ -201,3 +201,15 @@ def test_a_far_start_costs_no_more_rounds_than_none():
     assert problem.report.iterations == 1
     problem.solve(initial=lambda x: np.where(is_inside(x), 9.0, 0.0))
     assert problem.report.iterations <= cold + 1
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("gap", [1e-15, 1e-11, 1e-8, 1e-5])
+def test_a_start_that_hovers_over_the_obstacle(gap):
+    problem = paper_plate(square(48))
+    expected = problem.solve(vi4.ActiveSet()).copy()
+    hovering = expected.copy()
+    hovering.x.array[:] *= 1 - gap
+    u = problem.solve(initial=hovering)
+    assert largest(u.x.array - expected.x.array) < 1e-7
+    assert np.all(np.diff(problem.report.energies) <= 0)

@@ -13,8 +13,9 @@ from dolfinx_vi4.system.system import System
 
 # Once the contact set has settled, one Newton step may reduce the error by this much.
 _SETTLED_REDUCTION = 1e-3
-# A given start that is further off than this after one round competes with the solver's own.
+# A given start whose Newton step is longer than this, relative to the solution, gives way to a fresh guess.
 _POOR_START = 1e-3
+_MOST_FRESH_ROUNDS = 50
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,24 @@ class MultilevelSchwarz(Solver):
 
 
 def _from_given_start(rounds: Rounds, start: Point) -> Round:
-    """A wrong contact set moves by only a patch's width a round, so a fresh guess may do better."""
-    done = rounds.improve(start, REDUCTION)
-    if rounds.relative(done.size, done.point) <= _POOR_START:
-        return done
-    rival = rounds.improve(rounds.first_guess(), REDUCTION)
-    return rival if rounds.decrease(done.point, rival.point) > 0 else done
+    """A round from ``start`` if its Newton step is short, else rounds from a fresh guess until one is lower.
+
+    A long step means that the contact set is wrong, even if the start is close: it may hover over the
+    obstacle without touching.
+    """
+    own = rounds.improve(start, REDUCTION, longest=_POOR_START)
+    if own.point is not start or own.is_settled:
+        return own
+    point = rounds.first_guess()
+    for _ in range(_MOST_FRESH_ROUNDS):
+        fresh = rounds.improve(point, REDUCTION)
+        if rounds.decrease(start, fresh.point) > 0:
+            return fresh
+        if fresh.point is point:
+            # Nothing lower can be found, so the start is within rounding of this point.
+            return fresh._replace(point=start) if fresh.is_settled else own
+        point = fresh.point
+    return own
 
 
 def _stalled(estimate: float) -> str:

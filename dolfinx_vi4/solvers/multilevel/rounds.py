@@ -80,13 +80,18 @@ class Rounds:
             x = nested_start(self.workspace.hierarchy, self.system)
         return self.point(self.system.clip(x))
 
-    def improve(self, start: Point, reduction: float) -> Round:
-        """One round. Its point is feasible and lower than ``start``, or else ``start`` itself."""
+    def improve(self, start: Point, reduction: float, longest: float = math.inf) -> Round:
+        """One round. Its point is feasible and lower than ``start``, or else ``start`` itself.
+
+        A Newton step of more than the relative size ``longest`` is not tried.
+        """
         system = self.system
         held = self._pressed(start)
         step = self._newton(start, held, reduction)
         if step.norm <= system.rounding_floor(start.x):
             return Round(start, step.norm, step.norm, True)
+        if self.relative(step.norm, start) > longest:
+            return Round(start, step.norm, step.norm, False)
         target = start.x + step.x
         for halvings in range(_HALVINGS):
             length = 0.5**halvings
