@@ -139,7 +139,7 @@ def test_meshes_so_small_that_ranks_are_empty(n):
 def test_few_rounds_to_the_energies_of_an_independent_program(build, energy):
     problem = build()
     problem.solve()
-    assert problem.report.energy == pytest.approx(energy, rel=2e-8)
+    assert problem.report.energy == pytest.approx(energy, rel=6e-9)
     assert problem.report.iterations <= 9
     assert problem.report.cycles <= 22
 

@@ -34,7 +34,7 @@ class Discretisation:
         prepare_matrix: Brings what derives from those coefficients up to date, before ``a`` is assembled.
         doubt: ``None`` if theory shows that the present matrix is positive definite, else the likely cause
             and the mend should it not be.
-        on_one: a(1, v), if it is known without the matrix.
+        on_one: a(1, v), if the matrix's diagonal is to be mended to agree with it.
     """
 
     subspace: Subspace

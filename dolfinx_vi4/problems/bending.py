@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.elements.c0ip import C0IP, PenalisedForms
 from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
+from dolfinx_vi4.elements.lagrange import LagrangeSubspace
 from dolfinx_vi4.linalg.arrays import Ints
 from dolfinx_vi4.model.cells import entities_of_cells, is_affine
 from dolfinx_vi4.model.facets import vertices_of
@@ -62,6 +63,10 @@ def discretise(
 
     carrier = subspace.carrier
     mass = ufl.TrialFunction(carrier) * ufl.TestFunction(carrier) * ufl.dx
+    # Where T only selects, the matrix stays DOLFINx's own, so that other programs give the same digits.
+    on_one = None
+    if not isinstance(subspace, LagrangeSubspace):
+        on_one = distributed_load(carrier, Field("foundation", float(foundation), carrier.mesh))
     return Discretisation(
         subspace,
         forms.a + mass if foundation else forms.a,
@@ -70,7 +75,7 @@ def discretise(
         read_data,
         forms.refresh,
         doubt,
-        distributed_load(carrier, Field("foundation", float(foundation), carrier.mesh)),
+        on_one,
     )
 
 
