@@ -5,25 +5,25 @@ from dolfinx_vi4._environment import check_environment as _check_environment
 
 _check_environment()
 
-from dolfinx_vi4.decomposition.coarse_space import CoarseSpace
-from dolfinx_vi4.decomposition.stable import stable_decomposition
-from dolfinx_vi4.decomposition.subdomains import Subdomains
 from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.c0ip import C0IP, c0ip_form
 from dolfinx_vi4.elements.morley import Morley
-from dolfinx_vi4.files.plots import plot_convergence, plot_solution
-from dolfinx_vi4.files.read_mesh import read_mesh
-from dolfinx_vi4.files.save import save
+from dolfinx_vi4.io.plots import plot_convergence, plot_solution
+from dolfinx_vi4.io.read_mesh import read_mesh
+from dolfinx_vi4.io.save import save
 from dolfinx_vi4.model.bending import hessian_form
 from dolfinx_vi4.model.supports import Clamped, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.variational import VIProblem
 from dolfinx_vi4.solvers.active_set import ActiveSet
-from dolfinx_vi4.solvers.additive import AdditiveSchwarz
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
+from dolfinx_vi4.solvers.schwarz import AdditiveSchwarz
+from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace
+from dolfinx_vi4.solvers.schwarz.stable import stable_decomposition
+from dolfinx_vi4.solvers.schwarz.subdomains import Subdomains
 
 __all__ = [
     "C0IP",

@@ -6,7 +6,7 @@ from scipy.sparse import vstack
 
 import dolfinx_vi4 as vi4
 from cases import COMM, paper_control, paper_plate, square
-from dolfinx_vi4.linalg.products import local_rows
+from dolfinx_vi4.parallel.products import local_rows
 
 
 def paper_problem(name, n):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dolfinx_vi4.solvers.local.active_set import ActiveSetSolver
+from dolfinx_vi4.solvers.local.condensed import ActiveSetSolver
 
 
 def assert_solves(solver, matrix, load, lower, upper):

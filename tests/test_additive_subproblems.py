@@ -9,11 +9,11 @@ from scipy.sparse import csr_array
 
 import dolfinx_vi4 as vi4
 from cases import paper_plate, square
-from dolfinx_vi4.decomposition import least_distance
-from dolfinx_vi4.linalg.products import local_rows
-from dolfinx_vi4.solvers.additive.coarse_problem import CoarseProblem
+from dolfinx_vi4.parallel.products import local_rows
 from dolfinx_vi4.solvers.local.choice import make_local_solver
 from dolfinx_vi4.solvers.local.petsc_methods import BoxMethod
+from dolfinx_vi4.solvers.schwarz import least_distance
+from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem
 from dolfinx_vi4.system.operator import IndefiniteError
 from schwarz_cases import gathered, whole_matrix
 

@@ -11,12 +11,15 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    ["_environment", "linalg"],
+    ["_environment", "arrays"],
+    ["parallel"],
+    ["linalg", "mesh"],
     ["model", "system"],
-    ["elements", "decomposition", "multigrid"],
-    ["solvers"],
+    ["elements", "solvers"],
+    ["assembly"],
+    ["results"],
     ["problems"],
-    ["files"],
+    ["io"],
     ["__init__"],
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer}
@@ -60,7 +63,7 @@ def test_a_folder_imports_only_from_lower_layers(importer):
 
 def test_modules_form_no_cycle():
     order = list(TopologicalSorter({module: set(imported_by(module)) for module in MODULES}).static_order())
-    assert order.index("dolfinx_vi4.linalg.collective") < order.index("dolfinx_vi4.files.read_mesh")
+    assert order.index("dolfinx_vi4.parallel.collective") < order.index("dolfinx_vi4.io.read_mesh")
 
 
 def test_importing_the_package_is_silent_and_loads_no_optional_library():

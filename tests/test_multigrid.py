@@ -11,9 +11,9 @@ from scipy import linalg, sparse
 import dolfinx_vi4 as vi4
 import domains
 from cases import COMM, paper_plate
-from dolfinx_vi4.multigrid import hermite
-from dolfinx_vi4.multigrid.grids import first_grid
-from dolfinx_vi4.multigrid.hierarchy import Hierarchy
+from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
+from dolfinx_vi4.solvers.multilevel.multigrid.grids import first_grid
+from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from problems import PROBLEMS
 
 
@@ -120,12 +120,12 @@ def test_graded_grids_reproduce_every_bicubic(element):
 
     def samples(at):
         derivatives = np.column_stack(
-            [derivative(at.points, order, at.unit) for order in hermite.DERIVATIVES]
+            [derivative(at.points, order, at.unit) for order in bicubics.DERIVATIVES]
         )
         return np.einsum("nrk,nk->nr", at.functionals, derivatives).ravel()
 
-    matrix, nodes = hermite.interpolation(COMM, sites, grid.cells)
-    terms = (matrix.values * samples(hermite.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(
+    matrix, nodes = bicubics.interpolation(COMM, sites, grid.cells)
+    terms = (matrix.values * samples(bicubics.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(
         axis=1
     )
     assert np.bincount(matrix.row_of_entries(), terms) == pytest.approx(samples(sites), abs=1e-5)

@@ -9,7 +9,7 @@ from matplotlib.image import imread
 
 import dolfinx_vi4 as vi4
 from cases import COMM, P2, dome, paper_plate, square
-from dolfinx_vi4.files.raster import Raster
+from dolfinx_vi4.io.raster import Raster
 from mesh_files import MESHES, written
 
 pytestmark = pytest.mark.parallel

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.bends import gentle_turns
-from dolfinx_vi4.elements.freedoms import Layout
+from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
-from dolfinx_vi4.linalg.collective import anywhere
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.mesh.bends import gentle_turns
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import anywhere
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Argyris(HermiteElement):
     polygon that stands for a curve acts as if clamped, and gets a warning.
     """
 
-    _layout = Layout(
+    _layout = DofLayout(
         "Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True
     )
 
-    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> HermiteSubspace:
-        subspace = super()._subspace(mesh, restraints)
-        skeleton, constraints = subspace.freedoms.skeleton, subspace.constraints
+    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> HermiteSubspace:
+        subspace = super()._subspace(mesh, bcs)
+        skeleton, constraints = subspace.dofs.skeleton, subspace.constraints
         hinges = np.flatnonzero((constraints.held[1] & ~constraints.clamped[1])[: skeleton.owned[1]])
         bent = gentle_turns(skeleton, hinges) != 0
         if anywhere(mesh.comm, bent[skeleton.edge_vertices[hinges]].all(axis=1)):

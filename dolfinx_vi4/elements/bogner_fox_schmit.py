@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dolfinx_vi4.elements.freedoms import Layout
+from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.hermite import HermiteElement
 
 
@@ -14,6 +14,6 @@ class BognerFoxSchmit(HermiteElement):
     norm is O(h²).
     """
 
-    _layout = Layout(
+    _layout = DofLayout(
         "BognerFoxSchmit", "rectangles", ("Lagrange", 3), at_vertices=(0, 1, 2, 4), edge_slopes=False
     )

@@ -13,17 +13,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, meshtags
 from ufl.core.expr import Expr
 
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.elements.penalty import TraceConstants
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
-from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
+from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.cells import entities_of_cells, owned_cells
-from dolfinx_vi4.model.facets import boundary_facets
-from dolfinx_vi4.model.mesh_checks import check_mesh
-from dolfinx_vi4.model.sharing import local_size
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.ghosts import local_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +56,25 @@ class C0IP(Element):
             raise TypeError(f"degree must be an integer, not {self.degree!r}.")
         _check_settings(self.degree, self.penalty)
 
-    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> Subspace:
+    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         carrier = fem.functionspace(mesh, ("Lagrange", int(self.degree)))
-        nodes = [fem.locate_dofs_topological(carrier, 1, restraint.facets) for restraint in restraints]
+        nodes = [fem.locate_dofs_topological(carrier, 1, bc.facets) for bc in bcs]
         size = local_size(carrier.dofmap.index_map)
         fixed, clamped = np.zeros(size, bool), np.zeros(size, bool)
-        for restraint, held in zip(restraints, nodes, strict=True):
+        for bc, held in zip(bcs, nodes, strict=True):
             fixed[held] = True
-            clamped[held] |= restraint.slope is not None
+            clamped[held] |= bc.slope is not None
 
         def boundary_values() -> Floats:
             values = np.zeros(size)
-            for restraint, held in zip(restraints, nodes, strict=True):
-                values[held] = restraint.value.at_nodes(carrier)[held]
+            for bc, held in zip(bcs, nodes, strict=True):
+                values[held] = bc.value.at_nodes(carrier)[held]
             return values
 
         return LagrangeSubspace(carrier, fixed, clamped, boundary_values)
 
     def _forms(
-        self, carrier: fem.FunctionSpace, bending: Bending, restraints: Sequence[Restraint]
+        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
     ) -> BendingForms:
         mesh = carrier.mesh
         u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
@@ -82,7 +82,7 @@ class C0IP(Element):
         boundary = boundary_facets(mesh)
         clamped = np.zeros_like(boundary)
         slope_terms = []
-        slopes = [(held.facets, held.slope) for held in restraints if held.slope is not None]
+        slopes = [(held.facets, held.slope) for held in bcs if held.slope is not None]
         given = _measure("ds", mesh, [facets for facets, _ in slopes])
         for mark, (facets, slope) in enumerate(slopes, 1):
             clamped[facets] = True

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from dolfinx_vi4.elements.freedoms import ORDERS, Freedoms, second_derivative
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.elements.dofs import ORDERS, HermiteDofs, second_derivative
 from dolfinx_vi4.elements.traces import Trace
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.model.supports import BoundaryCondition
 
 
 class Constraints:
@@ -28,18 +28,18 @@ class Constraints:
         held, clamped: For vertices and for edges, where the value is given, and where the slope is too.
     """
 
-    def __init__(self, freedoms: Freedoms, restraints: Sequence[Restraint]) -> None:
-        self._freedoms, self._restraints = freedoms, restraints
-        self._skeleton = skeleton = freedoms.skeleton
+    def __init__(self, dofs: HermiteDofs, bcs: Sequence[BoundaryCondition]) -> None:
+        self._dofs, self._bcs = dofs, bcs
+        self._skeleton = skeleton = dofs.skeleton
         sources = np.full((2, skeleton.counts[1]), -1)
-        for index, restraint in enumerate(restraints):
-            sources[: 1 if restraint.slope is None else 2, restraint.facets] = index
+        for index, bc in enumerate(bcs):
+            sources[: 1 if bc.slope is None else 2, bc.facets] = index
         self._value_sources, self._slope_sources = sources[:, : skeleton.owned[1]]
         self.held, self.clamped = ((self._touched(given), given) for given in sources >= 0)
         self._vertices = np.flatnonzero(self.held[0])
 
         tolerance = skeleton.in_line[self._vertices]
-        projectors = np.tile(np.diag(np.arange(freedoms.width) > 0).astype(float), (len(tolerance), 1, 1))
+        projectors = np.tile(np.diag(np.arange(dofs.width) > 0).astype(float), (len(tolerance), 1, 1))
         self._stages = []
         for slopes, given in enumerate(sources[:, : skeleton.owned[1]] >= 0):
             edges = np.flatnonzero(given)
@@ -53,28 +53,28 @@ class Constraints:
 
     def values(self) -> Floats:
         """The smallest degrees of freedom that meet the supports' present data. Collective."""
-        skeleton, freedoms = self._skeleton, self._freedoms
-        at_vertices = np.zeros((len(self._vertices), freedoms.width))
+        skeleton, dofs = self._skeleton, self._dofs
+        at_vertices = np.zeros((len(self._vertices), dofs.width))
         moments = np.zeros((2, *at_vertices.shape))
         on_edges = np.zeros(skeleton.counts[1])
-        for index, restraint in enumerate(self._restraints):
+        for index, bc in enumerate(self._bcs):
             edges = np.flatnonzero(self._value_sources == index)
-            value = Trace(skeleton, edges, restraint.value, continuous=True)
+            value = Trace(skeleton, edges, bc.value, continuous=True)
             count = self._gather(edges, np.ones((1, 1)))
             total = self._gather(edges, value.samples[:, [0, -1]])
             np.divide(total, count, out=at_vertices[:, 0], where=count > 0)
             moments[0] += self._moments(edges, False, value.at_ends(1), value.at_ends(2))
-            if restraint.slope is not None:
+            if bc.slope is not None:
                 edges = np.flatnonzero(self._slope_sources == index)
-                slope = Trace(skeleton, edges, restraint.slope, continuous=False)
+                slope = Trace(skeleton, edges, bc.slope, continuous=False)
                 signs = skeleton.outward_signs(edges)
                 moments[1] += self._moments(edges, True, *(signs[:, None] * slope.at_ends(k) for k in (0, 1)))
                 on_edges += skeleton.sum_at(1, edges, signs * slope.at_midpoints)
         for (gram, inverse), moment in zip(self._stages, moments, strict=True):
             at_vertices += (inverse @ (moment[..., None] - gram @ at_vertices[..., None]))[..., 0]
-        values = np.zeros((skeleton.counts[0], freedoms.width))
+        values = np.zeros((skeleton.counts[0], dofs.width))
         values[self._vertices] = at_vertices
-        return np.concatenate([values.ravel(), on_edges * skeleton.edge_lengths])[: len(freedoms)]
+        return np.concatenate([values.ravel(), on_edges * skeleton.edge_lengths])[: len(dofs)]
 
     def _touched(self, edges: Mask) -> Mask:
         return self._skeleton.count_at(0, self._skeleton.edge_vertices[edges]) > 0
@@ -84,13 +84,13 @@ class Constraints:
         return self._skeleton.sum_at(0, self._skeleton.edge_vertices[edges], terms)[self._vertices]
 
     def _conditions(self, edges: Ints, slopes: bool) -> Floats:
-        """For each edge, the first and the second derivative that it fixes, in a vertex's freedoms."""
+        """For each edge, the first and the second derivative that it fixes, in a vertex's dofs."""
         tangents = self._skeleton.tangents[edges]
         directions = self._skeleton.normals[edges] if slopes else tangents
         rows = np.zeros((len(edges), 2, len(ORDERS)))
         rows[:, 0, ORDERS == 1] = directions
         rows[:, 1, ORDERS == 2] = second_derivative(tangents, directions)
-        return rows[..., list(self._freedoms.layout.at_vertices)]
+        return rows[..., list(self._dofs.layout.at_vertices)]
 
     def _moments(self, edges: Ints, slopes: bool, first: Floats, second: Floats) -> Floats:
         """The right side of the normal equations, from those two derivatives at the edges' ends."""
@@ -99,14 +99,14 @@ class Constraints:
         return self._gather(edges, scaled @ self._conditions(edges, slopes))
 
     def _assemble(self, blocks: Floats) -> sparse.csr_array:
-        freedoms = self._freedoms
-        untouched = np.concatenate([np.repeat(~self.held[0], freedoms.width), ~self.clamped[1]])
+        dofs = self._dofs
+        untouched = np.concatenate([np.repeat(~self.held[0], dofs.width), ~self.clamped[1]])
         block, row, column = np.nonzero(blocks)
-        first = freedoms.width * self._vertices[block]
+        first = dofs.width * self._vertices[block]
         turned = sparse.csr_array(
-            (blocks[block, row, column], (first + row, first + column)), 2 * (len(freedoms),)
+            (blocks[block, row, column], (first + row, first + column)), 2 * (len(dofs),)
         )
-        return turned + sparse.diags_array(untouched[: len(freedoms)].astype(float), shape=turned.shape)
+        return turned + sparse.diags_array(untouched[: len(dofs)].astype(float), shape=turned.shape)
 
 
 def _pseudo_inverse(grams: Floats, tolerance: Floats) -> tuple[Floats, Floats]:

@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.model.supports import BoundaryCondition
 from dolfinx_vi4.system.unknowns import Unknowns
 
 
@@ -69,10 +69,10 @@ class Element(ABC):
     """A choice of discretisation. It holds no mesh, so one may serve many problems."""
 
     @abstractmethod
-    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> Subspace:
+    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         """The element's space on a mesh, or a ``ValueError`` on every rank if the mesh does not suit it."""
 
     def _forms(
-        self, carrier: fem.FunctionSpace, bending: Bending, restraints: Sequence[Restraint]
+        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
     ) -> BendingForms:
         return BendingForms(bending.form(ufl.TrialFunction(carrier), ufl.TestFunction(carrier)))

@@ -8,9 +8,9 @@ from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.hermite import HermiteSubspace
-from dolfinx_vi4.elements.skeleton import Skeleton
-from dolfinx_vi4.linalg.products import multiply
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.mesh.skeleton import Skeleton
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.products import multiply
 
 _CONFORMING = {layout.shape: layout for layout in (Argyris._layout, BognerFoxSchmit._layout)}
 
@@ -25,7 +25,7 @@ class Enrichment:
     Every method is collective.
     """
 
-    def __init__(self, subspace: Subspace, restraints: Sequence[Restraint]) -> None:
+    def __init__(self, subspace: Subspace, bcs: Sequence[BoundaryCondition]) -> None:
         self._source = subspace.carrier
         skeleton = Skeleton(self._source.mesh)
         if skeleton.shape not in _CONFORMING:
@@ -33,7 +33,7 @@ class Enrichment:
                 f"There is no C1 space to enrich into on a mesh with {skeleton.shape}. Use a mesh of "
                 "straight-sided triangles or of axis-parallel rectangles."
             )
-        self._target = HermiteSubspace(skeleton, _CONFORMING[skeleton.shape], restraints)
+        self._target = HermiteSubspace(skeleton, _CONFORMING[skeleton.shape], bcs)
         self._averaging = self._target.averaging(self._source)
 
     def __call__(self, u: fem.Function) -> fem.Function:

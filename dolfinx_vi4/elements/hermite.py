@@ -13,14 +13,14 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree
 
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.elements.constraints import Constraints
+from dolfinx_vi4.elements.dofs import DofLayout, HermiteDofs
 from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
-from dolfinx_vi4.elements.freedoms import Freedoms, Layout
-from dolfinx_vi4.elements.skeleton import Skeleton
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.products import multiply
+from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
 _CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-parallel rectangles"}
@@ -28,15 +28,15 @@ _ALTERNATIVES = {"triangles": "Argyris(), Morley() or C0IP()", "rectangles": "Bo
 
 
 class HermiteElement(Element):
-    """An element given by its ``Layout``. Its unknowns meet the supports, so forms have no edge terms."""
+    """An element given by its ``DofLayout``. Its unknowns meet the supports, so forms have no edge terms."""
 
-    _layout: ClassVar[Layout]
+    _layout: ClassVar[DofLayout]
 
-    def _subspace(self, mesh: Mesh, restraints: Sequence[Restraint]) -> "HermiteSubspace":
-        return HermiteSubspace(Skeleton(mesh), self._layout, restraints)
+    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
+        return HermiteSubspace(Skeleton(mesh), self._layout, bcs)
 
     def _forms(
-        self, carrier: fem.FunctionSpace, bending: Bending, restraints: Sequence[Restraint]
+        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
     ) -> BendingForms:
         # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
         hessians = self._layout.carrier[1] - (2 if self._layout.shape == "triangles" else 0)
@@ -53,22 +53,22 @@ class HermiteSubspace(Subspace):
     the degrees of freedom that the supports leave free. Collective.
     """
 
-    def __init__(self, skeleton: Skeleton, layout: Layout, restraints: Sequence[Restraint]) -> None:
+    def __init__(self, skeleton: Skeleton, layout: DofLayout, bcs: Sequence[BoundaryCondition]) -> None:
         if skeleton.shape != layout.shape:
             raise ValueError(
                 f"{layout.name} needs a mesh of {_CELLS_NEEDED[layout.shape]}, and this one has "
                 f"{skeleton.shape}. Use element={_ALTERNATIVES.get(skeleton.shape, 'C0IP()')} on it."
             )
         self.carrier = fem.functionspace(skeleton.mesh, layout.carrier)
-        self.freedoms = freedoms = Freedoms(skeleton, layout)
-        self.constraints = constraints = Constraints(freedoms, restraints)
-        chosen = self._in_cell_order(np.flatnonzero(constraints.free & freedoms.owned))
+        self.dofs = dofs = HermiteDofs(skeleton, layout)
+        self.constraints = constraints = Constraints(dofs, bcs)
+        chosen = self._in_cell_order(np.flatnonzero(constraints.free & dofs.owned))
         self.unknowns = self._describe(chosen)
         self._numbers = self._global_numbers(chosen)
 
-        basis = freedoms.basis(self.carrier)
-        held = np.concatenate([np.repeat(constraints.held[0], freedoms.width), constraints.clamped[1]])
-        self._on_supports = np.flatnonzero(held[: len(freedoms)])
+        basis = dofs.basis(self.carrier)
+        held = np.concatenate([np.repeat(constraints.held[0], dofs.width), constraints.clamped[1]])
+        self._on_supports = np.flatnonzero(held[: len(dofs)])
         self._lifting = basis[:, self._on_supports]
         nodes = self.carrier.dofmap.index_map
         self._extension = self._distribute(
@@ -101,7 +101,7 @@ class HermiteSubspace(Subspace):
         """A new matrix from a function's nodal values to each unknown's mean over the cells that share it."""
         nodes = space.dofmap.index_map
         columns = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-        means = self.constraints.free_basis.T @ self.freedoms.averages(space)
+        means = self.constraints.free_basis.T @ self.dofs.averages(space)
         return self._distribute(means, self._numbers, columns, (len(self.unknowns), nodes.size_local))
 
     def destroy(self) -> None:
@@ -115,33 +115,33 @@ class HermiteSubspace(Subspace):
 
     def _in_cell_order(self, chosen: Ints) -> Ints:
         """Neighbours in the mesh become neighbours in memory; a vertex's unknowns stay together."""
-        of_cells = self.freedoms.of_cells
-        first_cell = np.full(len(self.freedoms), len(of_cells))
+        of_cells = self.dofs.of_cells
+        first_cell = np.full(len(self.dofs), len(of_cells))
         np.minimum.at(first_cell, of_cells, np.arange(len(of_cells))[:, None])
         return chosen[np.argsort(first_cell[chosen], kind="stable")]
 
     def _describe(self, chosen: Ints) -> Unknowns:
-        freedoms, constraints, skeleton = self.freedoms, self.constraints, self.freedoms.skeleton
+        dofs, constraints, skeleton = self.dofs, self.constraints, self.dofs.skeleton
         held = np.concatenate(constraints.held)
         return Unknowns(
             mesh=skeleton.mesh,
-            points=freedoms.points()[chosen],
-            functionals=constraints.free_basis[:, chosen].T @ freedoms.functionals(),
-            entity_dimensions=freedoms.dimensions[chosen],
-            entities=freedoms.entities[chosen],
-            is_vertex_value=freedoms.is_value[chosen],
+            points=dofs.points()[chosen],
+            functionals=constraints.free_basis[:, chosen].T @ dofs.functionals(),
+            entity_dimensions=dofs.dimensions[chosen],
+            entities=dofs.entities[chosen],
+            is_vertex_value=dofs.is_value[chosen],
             supported_points=np.vstack([skeleton.points, skeleton.midpoints])[held],
             supported_slopes=np.concatenate(constraints.clamped)[held],
         )
 
     def _global_numbers(self, chosen: Ints) -> Ints:
         """For each free degree of freedom, ghosts included, the row of its unknown."""
-        freedoms, skeleton = self.freedoms, self.freedoms.skeleton
-        numbers = np.zeros(freedoms.first_on_edges + skeleton.counts[1])
+        dofs, skeleton = self.dofs, self.dofs.skeleton
+        numbers = np.zeros(dofs.first_on_edges + skeleton.counts[1])
         numbers[chosen] = (skeleton.mesh.comm.exscan(len(chosen)) or 0) + np.arange(len(chosen))
         parts = (
-            numbers[: freedoms.first_on_edges].reshape(-1, freedoms.width),
-            numbers[freedoms.first_on_edges :],
+            numbers[: dofs.first_on_edges].reshape(-1, dofs.width),
+            numbers[dofs.first_on_edges :],
         )
         shared = [skeleton.sum_at(dim, np.arange(len(part)), part).ravel() for dim, part in enumerate(parts)]
         return np.concatenate(shared).astype(np.int64)

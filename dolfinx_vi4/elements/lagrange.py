@@ -7,10 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
-from dolfinx_vi4.model.cells import entities_of_cells, local_cells
-from dolfinx_vi4.model.sharing import local_size
+from dolfinx_vi4.mesh.cells import entities_of_cells, local_cells
+from dolfinx_vi4.parallel.ghosts import local_size
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
 

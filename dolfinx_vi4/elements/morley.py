@@ -8,14 +8,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from dolfinx_vi4.elements.bends import gentle_turns
+from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.element import BendingForms
-from dolfinx_vi4.elements.freedoms import Layout
 from dolfinx_vi4.elements.hermite import HermiteElement
-from dolfinx_vi4.elements.skeleton import Skeleton
-from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.mesh.bends import gentle_turns
+from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import anywhere
 
 
 @dataclass(frozen=True)
@@ -27,10 +27,10 @@ class Morley(HermiteElement):
     in the energy norm is O(h).
     """
 
-    _layout = Layout("Morley", "triangles", ("DG", 2), at_vertices=(0,), edge_slopes=True)
+    _layout = DofLayout("Morley", "triangles", ("DG", 2), at_vertices=(0,), edge_slopes=True)
 
     def _forms(
-        self, carrier: fem.FunctionSpace, bending: Bending, restraints: Sequence[Restraint]
+        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
     ) -> BendingForms:
         """The Laplacian's energy, ν = 1, is not coercive on this space, and is replaced by an equal one.
 
@@ -38,9 +38,9 @@ class Morley(HermiteElement):
         control problem has ν = 1, and its D is constant.
         """
         if not (isinstance(bending.poisson, Real) and bending.poisson == 1):
-            return super()._forms(carrier, bending, restraints)
+            return super()._forms(carrier, bending, bcs)
         mesh = carrier.mesh
-        a = super()._forms(carrier, Bending(bending.stiffness, 0), restraints).a
+        a = super()._forms(carrier, Bending(bending.stiffness, 0), bcs).a
         curvature = _curvature(mesh)
         if anywhere(mesh.comm, curvature.x.array):
             normal = ufl.FacetNormal(mesh)

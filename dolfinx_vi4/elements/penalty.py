@@ -18,9 +18,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.cells import (
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.mesh.cells import (
     along_edges,
     batches,
     cell_nodes,
@@ -28,6 +27,7 @@ from dolfinx_vi4.model.cells import (
     is_affine,
     owned_cells,
 )
+from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
 
 _CELLS_AT_ONCE = 1024

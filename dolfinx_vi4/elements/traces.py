@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from dolfinx_vi4.elements.skeleton import Skeleton
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.model.cells import edge_ends
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.mesh.cells import edge_ends
+from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.fields import Field
 
 # Seven points, the midpoint among them, give one degree more than the trace of any element here.

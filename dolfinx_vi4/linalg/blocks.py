@@ -3,14 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets, spans
 from dolfinx_vi4.linalg.jit import inlined, kernel
 from dolfinx_vi4.linalg.simd import load, store, times, transposed_times, zero
-
-#: Unsigned, so that compiled loops need not allow for negative indices.
-Indices = NDArray[np.uint32]
 
 
 class BlockMatrix(NamedTuple):
@@ -59,18 +55,6 @@ class RowSums(NamedTuple):
     @classmethod
     def of(cls, width: int, block: tuple[int, ...]) -> "RowSums":
         return cls(np.zeros((width, *block)), np.zeros(width, bool), np.empty(width + 1, np.uint32))
-
-
-def offsets(lengths: NDArray[np.integer]) -> Indices:
-    result = np.zeros(len(lengths) + 1, np.uint32)
-    np.cumsum(lengths, out=result[1:], dtype=np.uint32)
-    return result
-
-
-def spans(starts: NDArray[np.integer], lengths: NDArray[np.integer]) -> Ints:
-    """The ranges ``start, …, start + length − 1``, one after another."""
-    placed = offsets(lengths)
-    return np.arange(placed[-1], dtype=np.int64) + np.repeat(starts.astype(np.int64) - placed[:-1], lengths)
 
 
 def from_entries(rows: Ints, columns: Ints, values: Floats, height: int) -> BlockMatrix:

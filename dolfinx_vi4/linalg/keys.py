@@ -4,10 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import Ints, Mask
-from dolfinx_vi4.linalg.blocks import Indices
-from dolfinx_vi4.linalg.collective import Route
+from dolfinx_vi4.arrays import Indices, Ints, Mask
 from dolfinx_vi4.linalg.jit import inlined, kernel
+from dolfinx_vi4.parallel.collective import Route
 
 
 def number(keys: Ints) -> tuple[Ints, Indices]:

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices, offsets
-from dolfinx_vi4.linalg.collective import Route
-from dolfinx_vi4.linalg.halo import Halo
+from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets
+from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import inlined
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.parallel.collective import Route
+from dolfinx_vi4.parallel.halo import Halo
 
 
 class WideRows(NamedTuple):

@@ -7,10 +7,10 @@ from petsc4py import PETSc
 import numpy as np
 from numba import extending, types
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import BlockMatrix, Indices
-from dolfinx_vi4.linalg.halo import Halo
+from dolfinx_vi4.arrays import Floats, Indices, Ints
+from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import exact_kernel
+from dolfinx_vi4.parallel.halo import Halo
 
 
 class OwnedRows:

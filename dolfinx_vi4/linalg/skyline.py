@@ -6,7 +6,7 @@ Row i is ``values[starts[i]:starts[i + 1]]`` and ends at the diagonal. Fill stay
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.linalg.jit import inlined, kernel
 
 

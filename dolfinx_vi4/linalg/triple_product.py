@@ -5,17 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.blocks import (
-    BlockMatrix,
-    Indices,
-    RowSums,
-    Transposed,
-    add_to_row,
-    move_row,
-    sum_product_row,
-)
+from dolfinx_vi4.linalg.blocks import BlockMatrix, RowSums, Transposed, add_to_row, move_row, sum_product_row
 from dolfinx_vi4.linalg.jit import kernel
 from dolfinx_vi4.linalg.simd import load, transposed_times
 

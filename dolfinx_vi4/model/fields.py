@@ -12,12 +12,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
-from dolfinx_vi4.linalg.collective import failing_together
-from dolfinx_vi4.model.cells import along_edges, batches, entities_of_cells, local_cells, positions
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.mesh.cells import along_edges, batches, entities_of_cells, local_cells, positions
+from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.fitting import CellFit, EdgeFit
-from dolfinx_vi4.model.sharing import agree, local_size
-from dolfinx_vi4.model.sources import Datum, Uniform, point_text, source_of
+from dolfinx_vi4.model.sources import Datum, Uniform, source_of
+from dolfinx_vi4.parallel.collective import failing_together
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 
 __all__ = ["FINITE", "POSITIVE", "Datum", "Field", "Range"]
 
@@ -135,7 +136,7 @@ class Field:
             for batch in batches(self.mesh.comm, cells):
                 sampled = sign * self.sample(points[chosen], batch, edge)
                 np.maximum.at(values, space.dofmap.list[batch][:, chosen].ravel(), sampled.ravel())
-        agree(self.mesh.comm, index_map, values, MPI.MAX)
+        reduce_over_ghosts(self.mesh.comm, index_map, values, MPI.MAX)
         return sign * (values if self.facets is None else np.where(values == -np.inf, 0.0, values))
 
     def interpolate_into(self, function: fem.Function) -> None:

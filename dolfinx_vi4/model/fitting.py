@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.model.cells import (
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.mesh.cells import (
     along_edges,
     basis_values,
     batches,

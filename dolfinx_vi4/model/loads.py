@@ -12,13 +12,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.linalg.collective import failing_together, require
-from dolfinx_vi4.model.cells import basis_values, batches, determinants, is_affine, jacobians, owned_cells
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.mesh.cells import basis_values, batches, determinants, is_affine, jacobians, owned_cells
+from dolfinx_vi4.mesh.location import Locator, point_text
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.location import Locator
-from dolfinx_vi4.model.sharing import local_size
-from dolfinx_vi4.model.sources import point_text
+from dolfinx_vi4.parallel.collective import failing_together, require
+from dolfinx_vi4.parallel.ghosts import local_size
 
 type Load = Callable[[], Floats]
 type PointLoad = tuple[Sequence[float], Datum]

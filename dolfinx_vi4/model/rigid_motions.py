@@ -2,33 +2,31 @@
 
 from collections.abc import Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.linalg.collective import anywhere
-from dolfinx_vi4.model.cells import along_edges, cell_nodes, entities_of_cells, owned_cells, positions
-from dolfinx_vi4.model.facets import boundary_facets
-from dolfinx_vi4.model.sharing import agree
-from dolfinx_vi4.model.sources import point_text
-from dolfinx_vi4.model.supports import Restraint
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, entities_of_cells, owned_cells, positions
+from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.pieces import connected_pieces
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import anywhere
 
 # Points that stray from a line by less than this fraction of their spread lie on it.
 _IN_LINE = 1e-6
 _FREE, _HINGED, _CLAMPED = range(3)
 
 
-def check_held(mesh: Mesh, restraints: Sequence[Restraint]) -> None:
+def check_held(mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> None:
     """Raise on every rank unless each piece has a clamped edge, or supported edges that are not in line."""
     boundary = boundary_facets(mesh)
     holds = np.full(len(boundary), _FREE, np.int8)
-    for restraint in restraints:
-        holds[restraint.facets] = _HINGED if restraint.slope is None else _CLAMPED
+    for bc in bcs:
+        holds[bc.facets] = _HINGED if bc.slope is None else _CLAMPED
     if not anywhere(mesh.comm, boundary & (holds == _FREE)):
         return
-    count, pieces = _pieces(mesh)
+    count, pieces = connected_pieces(mesh)
     holds = holds[entities_of_cells(mesh, 1)[owned_cells(mesh)]]
     clamped = mesh.comm.allreduce(np.bincount(pieces[(holds == _CLAMPED).any(axis=1)], minlength=count))
     hinges = []
@@ -57,25 +55,3 @@ def _complaint(mesh: Mesh, cells: Ints, count: int, hinged: bool) -> str:
         f"supports leave {what} a rigid motion: {how}. Clamp an edge, or support edges that are not in "
         f"line. Obstacles do not count as supports.{merge}"
     )
-
-
-def _pieces(mesh: Mesh) -> tuple[int, Ints]:
-    """The number of pieces that shared edges make of the cells, and the piece of each owned cell."""
-    beside, cells = mesh.topology.connectivity(1, 2), mesh.topology.index_map(2)
-    first = beside.offsets[:-1][np.diff(beside.offsets) == 2]
-    count, local = _components(cells.size_local + cells.num_ghosts, beside.array[[first, first + 1]])
-    counts = mesh.comm.allgather(count)
-    local = local + sum(counts[: mesh.comm.rank])
-    least = local.copy()
-    agree(mesh.comm, cells, least, MPI.MIN)
-    links = np.unique(np.array([local, least])[:, local != least], axis=1)
-    count, joined = _components(sum(counts), np.hstack(mesh.comm.allgather(links)))
-    return count, joined[local[: cells.size_local]]
-
-
-def _components(size: int, links: Ints) -> tuple[int, Ints]:
-    # Imported here because it takes longer than setting up a small plate that is held all round.
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(links.shape[1]), tuple(links)), shape=(size, size))
-    return csgraph.connected_components(graph, directed=False)

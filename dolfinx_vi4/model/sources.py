@@ -17,10 +17,10 @@ from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue, Terminal
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints
-from dolfinx_vi4.linalg.collective import failing_together, require
-from dolfinx_vi4.model.cells import basis_values, positions
-from dolfinx_vi4.model.location import Probe
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.mesh.cells import basis_values, positions
+from dolfinx_vi4.mesh.location import Probe, point_text
+from dolfinx_vi4.parallel.collective import failing_together, require
 
 #: A number, a callable of x as ``Function.interpolate`` takes, a Constant, a Function or a UFL expression.
 type Datum = float | Callable[[Floats], Any] | fem.Constant | fem.Function | Expr
@@ -187,10 +187,6 @@ def call_at(name: str, function: Callable[[Floats], Any], x: Floats) -> Floats:
             f"coordinates. For n = {x.shape[1]} it returned shape {values.shape}."
         )
     return np.broadcast_to(values.ravel(), x.shape[1:])
-
-
-def point_text(point: Floats) -> str:
-    return f"({point[0]:.8g}, {point[1]:.8g})"
 
 
 def _recognised(name: str, datum: Any, mesh: Mesh) -> Source:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Ints
-from dolfinx_vi4.linalg.collective import anywhere, failing_together, require
-from dolfinx_vi4.model.facets import Where, boundary_facets, select_facets
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.model.fields import Datum, Field
+from dolfinx_vi4.model.markers import Where, select_facets
+from dolfinx_vi4.parallel.collective import anywhere, failing_together, require
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ type Support = Clamped | SimplySupported
 
 
 @dataclass(frozen=True, eq=False)
-class Restraint:
+class BoundaryCondition:
     """A support, located on a mesh.
 
     Attributes:
@@ -78,12 +79,12 @@ class Restraint:
             )
 
 
-def locate(mesh: Mesh, support: Support) -> Restraint:
+def locate(mesh: Mesh, support: Support) -> BoundaryCondition:
     """Find one support's facets. Collective."""
     return locate_all(mesh, [support])[0]
 
 
-def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[Restraint]:
+def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[BoundaryCondition]:
     """Find the supports' facets, each of which goes to the last entry that names it. Collective."""
     with failing_together(mesh.comm):
         entries = list(supports) if isinstance(supports, Iterable) else [supports]
@@ -93,7 +94,7 @@ def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[Restra
     holder = np.full(len(boundary_facets(mesh)), -1)
     for index, entry in enumerate(entries):
         holder[select_facets(f"supports[{index}].where", entry.where, mesh)] = index
-    restraints = []
+    bcs = []
     for index, entry in enumerate(entries):
         facets = np.flatnonzero(holder == index).astype(np.int32)
         value = Field(f"supports[{index}].value", entry.value, mesh, facets=facets)
@@ -101,5 +102,5 @@ def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[Restra
         if isinstance(entry, Clamped):
             slope = Field(f"supports[{index}].slope", entry.slope, mesh, facets=facets)
         if anywhere(mesh.comm, len(facets)):
-            restraints.append(Restraint(facets, value, slope))
-    return restraints
+            bcs.append(BoundaryCondition(facets, value, slope))
+    return bcs

@@ -9,17 +9,17 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.assembly.assembler import Discretisation
 from dolfinx_vi4.elements.c0ip import C0IP, PenalisedForms
 from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace
-from dolfinx_vi4.linalg.arrays import Ints
-from dolfinx_vi4.model.cells import entities_of_cells, is_affine
-from dolfinx_vi4.model.facets import vertices_of
+from dolfinx_vi4.mesh.cells import entities_of_cells, is_affine
+from dolfinx_vi4.mesh.facets import vertices_of
 from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.model.loads import Load, distributed_load, form_load
-from dolfinx_vi4.model.sharing import agree, local_size
-from dolfinx_vi4.model.supports import Restraint
-from dolfinx_vi4.problems.assembly import Discretisation
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.problems.problem import Derived
 
 # The proof's quadrature is the form's only on straight triangles.
@@ -36,7 +36,7 @@ def chosen_element(element: object) -> Element:
 
 def discretise(
     subspace: Subspace,
-    restraints: Sequence[Restraint],
+    bcs: Sequence[BoundaryCondition],
     forms: BendingForms,
     material: Sequence[Field],
     loads: Sequence[Load],
@@ -47,8 +47,8 @@ def discretise(
     def read_data() -> None:
         for field in material:
             field.refresh()
-        for restraint in restraints:
-            restraint.refresh()
+        for bc in bcs:
+            bc.refresh()
 
     def doubt() -> str | None:
         if not isinstance(forms, PenalisedForms):
@@ -71,7 +71,7 @@ def discretise(
         subspace,
         forms.a + mass if foundation else forms.a,
         [*loads, *([form_load(sum(forms.slope_terms))] if forms.slope_terms else [])],
-        _near_supports(carrier, restraints),
+        _near_supports(carrier, bcs),
         read_data,
         forms.refresh,
         doubt,
@@ -93,12 +93,12 @@ def curvature_result(u: fem.Function, quantity: Expr, material_degree: int = 0) 
     return function, fill
 
 
-def _near_supports(carrier: fem.FunctionSpace, restraints: Sequence[Restraint]) -> Ints:
+def _near_supports(carrier: fem.FunctionSpace, bcs: Sequence[BoundaryCondition]) -> Ints:
     """The owned nodes of the cells that touch a support."""
     mesh = carrier.mesh
-    held = vertices_of(mesh, np.concatenate([restraint.facets for restraint in restraints]))
+    held = vertices_of(mesh, np.concatenate([bc.facets for bc in bcs]))
     nodes = carrier.dofmap.index_map
     near = np.zeros(local_size(nodes), np.int8)
     near[carrier.dofmap.list[held[entities_of_cells(mesh, 0)].any(axis=1)]] = 1
-    agree(mesh.comm, nodes, near, MPI.MAX)
+    reduce_over_ghosts(mesh.comm, nodes, near, MPI.MAX)
     return np.flatnonzero(near[: nodes.size_local])

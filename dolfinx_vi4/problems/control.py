@@ -8,13 +8,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.outline import outline_of
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.loads import distributed_load
-from dolfinx_vi4.model.mesh_checks import check_mesh
-from dolfinx_vi4.model.outline import outline_of
-from dolfinx_vi4.model.sources import point_text
-from dolfinx_vi4.model.supports import Restraint, SimplySupported, locate
+from dolfinx_vi4.model.supports import BoundaryCondition, SimplySupported, locate
 from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
 from dolfinx_vi4.problems.problem import Problem
 
@@ -79,5 +79,5 @@ class ControlProblem(Problem):
         """−Δy, cell by cell, as a discontinuous Function. The first read is collective."""
         return self._on_demand("control", lambda: curvature_result(self.u, -ufl.div(ufl.grad(self.u))))
 
-    def _restraints(self) -> Sequence[Restraint]:
+    def _bcs(self) -> Sequence[BoundaryCondition]:
         return self._supports

@@ -6,15 +6,15 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field, Range
 from dolfinx_vi4.model.loads import PointLoad, concentrated_loads, distributed_load
-from dolfinx_vi4.model.mesh_checks import check_mesh
 from dolfinx_vi4.model.rigid_motions import check_held
-from dolfinx_vi4.model.supports import Clamped, Restraint, Support, locate_all
+from dolfinx_vi4.model.supports import BoundaryCondition, Clamped, Support, locate_all
 from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
 from dolfinx_vi4.problems.problem import Derived, Problem
-from dolfinx_vi4.problems.reactions import Reactions
+from dolfinx_vi4.results.reactions import Reactions
 
 _POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
 
@@ -99,5 +99,5 @@ class PlateProblem(Problem):
         forces = self._support_forces
         return reactions.function, lambda: reactions.fill(forces)
 
-    def _restraints(self) -> Sequence[Restraint]:
+    def _bcs(self) -> Sequence[BoundaryCondition]:
         return self._supports

@@ -11,22 +11,22 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.assembler import Assembler, Discretisation
+from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.linalg.collective import require
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.supports import Restraint
-from dolfinx_vi4.problems.assembly import Assembler, Discretisation
-from dolfinx_vi4.problems.bounds import Bounds
-from dolfinx_vi4.problems.definiteness import check_definite, check_symmetric
-from dolfinx_vi4.problems.lifetime import release_dropped, release_when_dropped
-from dolfinx_vi4.problems.options import checked_options, petsc_options_set
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
+from dolfinx_vi4.solvers.definiteness import check_definite, check_symmetric
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
+from dolfinx_vi4.system.options import checked_options, petsc_options_set
 from dolfinx_vi4.system.system import System
 
 #: A result that is computed on demand: its Function, and what fills that from the latest solution.
@@ -149,17 +149,17 @@ class Problem(ABC):
         """
         if u is None:
             self._solved("enrich()")
-        for restraint in self._restraints():
-            restraint.refresh()
+        for bc in self._bcs():
+            bc.refresh()
         return self._enrichment(self._u if u is None else u)
 
     @abstractmethod
-    def _restraints(self) -> Sequence[Restraint]:
+    def _bcs(self) -> Sequence[BoundaryCondition]:
         """The supports, with their present data. Collective."""
 
     @cached_property
     def _enrichment(self) -> Enrichment:
-        enrichment = Enrichment(self._subspace, self._restraints())
+        enrichment = Enrichment(self._subspace, self._bcs())
         release_when_dropped(self, self._mesh, enrichment.destroy)
         return enrichment
 

@@ -15,17 +15,17 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Grad, Zero
 
+from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.assembly.assembler import Discretisation
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
-from dolfinx_vi4.linalg.arrays import Floats, Mask
-from dolfinx_vi4.linalg.collective import require
-from dolfinx_vi4.model.cells import entities_of_cells
-from dolfinx_vi4.model.facets import boundary_facets, entity_mask
+from dolfinx_vi4.mesh.cells import entities_of_cells
+from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.facets import boundary_facets, entity_mask
 from dolfinx_vi4.model.fields import Datum, Field
 from dolfinx_vi4.model.loads import form_load
-from dolfinx_vi4.model.mesh_checks import check_mesh
-from dolfinx_vi4.model.sharing import agree, local_size
-from dolfinx_vi4.model.supports import Restraint
-from dolfinx_vi4.problems.assembly import Discretisation
+from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.problems.problem import Problem
 
 _NOT_DEFINITE = (
@@ -82,9 +82,9 @@ class VIProblem(Problem):
         )
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options, u)
 
-    def _restraints(self) -> Sequence[Restraint]:
+    def _bcs(self) -> Sequence[BoundaryCondition]:
         self._conditions.values()
-        return [self._conditions.restraint]
+        return [self._conditions.bc]
 
 
 class _Conditions:
@@ -100,7 +100,7 @@ class _Conditions:
             if not space._cpp_object.contains(condition._cpp_object.function_space):
                 raise ValueError("bcs holds a condition on another space. Make it with the space of a.")
             fixed[condition.dof_indices()[0]] = 1
-        agree(space.mesh.comm, space.dofmap.index_map, fixed, MPI.MAX)
+        reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, fixed, MPI.MAX)
         self.fixed: Mask = fixed.astype(bool)
         self._function = fem.Function(space)
 
@@ -112,12 +112,12 @@ class _Conditions:
             condition.set(values)
         # A node may be listed by a rank that does not own it.
         values[np.isnan(values)] = -np.inf
-        agree(self._space.mesh.comm, self._space.dofmap.index_map, values, MPI.MIN)
+        reduce_over_ghosts(self._space.mesh.comm, self._space.dofmap.index_map, values, MPI.MIN)
         require(self._space.mesh.comm, np.isfinite(values).all(), "bcs give NaN or infinite values.")
         return values
 
     @cached_property
-    def restraint(self) -> Restraint:
+    def bc(self) -> BoundaryCondition:
         """The edges on which every node is fixed. A slope that the form imposes weakly is unknown here."""
         mesh, dofmap = self._space.mesh, self._space.dofmap
         edges = entities_of_cells(mesh, 1)
@@ -126,7 +126,7 @@ class _Conditions:
         if self._space.ufl_element().degree == 1:
             held &= boundary_facets(mesh)
         facets = np.flatnonzero(held).astype(np.int32)
-        return Restraint(facets, Field("bcs", self._function, mesh, facets=facets), None)
+        return BoundaryCondition(facets, Field("bcs", self._function, mesh, facets=facets), None)
 
 
 def _space_of(a: Any) -> fem.FunctionSpace:

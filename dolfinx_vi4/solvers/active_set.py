@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Ints, Mask
-from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.direct import HeldFactor
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_count

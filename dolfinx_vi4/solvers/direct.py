@@ -5,8 +5,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import Floats, Mask
-from dolfinx_vi4.linalg.collective import anywhere
+from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 # MUMPS's entries of INFOG, values of the first, and its ICNTL for the percentage of spare workspace.

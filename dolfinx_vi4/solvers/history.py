@@ -9,7 +9,7 @@ from types import MappingProxyType
 
 from mpi4py import MPI
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.solvers.report import Report
 
 #: Called on every rank with the number of iterations done, the iterate and its error estimate.

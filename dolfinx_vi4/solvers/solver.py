@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from numbers import Integral, Real
 from typing import NamedTuple
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.system.system import System
 

@@ -7,10 +7,10 @@ from typing import Protocol, cast
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_vi4.linalg.arrays import Floats
-from dolfinx_vi4.linalg.collective import anywhere
-from dolfinx_vi4.linalg.products import multiply
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
 

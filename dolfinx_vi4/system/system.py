@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import EPSILON, Floats, Mask
-from dolfinx_vi4.linalg.collective import dot
+from dolfinx_vi4.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.system.operator import Operator
 
 # Storing x perturbs it by about ε(Σ aᵢᵢxᵢ²)^½ in the energy norm; a few times that cannot be resolved.

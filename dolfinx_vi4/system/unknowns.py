@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.linalg.arrays import Floats, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 
 #: Orders of differentiation in x and y, for the columns of ``Unknowns.functionals``.
 DERIVATIVES = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.linalg.arrays import Floats, Mask
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.solvers.local.local_solver import LocalSolveError
 from dolfinx_vi4.solvers.local.petsc_methods import BoxMethod, use_cholesky
 from dolfinx_vi4.system.operator import IndefiniteError

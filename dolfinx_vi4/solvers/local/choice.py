@@ -2,9 +2,9 @@
 
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.linalg.arrays import Mask
-from dolfinx_vi4.solvers.local.active_set import ActiveSetSolver
+from dolfinx_vi4.arrays import Mask
 from dolfinx_vi4.solvers.local.checked import CheckedSolver
+from dolfinx_vi4.solvers.local.condensed import ActiveSetSolver
 from dolfinx_vi4.solvers.local.local_solver import LocalSolver
 from dolfinx_vi4.solvers.local.petsc_methods import SnesMethod, TaoMethod
 

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.arrays import Floats
 
 
 class LocalSolveError(RuntimeError):

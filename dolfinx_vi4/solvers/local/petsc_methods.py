@@ -6,7 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_vi4.linalg.arrays import Floats
+from dolfinx_vi4.arrays import Floats
 
 # Both stop on the norm of the projected gradient, which starts at about one.
 _TOLERANCE = 1e-9

@@ -1,0 +1,1 @@
+"""From a problem's terms to the algebraic system: its matrix, load and bounds."""

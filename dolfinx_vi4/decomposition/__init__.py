@@ -1,1 +1,0 @@
-"""Overlapping subdomains and the partition-of-unity coarse space of Park's additive Schwarz method."""

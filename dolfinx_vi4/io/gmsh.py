@@ -1,0 +1,203 @@
+"""Gmsh's MSH formats 2.2 and 4.1, as text or binary.
+
+meshio is not used: it prints, allocates what a header asks for, keeps one group of an entity that is in
+several, and fails on files in which only some entities are in groups.
+"""
+
+import re
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.io.gmsh_sections import Numbers, split_sections
+from dolfinx_vi4.io.mesh_file import SOLID, Block, MeshFile, group_records, without_zero_tags
+
+_ELEMENT_TYPES = {
+    15: ("point", 1),
+    1: ("line", 2),
+    8: ("line", 3),
+    26: ("line", 4),
+    2: ("triangle", 3),
+    9: ("triangle", 6),
+    21: ("triangle", 10),
+    3: ("quadrilateral", 4),
+    16: ("quadrilateral", 8),
+    10: ("quadrilateral", 9),
+    36: ("quadrilateral", 16),
+}
+_SOLID_TYPES = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 90, 91, 92, 93, 118, 119}
+_GROUP_NAME = re.compile(r"""^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+["']?(.*?)["']?\s*$""", re.MULTILINE)
+
+type _Memberships = dict[tuple[int, int], list[int]]
+
+
+def read_gmsh(content: bytes) -> MeshFile:
+    """Parse a whole file. A ``ValueError`` completes the sentence "Cannot read the file: …"."""
+    sections = split_sections(content)
+    if "ParametricNodes" in sections:
+        raise ValueError(
+            "it has parametric nodes in format 2.2. Save it in 4.1, or with Mesh.SaveParametric = 0."
+        )
+    for name in ("MeshFormat", "Nodes", "Elements"):
+        if name not in sections:
+            raise ValueError(f"it has no section ${name}. It is truncated, or was saved before meshing.")
+    version, byte_order, size_bytes = _header(sections["MeshFormat"])
+
+    def numbers(name: str) -> Numbers:
+        return Numbers(name, sections[name], byte_order, size_bytes)
+
+    if version == 2:
+        node_numbers, points = _nodes_2(numbers("Nodes"))
+        blocks = _elements_2(numbers("Elements"))
+    else:
+        memberships = _entities(numbers("Entities")) if "Entities" in sections else {}
+        if "PartitionedEntities" in sections:
+            memberships |= _entities(numbers("PartitionedEntities"), partitioned=True)
+        node_numbers, points = _nodes_4(numbers("Nodes"))
+        blocks = _elements_4(numbers("Elements"), memberships)
+    return MeshFile(points, _by_row(blocks, node_numbers), _group_names(sections.get("PhysicalNames", b"")))
+
+
+def _header(body: bytes) -> tuple[int, str | None, int]:
+    """The major version, the byte order if the file is binary, and the width of ``size_t``."""
+    line, _, one = body.lstrip().partition(b"\n")
+    words = line.decode("latin-1").split()
+    if len(words) != 3 or words[1] not in ("0", "1") or words[2] not in ("4", "8"):
+        raise ValueError(f"its header {' '.join(words)!r} is not of the form '4.1 0 8'. It is damaged.")
+    if not re.fullmatch(r"2(\.\d+)?|4\.10*", words[0]):
+        raise ValueError(
+            f"it has version {words[0]} of Gmsh's format, not 2.2 or 4.1. "
+            "Convert it: gmsh old.msh -save -format msh41 -o new.msh"
+        )
+    byte_order = None if words[1] == "0" else "<" if one.startswith(b"\1") else ">"
+    return int(words[0][0]), byte_order, int(words[2])
+
+
+def _group_names(body: bytes) -> dict[str, tuple[int, int]]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:
+        # Gmsh copies a name's bytes from the script, which older Windows editors save in this code page.
+        text = body.decode("cp1252", errors="replace")
+    groups: dict[str, tuple[int, int]] = {}
+    # Where a curve and a surface share a name, the curve keeps it: supports are found by it.
+    for dimension, tag, name in sorted(_GROUP_NAME.findall(text), key=lambda group: group[0] != "1"):
+        groups.setdefault(name, (int(dimension), abs(int(tag))))
+    return groups
+
+
+def _element_type(number: int) -> tuple[str, int]:
+    if number in _SOLID_TYPES:
+        raise ValueError(SOLID)
+    if number not in _ELEMENT_TYPES:
+        raise ValueError(
+            f"it holds elements of Gmsh's type {number}. Use triangles or quadrilaterals of order 1 to 3, "
+            "complete ones at order 3."
+        )
+    return _ELEMENT_TYPES[number]
+
+
+def _nodes_2(numbers: Numbers) -> tuple[Ints, Floats]:
+    count = numbers.count_line()
+    numbers.expect(count, "nodes", 4)
+    nodes = numbers.numbered_points(count)
+    numbers.finish()
+    return nodes
+
+
+def _elements_2(numbers: Numbers) -> list[Block]:
+    """A text record is (number, type, tag count, tags, nodes). A binary one is (type, count, tag count)
+    and then (number, tags, nodes) that many times. The first tag is the physical group."""
+    count = numbers.count_line()
+    numbers.expect(count, "elements", 2)
+
+    def describe(words: list[int], start: int) -> tuple[tuple[int, int, int], int]:
+        first, second, tags = words[start], words[start + 1], words[start + 2]
+        kind, repeats = (first, second) if numbers.binary else (second, 1)
+        if repeats < 0 or tags < 0:
+            raise ValueError("its section $Elements has a negative count. It is damaged.")
+        width = tags + _element_type(kind)[1] + numbers.binary
+        return (kind, tags, repeats), 3 + repeats * width
+
+    blocks = []
+    for (kind, tags, _), records in group_records(numbers.remaining_ints(), describe).items():
+        shape, size = _element_type(kind)
+        table = records[:, 3:].reshape(-1, tags + size + numbers.binary)[:, int(numbers.binary) :]
+        blocks += without_zero_tags(Block(shape, table[:, tags:], table[:, 0] if tags else None))
+    _check_total(count, sum(len(block.nodes) for block in blocks), "elements")
+    return blocks
+
+
+def _entities(numbers: Numbers, partitioned: bool = False) -> _Memberships:
+    """The physical groups of each geometrical entity, by its dimension and tag."""
+    if partitioned:
+        numbers.size()
+        numbers.ints(2 * numbers.size())  # ghost entities
+    memberships = {}
+    for dimension, count in enumerate(numbers.sizes(4).tolist()):
+        numbers.expect(count, "entities", 5)
+        for _ in range(count):
+            tag, parent_dimension = int(numbers.ints(1)[0]), dimension
+            if partitioned:
+                parent_dimension = numbers.ints(2)[0]
+                numbers.ints(numbers.size())  # partitions
+            numbers.floats(6 if dimension else 3)  # bounding box
+            groups = np.abs(numbers.ints(numbers.size()))  # the sign is an orientation
+            if dimension:
+                numbers.ints(numbers.size())  # boundary
+            # A cut between partitions lists the groups of the surface that it crosses.
+            memberships[dimension, tag] = groups[groups > 0].tolist() if parent_dimension == dimension else []
+    return memberships
+
+
+def _nodes_4(numbers: Numbers) -> tuple[Ints, Floats]:
+    block_count, total = numbers.sizes(4)[:2].tolist()
+    numbers.expect(total, "nodes", 4)
+    numbers.expect(block_count, "blocks of nodes", 4)
+    node_numbers, points = [np.empty(0, np.int64)], [np.empty((0, 3))]
+    for _ in range(block_count):
+        dimension, _, parametric = numbers.ints(3).tolist()
+        count, width = numbers.size(), 3 + (abs(dimension) if parametric else 0)
+        node_numbers.append(numbers.sizes(count, "nodes"))
+        points.append(numbers.floats(count * width, "coordinates").reshape(count, width)[:, :3])
+    numbers.finish()
+    _check_total(total, sum(map(len, points)), "nodes")
+    return np.concatenate(node_numbers), np.concatenate(points)
+
+
+def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[Block]:
+    block_count, total = numbers.sizes(4)[:2].tolist()
+    numbers.expect(total, "elements", 2)
+    numbers.expect(block_count, "blocks of elements", 4)
+    blocks, found = [], 0
+    for _ in range(block_count):
+        dimension, entity, kind = numbers.ints(3).tolist()
+        count, (shape, size) = numbers.size(), _element_type(kind)
+        numbers.expect(count, "elements", 1 + size)
+        nodes = numbers.sizes(count * (1 + size)).reshape(count, 1 + size)[:, 1:]
+        groups = memberships.get((dimension, entity), [])
+        blocks += [Block(shape, nodes, np.full(count, tag)) for tag in groups] or [Block(shape, nodes)]
+        found += count
+    numbers.finish()
+    _check_total(total, found, "elements")
+    return blocks
+
+
+def _check_total(declared: int, found: int, what: str) -> None:
+    if declared != found:
+        raise ValueError(f"it declares {declared} {what} but holds {found}. It is truncated or damaged.")
+
+
+def _by_row(blocks: list[Block], node_numbers: Ints) -> list[Block]:
+    """Replace node numbers, which may be sparse and in any order, by rows of the points."""
+    known, rows, repeats = np.unique(node_numbers, return_index=True, return_counts=True)
+    if (repeats > 1).any():
+        raise ValueError(f"it lists node {known[repeats > 1][0]} more than once. It is damaged.")
+    renumbered = []
+    for block in blocks:
+        places = np.searchsorted(known, block.nodes)
+        missing = (places == len(known)) | (np.append(known, 0)[places] != block.nodes)
+        if missing.any():
+            raise ValueError(f"an element uses node {block.nodes[missing][0]}, which the file does not list.")
+        renumbered.append(Block(block.shape, rows[places], block.tags))
+    return renumbered

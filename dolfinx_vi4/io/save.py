@@ -1,0 +1,97 @@
+"""Results in files that ParaView opens."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem, io, la
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.io.sampling import lattice_space, on_lattice, output_path, solved_mesh
+from dolfinx_vi4.parallel.collective import failing_together
+from dolfinx_vi4.problems.control import ControlProblem
+from dolfinx_vi4.problems.plate import PlateProblem
+from dolfinx_vi4.problems.problem import Problem
+
+
+def save(problem: Problem, path: str | os.PathLike[str]) -> None:
+    """Write a solved problem for ParaView. Collective.
+
+    The fields are ``u``, ``contact_force`` and ``contact_set``; a plate adds ``moment_xx``, ``moment_yy``
+    and ``moment_xy``, and a control problem ``control``.
+
+    Args:
+        problem: A problem that has been solved.
+        path: A name ending in ``.bp`` gives VTX, which keeps the solution's degree and every jump between
+            cells. One ending in ``.xdmf`` gives values at the mesh's nodes, with jumps averaged, and a
+            ``.h5`` file beside it. Missing folders are made.
+    """
+    mesh, target = solved_mesh(problem, "save()"), output_path(path, [".bp", ".xdmf"])
+    geometry_degree = mesh.ufl_domain().ufl_coordinate_element().degree
+    if target.suffix.lower() == ".bp":
+        if not dolfinx.has_adios2:
+            raise ValueError("This DOLFINx lacks ADIOS2, which .bp files need. Let path end in .xdmf.")
+        _make_room(mesh.comm, target, is_folder=True)
+        degree = max(geometry_degree, problem.u.ufl_element().degree)
+        _write_vtx(target, lattice_space(mesh, degree), _fields(problem, degree))
+    else:
+        if geometry_degree > 2:
+            raise ValueError("XDMF has no cells of order above 2. Let path end in .bp.")
+        _make_room(mesh.comm, target, is_folder=False)
+        _write_xdmf(target, mesh, geometry_degree, _fields(problem, geometry_degree))
+
+
+def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
+    """Find faults first: DOLFINx's writers may fail on some ranks only, and leave the rest waiting."""
+    with failing_together(comm):
+        if comm.rank == 0:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            if path.exists() and path.is_dir() != is_folder:
+                raise FileExistsError(f"{path} exists, and is not a {'folder' if is_folder else 'file'}.")
+            if not os.access(path if path.exists() else path.parent, os.W_OK):
+                raise PermissionError(f"Cannot write {path}: permission denied.")
+
+
+def _fields(problem: Problem, degree: int) -> dict[str, Floats]:
+    """Each field's values, by cell and by node of a lattice."""
+    scalars = {"u": problem.u, "contact_force": problem.contact_force, "contact_set": problem.contact_set}
+    if isinstance(problem, ControlProblem):
+        scalars["control"] = problem.control
+    fields = {name: on_lattice(function, degree)[:, :, 0] for name, function in scalars.items()}
+    fields["contact_set"] = fields["contact_set"].round(12)  # exactly ±1 at the vertices
+    if isinstance(problem, PlateProblem):
+        xx, xy, _, yy = np.moveaxis(on_lattice(problem.moments, degree), 2, 0)
+        fields |= {"moment_xx": xx, "moment_yy": yy, "moment_xy": xy}
+    return fields
+
+
+def _write_vtx(path: Path, space: fem.FunctionSpace, fields: dict[str, Floats]) -> None:
+    functions = [fem.Function(space, name=name) for name in fields]
+    for function in functions:
+        function.x.array[space.dofmap.list] = fields[function.name]
+    with io.VTXWriter(space.mesh.comm, path, functions) as writer:
+        writer.write(0.0)
+
+
+def _write_xdmf(path: Path, mesh: Mesh, degree: int, fields: dict[str, Floats]) -> None:
+    space = fem.functionspace(mesh, ("Lagrange", degree))
+    owned = space.dofmap.list[: mesh.topology.index_map(2).size_local]
+
+    def summed(name: str, values: Floats) -> fem.Function:
+        function = fem.Function(space, name=name)
+        np.add.at(function.x.array, owned, values[: len(owned)])
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+        return function
+
+    cells_at_node = summed("cells", np.ones(owned.shape))
+    with io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+        for name, values in fields.items():
+            function = summed(name, values)
+            function.x.array[:] /= cells_at_node.x.array
+            file.write_function(function)

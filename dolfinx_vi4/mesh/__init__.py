@@ -1,0 +1,1 @@
+"""Topology, geometry, checks, point location and refinement of DOLFINx meshes."""

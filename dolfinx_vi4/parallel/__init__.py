@@ -1,0 +1,1 @@
+"""Halos, errors raised on every rank, and the lifetime of PETSc objects."""

@@ -1,0 +1,88 @@
+"""Reductions, irregular exchanges and errors that involve every rank."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_vi4.arrays import Floats, Ints
+
+
+def require(comm: MPI.Comm, condition: object, message: str, error: type[Exception] = ValueError) -> None:
+    """Raise ``error`` on every rank unless ``condition`` holds on all; the first failing rank words it."""
+    with failing_together(comm):
+        if not condition:
+            raise error(message)
+
+
+@contextmanager
+def failing_together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an exception that the block raised on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        try:
+            raise failure if comm.rank == first and failure is not None else shared
+        finally:
+            # These would tie the traceback, and all that it holds, into a reference cycle.
+            del failure, shared
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether any entry of ``condition`` is true on any rank."""
+    return bool(comm.allreduce(bool(np.any(np.asarray(condition))), MPI.LOR))
+
+
+def dot(comm: MPI.Comm, x: Floats, y: Floats) -> float:
+    """The inner product of two vectors, given their owned entries."""
+    # einsum stays off BLAS, whose threads would fight the other ranks for cores.
+    return float(comm.allreduce(float(np.einsum("i,i", x, y))))
+
+
+def bounding_box(comm: MPI.Comm, points: Floats) -> tuple[Floats, Floats]:
+    """The lower and upper corners of the box round the points of all ranks."""
+    corners = np.array([[-axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in points.T])
+    comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
+    return -corners[:, 0], corners[:, 1].copy()
+
+
+class Route:
+    """Carries row k of an array to rank ``destinations[k]``, and answers back the same way."""
+
+    def __init__(self, comm: MPI.Comm, destinations: Ints) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    @property
+    def sources(self) -> Ints:
+        """The rank that each received row came from."""
+        return np.repeat(np.arange(self._comm.size), self._received)
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows addressed to this rank, by source and then in their source's order."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Given an answer for each received row, the answer to each sent row."""
+        arrived = self._exchange(rows, self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(self, rows: NDArray[Any], sent: Ints, received: Ints) -> NDArray[Any]:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [arrived, received * width])
+        return arrived

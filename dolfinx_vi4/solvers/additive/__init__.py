@@ -1,5 +1,0 @@
-"""The method of Jongho Park's "Additive Schwarz methods for fourth-order variational inequalities"."""
-
-from dolfinx_vi4.solvers.additive.method import AdditiveSchwarz
-
-__all__ = ["AdditiveSchwarz"]

@@ -1,0 +1,61 @@
+"""Testing a matrix that theory does not vouch for.
+
+A solver's own check is not enough: it sees negative curvature only if the load excites it, and only among
+the unknowns that the obstacle leaves free. A random load with no obstacle excites everything.
+"""
+
+import numpy as np
+
+from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.solvers.active_set import ActiveSet
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
+from dolfinx_vi4.system.operator import IndefiniteError, Operator
+from dolfinx_vi4.system.system import System
+
+# Rounding leaves a symmetric form unsymmetric by about ε times the distance from the origin in cells.
+_UNSYMMETRIC = 1e-7
+# A function whose energy is this fraction of its diagonal terms' has none that rounding could not explain.
+_SINGULAR = 2 * EPSILON
+# Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
+_FACTORISED = 20_000
+_CERTAINTY = 1e-2
+_MOST_ROUNDS = 30
+
+
+def check_symmetric(operator: Operator) -> None:
+    """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
+    scale = np.sqrt(operator.diagonal)
+    x = _noise(operator) / scale
+    difference = operator.apply(x) - multiply(operator.matrix, x, transposed=True)
+    if anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale):
+        raise ValueError(
+            "a is not symmetric, so it is the derivative of no energy. For each term in u and v, it needs "
+            "the term with the two exchanged: check the signs of those on edges."
+        )
+
+
+def check_definite(operator: Operator) -> None:
+    """Raise ``IndefiniteError`` on every rank if the matrix has a direction of no or negative energy."""
+    load = np.sqrt(operator.diagonal) * _noise(operator)
+    free = np.full(len(load), np.inf)
+    system = System(operator, load, -free, free, 0.0, np.zeros(len(load)), 0.0)
+    comm, size = operator.comm, operator.matrix.getSize()[0]
+    outcome = None
+    if size > _FACTORISED:
+        # Conjugate gradients cannot reduce a part of negative energy without meeting it, and a single mode
+        # is at least about 1/size of this solution.
+        solver = MultilevelSchwarz(rtol=_CERTAINTY / size, max_it=_MOST_ROUNDS)
+        outcome = solver._minimise(system, None, History(comm))
+    if outcome is None or outcome.failure:
+        outcome = ActiveSet()._minimise(system, None, History(comm))
+    # The solve was a step of inverse iteration, so has brought out the softest direction.
+    x = outcome.x
+    if size and not dot(comm, x, load - system.residual(x)) > _SINGULAR * dot(comm, x, operator.diagonal * x):
+        raise IndefiniteError
+
+
+def _noise(operator: Operator) -> Floats:
+    return np.random.default_rng(operator.comm.rank).standard_normal(len(operator.diagonal))

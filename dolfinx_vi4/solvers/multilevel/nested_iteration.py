@@ -1,0 +1,171 @@
+"""A first guess, from the obstacle problem on each grid in turn.
+
+On a grid the bounds are no box, so they become one-sided springs at a few fine vertices for each node.
+Springs a little stiffer than the grid's own matrix blur the obstacle by no more than the grid does, and a
+few semismooth Newton steps from the coarser grid's answer suffice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets
+from dolfinx_vi4.linalg import blocks
+from dolfinx_vi4.linalg.blocks import BlockMatrix
+from dolfinx_vi4.linalg.jit import kernel
+from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
+from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
+from dolfinx_vi4.system.system import System
+
+# A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
+_STIFFNESS = 8.0
+# Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
+# A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
+_TOLERANCES = 2e-3, 1e-5
+# This is enough if the same springs stay engaged.
+_SETTLED = 0.1
+_MOST_STEPS = 30
+# One cycle will do for a step, since the next is taken with other springs.
+_REDUCTION = 1.0
+
+
+def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
+    """A smooth guess, which passes the bounds a little where it touches. Collective."""
+    hierarchy.hold(np.zeros(len(system.load), bool))
+    obstacle, loads = _Obstacle(hierarchy, system), [system.load]
+    for transfer in hierarchy.transfers:
+        loads.append(transfer.restrict(loads[-1]))
+    coarsest = len(hierarchy.transfers)
+    x = hierarchy.cycle(coarsest, loads[coarsest])
+    # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
+    obstacle.springs(coarsest, x).minimise(loads[coarsest], x)
+    for level in range(coarsest, 0, -1):
+        obstacle.springs(level, x).minimise(loads[level], x)
+        x = _prolonged(hierarchy, x, level, level - 1)
+    return x[: len(system.load)]
+
+
+class _Obstacle:
+    """The bounded vertices, and for each the nearest node of every grid."""
+
+    def __init__(self, hierarchy: Hierarchy, system: System) -> None:
+        self._hierarchy = hierarchy
+        vertices = np.flatnonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
+        self._lower, self._upper = system.lower[vertices], system.upper[vertices]
+        self._rows = hierarchy.transfers[0].prolongation.take(vertices)
+        self._nearest = [_heaviest(*self._rows)]
+        for transfer in hierarchy.transfers[1:]:
+            rows, (nodes, weights) = transfer.with_ghost_rows, self._nearest[-1]
+            parents, shares = _heaviest(rows.indptr, rows.columns, np.ascontiguousarray(rows.values[:, 0]))
+            self._nearest.append((parents[nodes], weights * shares[nodes]))
+
+    def springs(self, level: int, x: Floats) -> "_Springs":
+        """Two for each node: at its nearest vertex, and at the one most at fault in x, to find spikes."""
+        hierarchy = self._hierarchy
+        first, halo = hierarchy.transfers[0].coarse, hierarchy.transfers[level - 1].coarse
+        sample = np.zeros(self._rows.height)
+        Transfer(self._rows, len(sample), first).add_prolonged(_prolonged(hierarchy, x, level, 1), sample)
+        faults = np.maximum(sample - self._upper, self._lower - sample)
+        nodes, weights = self._nearest[level - 1]
+        chosen = np.concatenate([_best_of_each(nodes, scores, halo.size) for scores in (weights, faults)])
+        rows = self._rows.take(chosen)
+        for transfer in hierarchy.transfers[1:level]:
+            rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
+        stiffness = _STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
+        sampling = Transfer(rows, rows.height, halo)
+        return _Springs(hierarchy, level, sampling, self._lower[chosen], self._upper[chosen], stiffness)
+
+
+def _prolonged(hierarchy: Hierarchy, x: Floats, source: int, target: int) -> Floats:
+    for level in range(source - 1, target - 1, -1):
+        coarse, x = x, hierarchy.smoothers[level].zeros()
+        hierarchy.transfers[level].add_prolonged(coarse, x)
+    return x
+
+
+@dataclass
+class _Springs:
+    """The energy ½xᵀAx − loadᵀx + ½Σ stiffness · (how far a sample of x passes its bounds)² on a grid."""
+
+    hierarchy: Hierarchy
+    level: int
+    sampling: Transfer
+    lower: Floats
+    upper: Floats
+    stiffness: Floats
+
+    def minimise(self, load: Floats, x: Floats) -> None:
+        """Improve x in place, and leave the hierarchy as it was."""
+        hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
+        tolerance = _TOLERANCES[self.level > 1]
+        engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
+        for _ in range(_MOST_STEPS * self.level**2):
+            sample = self._sample(x)
+            excess = self._excess(sample)
+            before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
+            if first and last <= _SETTLED * first and not anywhere(comm, engaged != before):
+                break
+            self._stiffen(engaged - before)
+            loaded = load + self.sampling.restrict(engaged * (sample - excess))
+            step = hierarchy.solve(self.level, loaded + hierarchy.negated_product(self.level, x), _REDUCTION)
+            moved = self._sample(step.x)
+            # The plate's own share of the energy's slope and curvature along the step.
+            pull = step.norm**2 + dot(comm, engaged * excess, moved)
+            curvature = step.norm**2 - dot(comm, engaged * moved, moved)
+            x += self._line_search(sample, moved, pull, curvature) * step.x
+            first, last = first or step.norm, step.norm
+            if last <= tolerance * first:
+                break
+        self._stiffen(-engaged)
+
+    def _sample(self, x: Floats) -> Floats:
+        sample = np.zeros(len(self.stiffness))
+        self.sampling.add_prolonged(x, sample)
+        return sample
+
+    def _excess(self, sample: Floats) -> Floats:
+        return sample - np.clip(sample, self.lower, self.upper)
+
+    def _stiffen(self, change: Floats) -> None:
+        if anywhere(self.sampling.coarse.comm, change):
+            changed = np.flatnonzero(change)
+            diagonal = BlockMatrix(offsets(change != 0), changed.astype(np.uint32), change[changed])
+            self.hierarchy.add(self.level, self.sampling.galerkin(diagonal))
+
+    def _line_search(self, sample: Floats, moved: Floats, pull: float, curvature: float) -> float:
+        """Roughly where the energy stops falling along a step, or 1 if it does not."""
+
+        def is_rising(length: float) -> bool:
+            force = self.stiffness * self._excess(sample + length * moved)
+            return length * curvature - pull + dot(self.sampling.coarse.comm, force, moved) > 0
+
+        low, high = 0.0, 1.0
+        while high - low > 0.1 * high and high > 1e-9:
+            middle = (low + high) / 2
+            low, high = (low, middle) if is_rising(middle) else (middle, high)
+        return high
+
+
+@kernel
+def _heaviest(indptr: Indices, columns: Indices, values: Floats) -> tuple[Ints, Floats]:
+    """For each row, the node whose value weighs most in it, and that weight."""
+    nodes, weights = np.zeros(len(indptr) - 1, np.int64), np.zeros(len(indptr) - 1)
+    for row in range(len(nodes)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if values[entry, 0] > weights[row]:
+                nodes[row], weights[row] = columns[entry], values[entry, 0]
+    return nodes, weights
+
+
+@kernel
+def _best_of_each(groups: Ints, scores: Floats, count: int) -> Ints:
+    """The member with the highest score, for each group that has any."""
+    best, found = np.full(count, -1), 0
+    for member, group in enumerate(groups):
+        if best[group] < 0 or scores[member] > scores[best[group]]:
+            best[group] = member
+    for member in best:
+        best[found] = member
+        found += member >= 0
+    return best[:found]

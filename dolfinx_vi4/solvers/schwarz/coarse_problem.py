@@ -1,0 +1,148 @@
+"""The obstacle problem on V₀, with its constraints at every fine vertex."""
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.parallel.collective import anywhere, failing_together, require
+from dolfinx_vi4.parallel.products import product, summed
+from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis, shifted_factor
+from dolfinx_vi4.solvers.schwarz.least_distance import least_distance
+from dolfinx_vi4.system.operator import IndefiniteError, Operator
+
+# Added to the unit diagonal of A₀, for columns that are nearly dependent.
+_SHIFT = 1e-13
+# A violation below this fraction of the unconstrained correction is rounding.
+_NOISE = 1e-13
+# The ratio of the unconstrained correction to the solution above which a second solve refines the first.
+_CRUSHING = 100
+# Each coarse box offers at most this many squared of its violated constraints in a round.
+_OFFERS_ACROSS = 4
+# A constraint leaves the working set after this many solves without a multiplier.
+_IDLE_SOLVES = 10
+
+
+class CoarseProblem:
+    """Minimises ½wᵀA₀w − fᵀw over lower ≤ Bw ≤ upper, where B gives the values at the fine vertices.
+
+    Only a working set of the rows of B is gathered. After each solve with those, the worst violations
+    among the others join it, until there are none. The set carries over to the next problem.
+    """
+
+    def __init__(self, operator: Operator, basis: CoarseBasis) -> None:
+        self._comm = comm = operator.comm
+        prolongation = basis.prolongation
+        matrix = summed(comm, prolongation.T @ product(comm, operator.matrix, prolongation))
+        require(comm, np.all(matrix.diagonal() > 0), "", IndefiniteError)
+        scale = diags_array(matrix.diagonal() ** -0.5)
+        with failing_together(comm):
+            self._dual = _Dual(scale @ matrix @ scale) if comm.rank == 0 else None
+        self._prolongation = csr_array(prolongation @ scale)
+        self._vertices = np.flatnonzero(operator.unknowns.is_vertex_value)
+        self._rows = self._prolongation[self._vertices]
+        tiles = (_OFFERS_ACROSS * basis.grid.coordinates(operator.unknowns.points[self._vertices])).astype(
+            int
+        )
+        self._tiles = np.ravel_multi_index(tuple(tiles.T), _OFFERS_ACROSS * basis.grid.shape + 1)
+        self._multipliers = np.zeros(len(self._vertices))
+        self._idle = np.full(len(self._vertices), _IDLE_SOLVES)
+
+    def unconstrained(self, residual: Floats) -> Floats:
+        """R₀ᵀA₀⁻¹R₀ residual. Collective."""
+        return np.asarray(self._prolongation @ self._free(residual))
+
+    def solve(self, x: Floats, residual: Floats, lower: Floats, upper: Floats) -> Floats:
+        """R₀ᵀw for the minimiser w at x, given bounds on the fine unknowns that admit zero. Collective."""
+        bounds = lower[self._vertices], upper[self._vertices]
+        free = self._free(residual)
+        w = self._projected(free, *bounds)
+        # Under a crushing load, w is a small difference of large vectors. All points between w and the
+        # unconstrained minimiser have the same projection, so a nearer one gives the lost digits.
+        far, near = (
+            self._largest(self._rows @ (free - w)),
+            max(self._largest(x), self._largest(self._rows @ w)),
+        )
+        if far > _CRUSHING * near:
+            w = self._projected(w + near / far * (free - w), *bounds)
+        return np.asarray(self._prolongation @ w).clip(lower, upper)
+
+    def _projected(self, free: Floats, lower: Floats, upper: Floats) -> Floats:
+        """The feasible point nearest to ``free`` in the energy norm."""
+        reached = self._rows @ free
+        low, high = lower - reached, upper - reached
+        if not anywhere(self._comm, (low > 0) | (high < 0)):
+            return free
+        noise, working = _NOISE * self._largest(reached), self._idle < _IDLE_SOLVES
+        while True:
+            change = self._change(np.flatnonzero(working), low, high)
+            moved = self._rows @ change
+            violation = np.where(working, 0.0, np.maximum(low - moved, moved - high))
+            if not anywhere(self._comm, violation > noise):
+                self._idle = np.where(self._multipliers != 0, 0, self._idle + 1)
+                return free + change
+            joining = self._worst_by_tile(violation, np.flatnonzero(violation > noise))
+            working[joining], self._idle[joining] = True, 0
+
+    def _largest(self, values: Floats) -> float:
+        return float(self._comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX))
+
+    def _free(self, residual: Floats) -> Floats:
+        load = self._comm.reduce(residual @ self._prolongation)
+        return np.asarray(self._comm.bcast(self._dual.factor.solve(load) if self._dual else None))
+
+    def _change(self, working: Ints, low: Floats, high: Floats) -> Floats:
+        """What the working constraints add to the unconstrained minimiser."""
+        shares = self._comm.gather(
+            (self._rows[working], low[working], high[working], self._multipliers[working])
+        )
+        answers = None
+        with failing_together(self._comm):
+            if self._dual and shares:
+                rows, *vectors = zip(*shares, strict=True)
+                change, multipliers = self._dual.solve(
+                    vstack(rows, format="csr"), *map(np.concatenate, vectors)
+                )
+                ends = np.cumsum([share.shape[0] for share in rows])
+                answers = [(change, share) for share in np.split(multipliers, ends[:-1])]
+        change, self._multipliers[working] = self._comm.scatter(answers)
+        return change
+
+    def _worst_by_tile(self, violation: Floats, violated: Ints) -> Ints:
+        ranked = violated[np.argsort(-violation[violated], kind="stable")]
+        return ranked[np.unique(self._tiles[ranked], return_index=True)[1]]
+
+
+class _Dual:
+    """The paper's dual form: the constraints change the minimiser by −A₀⁻¹Bᵀλ.
+
+    λ depends on A₀ only through BA₀⁻¹Bᵀ. The working rows involve few coarse unknowns; with LLᵀ the block of
+    A₀⁻¹ on those, λ is the multiplier of a small dense least-distance problem with the rows BL.
+    """
+
+    def __init__(self, matrix: csr_array) -> None:
+        self.factor = shifted_factor(matrix, _SHIFT)
+        if not np.all(self.factor.U.diagonal() > 0):
+            raise IndefiniteError
+        self._involved: Ints = np.zeros(0, np.int64)
+        self._block = self._root = np.zeros((0, 0))
+
+    def solve(self, rows: csr_array, lower: Floats, upper: Floats, guess: Floats) -> tuple[Floats, Floats]:
+        """The change, and λ."""
+        self._involve(np.unique(rows.indices))
+        multipliers = least_distance(rows[:, self._involved] @ self._root, lower, upper, guess)
+        return -self.factor.solve(multipliers @ rows), multipliers
+
+    def _involve(self, needed: Ints) -> None:
+        """Bring L up to date. Unknowns that are no longer needed stay until they are a quarter of all."""
+        new, kept = np.setdiff1d(needed, self._involved), np.isin(self._involved, needed)
+        kept |= 4 * kept.sum() >= 3 * len(kept)
+        if len(new) == 0 and kept.all():
+            return
+        self._involved = np.concatenate([self._involved[kept], new])
+        units = np.zeros((self.factor.shape[0], len(new)), order="F")
+        units[new, np.arange(len(new))] = 1
+        added = self.factor.solve(units)[self._involved]
+        self._block = np.hstack([np.vstack([self._block[kept][:, kept], added[: kept.sum()].T]), added])
+        self._root = np.linalg.cholesky(self._block)

@@ -1,0 +1,78 @@
+"""The local and coarse problems of one Schwarz step."""
+
+import math
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.parallel.collective import failing_together
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.local.choice import make_local_solver
+from dolfinx_vi4.solvers.local.local_solver import LocalSolver
+from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem
+from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, chosen_basis
+from dolfinx_vi4.solvers.schwarz.cover import Cover, Partition
+from dolfinx_vi4.solvers.schwarz.stopping import Correction, SmallestEigenvalue
+from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.system.system import System
+
+
+class Corrections:
+    """The spaces V_k with their factors. Every method is collective.
+
+    Attributes:
+        colours: N_c, in which the coarse space counts as one.
+        eigenvalue: The smallest of the method's linear part, the additive Schwarz preconditioner times A.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        layout: Partition,
+        overlap: int,
+        coarse: bool | CoarseSpace,
+        local_solver: str,
+    ) -> None:
+        self._comm = operator.comm
+        self._cover = cover = Cover(operator, layout, overlap)
+        basis = chosen_basis(coarse, operator.unknowns, cover.shape)
+        self._coarse = None if basis is None else CoarseProblem(operator, basis)
+        self.colours = int(cover.colours.max()) + 1 + (basis is not None)
+        self.eigenvalue = SmallestEigenvalue(operator, self._unconstrained)
+        self._solvers: list[LocalSolver] = []
+        pieces = zip(cover.matrices(operator), cover.restrict(operator.unknowns.is_vertex_value), strict=True)
+        try:
+            with failing_together(self._comm):
+                for matrix, bounded in pieces:
+                    self._solvers.append(
+                        make_local_solver(local_solver, matrix, bounded, operator.options_prefix)
+                    )
+        except BaseException:
+            self.destroy()
+            raise
+
+    def at(self, system: System, history: History, x: Floats, residual: Floats) -> Correction:
+        lower, upper = system.lower - x, system.upper - x
+        with history.timing("local"):
+            direction = self._local(residual, lower, upper)
+        if self._coarse is not None:
+            with history.timing("coarse"):
+                direction += self._coarse.solve(x, residual, lower.clip(max=0), upper.clip(min=0))
+        product = system.operator.apply(direction)
+        return Correction(x, residual, direction, product, math.sqrt(abs(system.dot(direction, product))))
+
+    def destroy(self) -> None:
+        self.eigenvalue.destroy()
+        while self._solvers:
+            self._solvers.pop().destroy()
+
+    def _local(self, residual: Floats, lower: Floats, upper: Floats) -> Floats:
+        problems = zip(self._solvers, *map(self._cover.restrict, (residual, lower, upper)), strict=True)
+        with failing_together(self._comm):
+            parts = [solver.solve(*data) for solver, *data in problems]
+        return self._cover.extend(parts)
+
+    def _unconstrained(self, residual: Floats) -> Floats:
+        unbounded = np.full(len(residual), np.inf)
+        direction = self._local(residual, -unbounded, unbounded)
+        return direction if self._coarse is None else direction + self._coarse.unconstrained(residual)

@@ -1,0 +1,74 @@
+"""The nonlinear positivity-preserving interpolation J_H."""
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.parallel.collective import Route, failing_together
+from dolfinx_vi4.solvers.schwarz.boxes import monomials
+from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis
+from dolfinx_vi4.solvers.schwarz.least_distance import least_distance
+
+# The sign conditions are met to this fraction of the largest value on a patch.
+_SLACK = 1e-13
+
+
+def interpolate_positive(basis: CoarseBasis, v: fem.Function) -> Floats:
+    """The unknowns of R₀* J_H v = Σ (J_i v) φ_i, given v in the space of vertex values. Collective."""
+    cells, unknowns = basis.cells, basis.unknowns
+    polynomials, allowed = basis.admissible(1)
+    nodes, samples = _patch_samples(basis, v)
+    coefficients = np.zeros((basis.grid.node_count, 3))
+    patches, starts = np.unique(nodes, return_index=True)
+    with failing_together(cells.comm):
+        for node, patch in zip(patches, np.split(samples, starts)[1:], strict=True):
+            if allowed[node].any():
+                linears = polynomials[node][:, allowed[node]]
+                at_vertices = monomials(patch[:, :2], 1) @ linears
+                coefficients[node] = linears @ _closest_between(at_vertices, patch[:, 2], patch[:, 3])
+    x = basis.interpolation(1) @ cells.comm.allreduce(coefficients).ravel()
+    # The sum meets the sign conditions to rounding. Make that exact, since feasibility is.
+    values = v.x.array[cells.vertex_nodes[unknowns.entities[unknowns.is_vertex_value]]]
+    x[unknowns.is_vertex_value] = x[unknowns.is_vertex_value].clip(values.clip(max=0), values.clip(min=0))
+    return x
+
+
+def _patch_samples(basis: CoarseBasis, v: fem.Function) -> tuple[Ints, Floats]:
+    """The vertices of the cells that meet each patch, with each patch on one rank.
+
+    Returns:
+        Sorted grid nodes, and for each a row (ξ, η, value of v, area that the vertex stands for).
+    """
+    cells, grid = basis.cells, basis.grid
+    coordinates = grid.coordinates(cells.nodes)
+    first = np.floor(coordinates.min(axis=1)).astype(np.int64)
+    spans = np.ceil(coordinates.max(axis=1)).astype(np.int64) - first + 1
+    counts = spans.prod(axis=1)
+    cell = np.repeat(np.arange(cells.owned), counts)
+    within = np.arange(len(cell)) - np.repeat(np.cumsum(counts) - counts, counts)
+    positions = first[cell] + np.column_stack(np.divmod(within, spans[cell, 1]))
+
+    dofs = v.function_space.dofmap.list[cell].ravel()
+    nodes = np.repeat(grid.number(positions), cells.corners)
+    offsets = (coordinates[cell, : cells.corners] - positions[:, None]).reshape(-1, 2)
+    route = Route(cells.comm, nodes % cells.comm.size)
+    numbering = v.function_space.dofmap.index_map
+    keys = route.send(nodes * numbering.size_global + numbering.local_to_global(dofs))
+    rows = route.send(
+        np.column_stack([offsets, v.x.array[dofs], np.repeat(cells.areas[cell], cells.corners)])
+    )
+    keys, one_of_each, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    samples = rows[one_of_each]
+    samples[:, 3] = np.bincount(inverse, rows[:, 3])
+    return keys // numbering.size_global, samples
+
+
+def _closest_between(basis: Floats, values: Floats, weights: Floats) -> Floats:
+    """The combination of the columns that lies between 0 and ``values`` and is closest to them."""
+    root = np.sqrt(weights)
+    orthonormal, triangle = np.linalg.qr(root[:, None] * basis)
+    rows, fit = orthonormal / root[:, None], (root * values) @ orthonormal
+    # On a support the rows are zero but for rounding, and without slack that noise would be a constraint.
+    slack = _SLACK * np.abs(values).max()
+    lower, upper = values.clip(max=0) - slack - rows @ fit, values.clip(min=0) + slack - rows @ fit
+    return np.linalg.solve(triangle, fit - least_distance(rows, lower, upper) @ rows)
