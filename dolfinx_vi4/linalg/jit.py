@@ -1,6 +1,7 @@
 """Compilation of the package's loops by numba."""
 
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -9,41 +10,61 @@ from mpi4py import MPI
 import numba
 from numba.core import event
 
-_FREEDOMS = {"reassoc", "contract"}
+from dolfinx_vi4.linalg.kernel_cache import KernelCache
+
+_FAST_MATH = {"reassoc", "contract"}
 # Nothing calls the loops through C pointers, and each wrapper takes time to compile.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile and cache a loop whose sums may be reordered for speed. Infinities keep their meaning."""
-    return cast(F, numba.njit(function, cache=True, fastmath=_FREEDOMS, **_OPTIONS))
+    return _cached(function, fastmath=_FAST_MATH)
 
 
 def exact_kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile and cache a loop that relies on every operation being rounded as written."""
-    return cast(F, numba.njit(function, cache=True, **_OPTIONS))
+    return _cached(function)
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Compile a helper into the loops that call it. Python cannot call it."""
     return cast(
-        F, numba.njit(function, forceinline=True, no_cpython_wrapper=True, fastmath=_FREEDOMS, **_OPTIONS)
+        F, numba.njit(function, forceinline=True, no_cpython_wrapper=True, fastmath=_FAST_MATH, **_OPTIONS)
     )
 
 
-class _CompilationNotice(event.Listener):
-    """Explains, once, the pause of a first run. numba raises this event only on a miss in its cache."""
+def compilation_seconds() -> float:
+    """The time that this process has spent so far on compiling the package's kernels."""
+    return _CLOCK.seconds
 
-    is_due = True
+
+def _cached[F: Callable[..., Any]](function: F, **options: Any) -> F:
+    dispatcher = numba.njit(function, **options, **_OPTIONS)
+    dispatcher._cache = KernelCache(function)
+    return cast(F, dispatcher)
+
+
+class _CompilationClock(event.Listener):
+    """Times compilation, and explains the pause once. numba raises this event only on a miss in the cache."""
+
+    def __init__(self) -> None:
+        self.seconds = 0.0
+        self._outermost: Any = None
+        self._started = 0.0
 
     def on_start(self, compilation: Any) -> None:
-        if self.is_due and compilation.data["dispatcher"].py_func.__module__.startswith("dolfinx_vi4."):
-            self.is_due = False
-            if MPI.COMM_WORLD.rank == 0:
+        is_ours = isinstance(getattr(compilation.data["dispatcher"], "_cache", None), KernelCache)
+        if is_ours and self._outermost is None:
+            if not self.seconds and MPI.COMM_WORLD.rank == 0:
                 print("dolfinx_vi4: compiling its loops, which are cached for later runs", file=sys.stderr)
+            self._outermost, self._started = compilation.data, time.perf_counter()
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if compilation.data is self._outermost:
+            self._outermost = None
+            self.seconds += time.perf_counter() - self._started
 
 
-event.register("numba:compile", _CompilationNotice())
+_CLOCK = _CompilationClock()
+event.register("numba:compile", _CLOCK)
