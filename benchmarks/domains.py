@@ -8,17 +8,24 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import mesh
+from numpy.typing import ArrayLike
 from scipy.spatial import Delaunay
 
 
-def from_arrays(points: np.ndarray, cells: np.ndarray) -> mesh.Mesh:
-    comm = MPI.COMM_WORLD
-    used, cells = np.unique(cells, return_inverse=True)
+def from_arrays(
+    points: ArrayLike,
+    cells: ArrayLike,
+    cell: str = "triangle",
+    degree: int = 1,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> mesh.Mesh:
+    """A ghosted mesh from the arrays of rank 0. Points that no cell uses are left out."""
+    used, cells = np.unique(np.array(cells, np.int64), return_inverse=True)
+    points = np.array(points, float)
     points, cells = (points[used], cells) if comm.rank == 0 else (points[:0], cells[:0])
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    return mesh.create_mesh(
-        comm, cells, domain, points, mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    )
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(2,)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(comm, cells, domain, points, partitioner)
 
 
 def square(n: int) -> mesh.Mesh:

@@ -43,7 +43,10 @@ class KernelCache(caching.NullCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if self._storage is None or not self._storage.check_cachable(compiled):
             return
-        path, payload = self._path(signature, compiled.codegen), serialize.dumps(self._storage.reduce(compiled))
+        path, payload = (
+            self._path(signature, compiled.codegen),
+            serialize.dumps(self._storage.reduce(compiled)),
+        )
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
         # A full or read-only disk only means compiling again in the next run.
         with contextlib.suppress(OSError):
