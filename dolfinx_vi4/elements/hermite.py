@@ -130,6 +130,7 @@ class HermiteSubspace(Subspace):
             entity_dimensions=dofs.dimensions[chosen],
             entities=dofs.entities[chosen],
             is_vertex_value=dofs.is_value[chosen],
+            is_bounded=dofs.is_value[chosen],
             supported_points=np.vstack([skeleton.points, skeleton.midpoints])[held],
             supported_slopes=np.concatenate(constraints.clamped)[held],
         )

@@ -40,6 +40,7 @@ class LagrangeSubspace(Subspace):
             entity_dimensions=dimensions[self._free],
             entities=entities[self._free],
             is_vertex_value=dimensions[self._free] == 0,
+            is_bounded=dimensions[self._free] == 0,
             supported_points=points[fixed],
             supported_slopes=clamped[fixed],
         )

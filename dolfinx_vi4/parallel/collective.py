@@ -1,7 +1,10 @@
 """Reductions, irregular exchanges and errors that involve every rank."""
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -35,6 +38,11 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
         finally:
             # These would tie the traceback, and all that it holds, into a reference cycle.
             del failure, shared
+
+
+def warn(message: str) -> None:
+    """Issue a ``UserWarning`` that points at the user's own call. Call it on every rank."""
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parents[1]) + os.sep,), stacklevel=2)
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

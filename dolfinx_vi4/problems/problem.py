@@ -20,7 +20,7 @@ from dolfinx_vi4.model.fields import Datum, Field
 from dolfinx_vi4.model.supports import BoundaryCondition
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
-from dolfinx_vi4.solvers.definiteness import check_definite, check_symmetric
+from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
@@ -185,17 +185,11 @@ class Problem(ABC):
         return self._subspace.sample(function)
 
     def _minimise(self, solver: Solver, system: System, start: Floats | None, history: History) -> Outcome:
-        try:
-            if system.operator is not self._trusted:
-                with history.timing("check"):
-                    if self._discretisation.doubt() is not None:
-                        check_symmetric(system.operator)
-                        check_definite(system.operator)
-                self._trusted = system.operator
-            return solver._minimise(system, None if start is None else system.clip(start), history)
-        except BaseException:
-            system.operator.release_workspace()
-            raise
+        is_new = system.operator is not self._trusted
+        check_matrix = is_new and self._discretisation.doubt() is not None
+        outcome = minimise(solver, system, start, history, check_matrix=check_matrix)
+        self._trusted = system.operator
+        return outcome
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         self._x = x = outcome.x

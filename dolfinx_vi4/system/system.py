@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,6 +14,13 @@ from dolfinx_vi4.system.operator import Operator
 
 # Storing x perturbs it by about ε(Σ aᵢᵢxᵢ²)^½ in the energy norm; a few times that cannot be resolved.
 _FLOOR_MULTIPLE = 8
+
+
+class OneSidedSprings(NamedTuple):
+    """The energy ½Σ stiffnessᵢ max(levelᵢ − xᵢ, 0)², as of a foundation that cannot pull."""
+
+    stiffness: Floats
+    level: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class System:
     energy_at_zero: float
     lift_coupling: Floats
     lift_square: float
+    springs: OneSidedSprings | None = None
 
     @property
     def comm(self) -> MPI.Comm:

@@ -24,7 +24,8 @@ class Unknowns:
         entity_dimensions: 0, 1 or 2, as the unknown belongs to a vertex, an edge or a cell. Its basis
             function vanishes outside the cells round that entity.
         entities: The entity's local index. This rank owns it.
-        is_vertex_value: Whether the unknown is the value at its vertex. Only these carry bounds.
+        is_vertex_value: Whether the unknown is the value at its vertex.
+        is_bounded: Whether the unknown can carry a bound.
         supported_points: Shape (m, 2): points, of those known here, where a support gives the value.
         supported_slopes: For each, whether the support is known to give the slope too, even weakly.
     """
@@ -35,6 +36,7 @@ class Unknowns:
     entity_dimensions: Ints
     entities: Ints
     is_vertex_value: Mask
+    is_bounded: Mask
     supported_points: Floats
     supported_slopes: Mask
 

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel.cg import Solution, conjugate_gradients
 from dolfinx_vi4.solvers.multilevel.local_solves import Repair
-from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy, Solution
+from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import System
@@ -111,7 +112,7 @@ class Rounds:
         with self.history.timing("galerkin"):
             hierarchy.hold(held)
         with self.history.timing("cycles"):
-            step = hierarchy.solve(0, point.residual, reduction)
+            step = conjugate_gradients(hierarchy, 0, point.residual, reduction)
         self.history.cycles += step.cycles
         return step._replace(x=step.x[: len(held)])
 

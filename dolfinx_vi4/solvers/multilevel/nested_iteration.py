@@ -14,6 +14,7 @@ from dolfinx_vi4.linalg import blocks
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import kernel
 from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.solvers.multilevel.cg import conjugate_gradients
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
@@ -108,7 +109,9 @@ class _Springs:
                 break
             self._stiffen(engaged - before)
             loaded = load + self.sampling.restrict(engaged * (sample - excess))
-            step = hierarchy.solve(self.level, loaded + hierarchy.negated_product(self.level, x), _REDUCTION)
+            step = conjugate_gradients(
+                hierarchy, self.level, loaded + hierarchy.negated_product(self.level, x), _REDUCTION
+            )
             moved = self._sample(step.x)
             # The plate's own share of the energy's slope and curvature along the step.
             pull = step.norm**2 + dot(comm, engaged * excess, moved)

@@ -34,7 +34,7 @@ class Patches:
     def __init__(self, operator: Operator) -> None:
         self.rows, self.halo = widened(operator.rows, _RINGS)
         self._points = self.halo.extended(operator.unknowns.points)
-        self._bounded = self.halo.extended(operator.unknowns.is_vertex_value)
+        self._bounded = self.halo.extended(operator.unknowns.is_bounded)
         self._scratch = np.full(self.halo.size, -1, np.int32)
         self._home = np.full(self.halo.size, -1, np.int32)
         self._depth = np.full(self.halo.size, np.inf, np.float32)

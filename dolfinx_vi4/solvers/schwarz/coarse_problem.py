@@ -40,7 +40,7 @@ class CoarseProblem:
         with failing_together(comm):
             self._dual = _Dual(scale @ matrix @ scale) if comm.rank == 0 else None
         self._prolongation = csr_array(prolongation @ scale)
-        self._vertices = np.flatnonzero(operator.unknowns.is_vertex_value)
+        self._vertices = np.flatnonzero(operator.unknowns.is_bounded)
         self._rows = self._prolongation[self._vertices]
         tiles = (_OFFERS_ACROSS * basis.grid.coordinates(operator.unknowns.points[self._vertices])).astype(
             int

@@ -40,7 +40,7 @@ class Corrections:
         self.colours = int(cover.colours.max()) + 1 + (basis is not None)
         self.eigenvalue = SmallestEigenvalue(operator, self._unconstrained)
         self._solvers: list[LocalSolver] = []
-        pieces = zip(cover.matrices(operator), cover.restrict(operator.unknowns.is_vertex_value), strict=True)
+        pieces = zip(cover.matrices(operator), cover.restrict(operator.unknowns.is_bounded), strict=True)
         try:
             with failing_together(self._comm):
                 for matrix, bounded in pieces:

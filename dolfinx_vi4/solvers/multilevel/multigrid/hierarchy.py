@@ -1,8 +1,5 @@
 """The levels, their Galerkin matrices, and the cycle."""
 
-import math
-from typing import NamedTuple
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,29 +7,19 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import kernel
-from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
 from dolfinx_vi4.solvers.multilevel.multigrid.coarsest import CoarsestSolver
 from dolfinx_vi4.solvers.multilevel.multigrid.grids import first_grid
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
 from dolfinx_vi4.solvers.multilevel.multigrid.splitting import split_into_pieces
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
-from dolfinx_vi4.system.operator import IndefiniteError, Operator
+from dolfinx_vi4.system.operator import Operator
 
 _COARSEST_NODES = 120
-_MOST_CYCLES = 100
 _SHRINKAGE = 0.75
 _SWEEPS = 2
 _LAST_DOUBLED = 3
-
-
-class Solution(NamedTuple):
-    """x, its energy norm, the estimated norm of its error, and the cycles that it took."""
-
-    x: Floats
-    norm: float
-    error: float
-    cycles: int
 
 
 class Hierarchy:
@@ -43,7 +30,7 @@ class Hierarchy:
         halo, grid = operator.rows.halo, first_grid(operator.unknowns)
         self.smoothers = [Smoother(matrix, halo)]
         self.transfers: list[Transfer] = []
-        self._is_held, self._held = np.zeros(halo.size, bool), np.zeros(0, np.int64)
+        self._is_held, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
         while True:
             interpolation, nodes = bicubics.interpolation(halo.comm, grid.sites.with_ghosts(halo), grid.cells)
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
@@ -63,7 +50,7 @@ class Hierarchy:
         before, after = self._is_held, halo.extended(held)
         changed = np.flatnonzero(before != after)
         if anywhere(halo.comm, len(changed)):
-            self._is_held, self._held = after, np.flatnonzero(after)
+            self._is_held, self.active = after, np.flatnonzero(after)
             self.smoothers[0].hold(held)
             near = np.zeros(halo.size, bool)
             near[self._matrix.take(changed[changed < halo.owned]).columns] = True
@@ -85,7 +72,7 @@ class Hierarchy:
         result = self.smoothers[level].zeros()
         self.smoothers[level].subtract_product(x, result)
         if level == 0:
-            result[self._held] = 0
+            result[self.active] = 0
         return result
 
     def cycle(self, level: int, right_side: Floats) -> Floats:
@@ -101,7 +88,7 @@ class Hierarchy:
         for _ in range(_SWEEPS):
             smoother.forward(x, residual)
         if level == 0:
-            residual[self._held] = 0
+            residual[self.active] = 0
         coarse_residual = transfer.restrict(residual)
         correction = self.cycle(level + 1, coarse_residual)
         if 0 < level < min(len(self.transfers) - 1, _LAST_DOUBLED):
@@ -109,41 +96,10 @@ class Hierarchy:
             correction += self.cycle(level + 1, coarse_residual)
         transfer.add_prolonged(correction, x)
         if level == 0:
-            x[self._held] = 0
+            x[self.active] = 0
         for _ in range(_SWEEPS):
             smoother.backward(x, right_side)
         return x
-
-    def solve(self, level: int, right_side: Floats, reduction: float) -> Solution:
-        """Conjugate gradients, until the error's energy norm has fallen by about ``reduction``."""
-        smoother = self.smoothers[level]
-        comm, residual, x = smoother.halo.comm, smoother.zeros(), smoother.zeros()
-        residual[: len(right_side)] = right_side
-        if level == 0:
-            residual[self._held] = 0
-        direction, previous, energy, gained = x, math.inf, 0.0, 0.0
-        for cycles in range(1, _MOST_CYCLES + 1):
-            preconditioned = self.cycle(level, residual)
-            alignment = dot(comm, residual.ravel(), preconditioned.ravel())
-            direction = preconditioned + alignment / previous * direction
-            pull = self.negated_product(level, direction)
-            curvature = -dot(comm, pull.ravel(), direction.ravel())
-            if not (curvature > 0 and alignment):
-                # A grid's functions can be dependent, and there rounding alone may give this.
-                if alignment and level == 0:
-                    raise IndefiniteError
-                return Solution(x, math.sqrt(energy), 0.0, cycles)
-            length = alignment / curvature
-            x += length * direction
-            residual += length * pull
-            # Each step's energy is what the error lost, so two of them foretell what is left.
-            previous, before, gained = alignment, gained, length * alignment
-            energy += gained
-            rate = min(gained / before, 0.9) if before else 0.5
-            left = 0.0 if level == len(self.transfers) else gained * rate / (1 - rate)
-            if left <= reduction**2 * energy:
-                break
-        return Solution(x, math.sqrt(energy), math.sqrt(left), cycles)
 
     def destroy(self) -> None:
         for transfer in self.transfers:
