@@ -51,11 +51,16 @@ def noise(smoother, seed):
 def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
     operator, hierarchy = graded
     fine = operator.rows.halo
+    springs = np.zeros(fine.owned)
     for seed, share in enumerate([0.3, 0.02, 0.0]):
-        held = np.random.default_rng([seed, COMM.rank]).random(fine.owned) < share
-        hierarchy.hold(held)
-        free = sparse.diags_array(1.0 - whole(held, fine))
-        expected = free @ gathered(operator.rows.matrix, fine) @ free
+        rng = np.random.default_rng([seed, COMM.rank])
+        active = rng.random(fine.owned) < share
+        hierarchy.truncate(active)
+        before, springs = springs, operator.diagonal * (rng.random(fine.owned) < share)
+        hierarchy.add_diagonal(springs - before)
+        free = sparse.diags_array(1.0 - whole(active, fine))
+        matrix = gathered(operator.rows.matrix, fine) + sparse.diags_array(whole(springs, fine))
+        expected = free @ matrix @ free
         for level, transfer in enumerate(hierarchy.transfers, 1):
             prolongation = gathered(transfer.prolongation, transfer.coarse)
             expected = prolongation.T @ expected @ prolongation
@@ -94,7 +99,7 @@ def test_sweeps_are_gauss_seidel_in_some_order():
 def test_the_cycle_is_symmetric_and_positive(graded):
     _, hierarchy = graded
     smoother = hierarchy.smoothers[0]
-    hierarchy.hold(np.zeros(smoother.halo.owned, bool))
+    hierarchy.truncate(np.zeros(smoother.halo.owned, bool))
     a, b = noise(smoother, 1), noise(smoother, 2)
     solved_a, solved_b = (whole(hierarchy.cycle(0, each), smoother.halo) for each in (a, b))
     a, b = whole(a, smoother.halo), whole(b, smoother.halo)

@@ -65,6 +65,12 @@ def from_entries(rows: Ints, columns: Ints, values: Floats, height: int) -> Bloc
     )
 
 
+def diagonal_matrix(diagonal: Floats) -> BlockMatrix:
+    """Rows whose entry is zero stay empty."""
+    filled = np.flatnonzero(diagonal)
+    return BlockMatrix(offsets(diagonal != 0), filled.astype(np.uint32), diagonal[filled])
+
+
 def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
     """The index of the given rows, which increase."""
     most = len(matrix.columns)

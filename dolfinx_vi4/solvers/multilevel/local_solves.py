@@ -22,7 +22,7 @@ _UNKNOWNS_PER_FACTOR = 800
 _FEWEST_FACTORS = 300
 
 
-class Repair:
+class LocalSolves:
     """Multiplicative Schwarz on the patches that need it. Every method is collective.
 
     Ranks solve their inner patches at once. Patches that reach across a rank's border follow, one colour
@@ -35,6 +35,15 @@ class Repair:
         self._solvers: OrderedDict[int, LocalSolver] = OrderedDict()
         self._most_solvers = max(_FEWEST_FACTORS, len(operator.unknowns) // _UNKNOWNS_PER_FACTOR)
         self._colour = int(self._patches.halo.rank_colours(writing=True)[operator.comm.rank])
+        self._diagonal = operator.diagonal
+        self._added_diagonal = np.zeros(self._patches.halo.size)
+
+    def add_diagonal(self, change: Floats) -> None:
+        """Add a diagonal, given by its owned entries, to the matrix of all later calls."""
+        change = self._patches.halo.extended(change)
+        self._added_diagonal += change
+        for number in [each for each in self._solvers if change[self._patches.patches[each].members].any()]:
+            self._solvers.pop(number).destroy()
 
     def __call__(
         self, system: System, x: Floats, residual: Floats, negligible: float
@@ -45,8 +54,9 @@ class Repair:
         state = x, residual, lower, upper = [
             halo.extended(each) for each in (x, residual, system.lower, system.upper)
         ]
+        diagonal = self._diagonal + self._added_diagonal[:owned]
         for sweep in range(_MOST_SWEEPS):
-            broken = _broken(x[:owned], residual, lower, upper, system.operator.diagonal, negligible)
+            broken = _broken(x[:owned], residual, lower, upper, diagonal, negligible)
             if not anywhere(halo.comm, len(broken)):
                 break
             numbers = self._patches.covering(broken)[:: -1 if sweep % 2 else 1].tolist()
@@ -86,15 +96,24 @@ class Repair:
                     residual[members], lower[members] - here, upper[members] - here
                 )
                 _correct(self._patches.rows, members, correction, x, residual, lower, upper)
+                residual[members] -= self._added_diagonal[members] * (x[members] - here)
 
     def _solver(self, number: int) -> LocalSolver:
         if number not in self._solvers:
             if len(self._solvers) == self._most_solvers:
                 self._solvers.popitem(last=False)[1].destroy()
-            problem = self._patches.problem(self._patches.patches[number])
-            self._solvers[number] = make_local_solver(self._local_solver, *problem, self._options_prefix)
+            patch = self._patches.patches[number]
+            matrix, bounded = self._patches.problem(patch)
+            if (added := self._added_diagonal[patch.members]).any():
+                matrix.setdiag(matrix.diagonal() + added)
+            self._solvers[number] = make_local_solver(
+                self._local_solver, matrix, bounded, self._options_prefix
+            )
         self._solvers.move_to_end(number)
         return self._solvers[number]
+
+
+Repair = LocalSolves
 
 
 @kernel

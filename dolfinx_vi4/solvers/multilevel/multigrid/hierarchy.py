@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix
 from dolfinx_vi4.linalg.jit import kernel
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
@@ -31,6 +31,7 @@ class Hierarchy:
         self.smoothers = [Smoother(matrix, halo)]
         self.transfers: list[Transfer] = []
         self._is_held, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
+        self._added_diagonal = np.zeros(halo.owned)
         while True:
             interpolation, nodes = bicubics.interpolation(halo.comm, grid.sites.with_ghosts(halo), grid.cells)
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
@@ -44,7 +45,7 @@ class Hierarchy:
         across, along = grid.sites.points.T[np.argsort(grid.cells)]
         self._coarsest = CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
 
-    def hold(self, held: Mask) -> None:
+    def truncate(self, held: Mask) -> None:
         """From now on, solve with these fine unknowns fixed. Only rows near a change are updated."""
         halo = self.smoothers[0].halo
         before, after = self._is_held, halo.extended(held)
@@ -58,6 +59,21 @@ class Hierarchy:
             halo.reverse(near, MPI.MAX)
             change = _change_of_holds(*self._matrix, np.flatnonzero(near[: halo.owned]), before, after)
             self.add(1, self.transfers[0].galerkin(BlockMatrix(*change)))
+            self._add_diagonal_to_grids(self._added_diagonal * (before[: halo.owned] - held.astype(float)))
+
+    hold = truncate
+
+    def add_diagonal(self, change: Floats) -> None:
+        """Add a diagonal, given by its owned entries, to the fine matrix. The sum must stay definite."""
+        self._added_diagonal += change
+        is_active = self._is_held[: len(change)]
+        self.smoothers[0].diagonal += change
+        self.smoothers[0].hold(is_active)
+        self._add_diagonal_to_grids(np.where(is_active, 0.0, change))
+
+    def _add_diagonal_to_grids(self, change: Floats) -> None:
+        if anywhere(self.smoothers[0].halo.comm, change):
+            self.add(1, self.transfers[0].galerkin(diagonal_matrix(change)))
 
     def add(self, level: int, change: BlockMatrix) -> None:
         """Add to the matrix of a grid, and its Galerkin images to those below."""
