@@ -17,6 +17,7 @@ from dolfinx_vi4.model.supports import Clamped, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.variational import VIProblem
+from dolfinx_vi4.results.points import evaluate
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
@@ -43,6 +44,7 @@ __all__ = [
     "Subdomains",
     "VIProblem",
     "c0ip_form",
+    "evaluate",
     "hessian_form",
     "plot_convergence",
     "plot_solution",

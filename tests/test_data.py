@@ -206,4 +206,6 @@ def test_a_point_load_on_curved_cells_does_its_work_at_its_point(cell):
     domain, angle = curved_disc(2, cell), 2 + np.pi / 24
     point = 0.998 * np.array([np.cos(angle), np.sin(angle)])
     problem = vi4.PlateProblem(domain, point_loads=[(point, 1)])
-    assert nodes_of(problem.u)[:2] @ problem._discretisation.loads[-1]() == pytest.approx(point, abs=1e-12)
+    assert nodes_of(problem.u)[:2] @ problem._discretisation._functionals[-1]() == pytest.approx(
+        point, abs=1e-12
+    )

@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay
 import dolfinx_vi4 as vi4
 from cases import disc, from_arrays, paper_plate, perturbed_square, square
 from dolfinx_vi4.elements.penalty import TraceConstants
-from dolfinx_vi4.model.bending import Bending
+from dolfinx_vi4.model.bending import IsotropicBending
 from problem_cases import curved_disc, grid, line
 
 SELF = MPI.COMM_SELF
@@ -46,7 +46,7 @@ def dense(problem):
 
 def check_automatic_penalty(problem):
     """It keeps half of the cells' energy, and a tenth of it would not be coercive."""
-    matrix, a = dense(problem), problem._discretisation.a
+    matrix, a = dense(problem), problem._discretisation.forms[0]
     free = problem._subspace.restrict(np.arange(len(problem.u.x.array)))
 
     def assembled(form):
@@ -94,7 +94,7 @@ def test_the_automatic_penalty_suits_the_laplacian_on_curved_cells():
 def test_the_closed_form_for_quadratics_is_the_general_eigenvalue(poisson):
     domain = slivers()
     space = fem.functionspace(domain, ("Lagrange", 2))
-    closed, general = (TraceConstants(space, Bending(D, poisson)) for D in (2, lambda x: 2))
+    closed, general = (TraceConstants(space, IsotropicBending(D, poisson)) for D in (2, lambda x: 2))
     shares = np.random.default_rng(0).choice([0, 0.5, 1], (len(closed()), 3))
     assert closed() == pytest.approx(general(), rel=1e-6)
     assert closed(shares) == pytest.approx(general(shares), rel=1e-6)
@@ -136,4 +136,4 @@ def test_one_bad_cell_in_a_mesh_too_large_to_factorise_is_found():
 
 
 def test_the_papers_penalty_needs_no_test_of_the_matrix():
-    assert paper_plate(square(8))._discretisation.doubt() is None
+    assert paper_plate(square(8))._discretisation.why_indefinite() is None

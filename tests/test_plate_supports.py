@@ -6,7 +6,7 @@ from dolfinx import mesh
 
 import dolfinx_vi4 as vi4
 from cases import disc, from_arrays, largest, square
-from dolfinx_vi4.model.supports import locate
+from dolfinx_vi4.model.markers import select_facets
 from problem_cases import ELEMENTS, count, distance, grid, line, nodes_of, value_at
 
 pytestmark = pytest.mark.parallel
@@ -28,13 +28,13 @@ EXACT = vi4.ActiveSet()
 )
 def test_markers_find_lines_and_the_boundary_of_regions(marker, edges):
     domain = square(4)
-    facets = locate(domain, vi4.Clamped(marker)).facets
+    facets = select_facets("support", marker, domain)
     assert count(facets < domain.topology.index_map(1).size_local) == edges
 
 
 def test_a_marker_finds_the_chords_of_an_inner_circle():
     domain = disc(4)
-    facets = locate(domain, vi4.Clamped(lambda x: np.isclose(np.hypot(x[0], x[1]), 0.5))).facets
+    facets = select_facets("support", lambda x: np.isclose(np.hypot(x[0], x[1]), 0.5), domain)
     assert count(facets < domain.topology.index_map(1).size_local) == 12
 
 

@@ -1,8 +1,7 @@
 """From forms on a carrier to a system, assembling the matrix only when its coefficients changed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from functools import cached_property
 
 from mpi4py import MPI
@@ -13,38 +12,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
-from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.model.loads import Load
-from dolfinx_vi4.parallel.collective import anywhere, dot, require
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.elements.lagrange import LagrangeSubspace
+from dolfinx_vi4.model.term import CellMatrices
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.options import configure_matrix
 from dolfinx_vi4.system.system import System
-
-
-@dataclass(frozen=True, eq=False)
-class Discretisation:
-    """The energy ½a(u, u) − Σ loads(u) on a subspace.
-
-    Attributes:
-        near_supports: Owned nodes of the carrier, sorted. The supports' values reach no others.
-        read_data: Brings the coefficients of the forms up to date with the user's data.
-        prepare_matrix: Brings what derives from those coefficients up to date, before ``a`` is assembled.
-        doubt: ``None`` if theory shows that the present matrix is positive definite, else the likely cause
-            and the mend should it not be.
-        on_one: a(1, v), if the matrix's diagonal is to be mended to agree with it.
-    """
-
-    subspace: Subspace
-    a: ufl.Form
-    loads: Sequence[Load]
-    near_supports: Ints
-    read_data: Callable[[], None]
-    prepare_matrix: Callable[[], None]
-    doubt: Callable[[], str | None]
-    on_one: Load | None = None
 
 
 class Assembler:
@@ -59,8 +36,8 @@ class Assembler:
         self._subspace = discretisation.subspace
         self._comm = self._subspace.carrier.mesh.comm
         self._options_prefix = options_prefix
-        a = discretisation.a
-        self._inputs = [c.value for c in a.constants()] + [c.x.array for c in a.coefficients()]
+        self._inputs = [c.value for a in discretisation.forms for c in a.constants()]
+        self._inputs += [c.x.array for a in discretisation.forms for c in a.coefficients()]
         self._assembled_from: list[Floats] = []
         self._matrices: tuple[PETSc.Mat, Operator] | None = None
         self._load_near_supports = np.empty(0)
@@ -69,7 +46,7 @@ class Assembler:
         """The system with these bounds on its unknowns and this lift g."""
         # The matrix comes first, since a weakly imposed slope needs the penalty that is prepared for it.
         columns, operator = self._current_matrices()
-        load = self._load()[: len(lift)]
+        load = self._parts.load()
         near = self._parts.near_supports
         self._load_near_supports = load[near]
         lifted = multiply(columns, lift[near])
@@ -79,7 +56,7 @@ class Assembler:
             load=self._subspace.restrict(load - lifted),
             lower=lower,
             upper=upper,
-            energy_at_zero=0.5 * square - dot(self._comm, lift, load),
+            energy_at_zero=0.5 * square - dot(self._comm, lift, load) + self._parts.constant_energy(),
             lift_coupling=self._subspace.restrict(lifted),
             lift_square=square,
         )
@@ -96,29 +73,39 @@ class Assembler:
         self._matrices = None
 
     @cached_property
-    def _form(self) -> fem.Form:
-        return fem.form(self._parts.a)
+    def _forms(self) -> list[fem.Form]:
+        return [fem.form(form) for form in self._parts.forms]
 
-    def _load(self) -> Floats:
-        load = np.sum([assemble() for assemble in self._parts.loads], axis=0)
-        reduce_over_ghosts(self._comm, self._subspace.carrier.dofmap.index_map, load, MPI.SUM)
-        require(self._comm, np.isfinite(load).all(), "L assembles to NaN or infinity. Check the data in it.")
-        return load
+    def _on_one(self) -> Floats:
+        one = fem.Function(self._subspace.carrier)
+        one.x.array[:] = 1
+        forms = [fem.form(ufl.action(form, one)) for form in self._parts.forms[1:]]
+        return sum((fem.assemble_vector(form).array for form in forms), 0 * one.x.array)
 
     def _current_matrices(self) -> tuple[PETSc.Mat, Operator]:
-        if anywhere(self._comm, not all(map(np.array_equal, self._inputs, self._assembled_from))):
+        cell_matrices = self._parts.cell_matrices()
+        inputs = self._inputs + [part.blocks for part in cell_matrices]
+        if anywhere(self._comm, not all(map(np.array_equal, inputs, self._assembled_from))):
             self.release()
         if self._matrices is None:
             self._parts.prepare_matrix()
-            self._matrices = self._assemble()
-            self._assembled_from = [np.array(values) for values in self._inputs]
+            self._matrices = self._assemble(cell_matrices)
+            self._assembled_from = [np.array(values) for values in inputs]
         return self._matrices
 
-    def _assemble(self) -> tuple[PETSc.Mat, Operator]:
+    def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple[PETSc.Mat, Operator]:
         with ExitStack() as temporary, ExitStack() as on_failure:
-            matrix = assemble_matrix(self._form)
+            matrix = assemble_matrix(self._forms[0])
             temporary.callback(matrix.destroy)
+            for cells, blocks in cell_matrices:
+                for dofs, block in zip(self._subspace.carrier.dofmap.list[cells], blocks, strict=True):
+                    matrix.setValuesLocal(dofs, dofs, block, PETSc.InsertMode.ADD_VALUES)
             matrix.assemble()
+            for form in self._forms[1:]:
+                other = assemble_matrix(form)
+                other.assemble()
+                matrix.axpy(1.0, other)
+                other.destroy()
             if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
                 raise ValueError("a assembles to NaN or infinity. Check the data in it.")
             first, last = matrix.getOwnershipRange()
@@ -132,8 +119,8 @@ class Assembler:
             on_failure.callback(columns.destroy)
             on_failure.callback(reduced.destroy)
             temporary.close()
-            if self._parts.on_one is not None:
-                self._balance(reduced, columns, self._parts.on_one())
+            if not isinstance(self._subspace, LagrangeSubspace):
+                self._balance(reduced, columns, self._on_one())
             configure_matrix(reduced, self._options_prefix)
             operator = Operator(reduced, self._subspace.unknowns, self._options_prefix)
             on_failure.pop_all()

@@ -1,6 +1,5 @@
 """The Argyris triangle."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,8 +9,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
 from dolfinx_vi4.mesh.bends import gentle_turns
-from dolfinx_vi4.model.supports import BoundaryCondition
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.parallel.collective import anywhere, warn
 
 
 @dataclass(frozen=True)
@@ -33,13 +32,13 @@ class Argyris(HermiteElement):
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> HermiteSubspace:
         subspace = super()._subspace(mesh, bcs)
         skeleton, constraints = subspace.dofs.skeleton, subspace.constraints
-        hinges = np.flatnonzero((constraints.held[1] & ~constraints.clamped[1])[: skeleton.owned[1]])
+        hinges = np.flatnonzero((constraints.fixed[1] ^ constraints.clamped[1])[: skeleton.owned[1]])
         bent = gentle_turns(skeleton, hinges) != 0
         if anywhere(mesh.comm, bent[skeleton.edge_vertices[hinges]].all(axis=1)):
-            warnings.warn(
-                "Simply supported edges turn at one vertex after another, as if they followed a curve. "
+            warn(
+                "Simply supported or guided edges turn at one vertex after another, as if they followed a "
+                "curve. "
                 "Argyris has no slope at such vertices, so the answer is too stiff and does not tend to "
                 "that of the curved domain. Use Morley(), or C0IP() on curved cells.",
-                stacklevel=3,
             )
         return subspace

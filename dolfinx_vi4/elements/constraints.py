@@ -13,7 +13,7 @@ from scipy import sparse
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.dofs import ORDERS, HermiteDofs, second_derivative
 from dolfinx_vi4.elements.traces import Trace
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 
 
 class Constraints:
@@ -25,7 +25,8 @@ class Constraints:
     Attributes:
         free: The columns of ``free_basis`` that are not zero.
         free_basis: Square, with a block for each entity; the free columns are orthonormal.
-        held, clamped: For vertices and for edges, where the value is given, and where the slope is too.
+        fixed, clamped: For vertices and for edges, where the value is given, and where the slope is.
+        constrained: The vertices where either is.
     """
 
     def __init__(self, dofs: HermiteDofs, bcs: Sequence[BoundaryCondition]) -> None:
@@ -33,13 +34,16 @@ class Constraints:
         self._skeleton = skeleton = dofs.skeleton
         sources = np.full((2, skeleton.counts[1]), -1)
         for index, bc in enumerate(bcs):
-            sources[: 1 if bc.slope is None else 2, bc.facets] = index
+            for source, datum in zip(sources, (bc.value, bc.slope), strict=True):
+                source[bc.facets] = -1 if datum is None else index
         self._value_sources, self._slope_sources = sources[:, : skeleton.owned[1]]
-        self.held, self.clamped = ((self._touched(given), given) for given in sources >= 0)
-        self._vertices = np.flatnonzero(self.held[0])
+        self.fixed, self.clamped = ((self._touched(given), given) for given in sources >= 0)
+        self.constrained = self.fixed[0] | self.clamped[0]
+        self._vertices = np.flatnonzero(self.constrained)
 
         tolerance = skeleton.in_line[self._vertices]
-        projectors = np.tile(np.diag(np.arange(dofs.width) > 0).astype(float), (len(tolerance), 1, 1))
+        projectors = np.tile(np.eye(dofs.width), (len(tolerance), 1, 1))
+        projectors[self.fixed[0][self._vertices], 0, 0] = 0
         self._stages = []
         for slopes, given in enumerate(sources[:, : skeleton.owned[1]] >= 0):
             edges = np.flatnonzero(given)
@@ -58,12 +62,13 @@ class Constraints:
         moments = np.zeros((2, *at_vertices.shape))
         on_edges = np.zeros(skeleton.counts[1])
         for index, bc in enumerate(self._bcs):
-            edges = np.flatnonzero(self._value_sources == index)
-            value = Trace(skeleton, edges, bc.value, continuous=True)
-            count = self._gather(edges, np.ones((1, 1)))
-            total = self._gather(edges, value.samples[:, [0, -1]])
-            np.divide(total, count, out=at_vertices[:, 0], where=count > 0)
-            moments[0] += self._moments(edges, False, value.at_ends(1), value.at_ends(2))
+            if bc.value is not None:
+                edges = np.flatnonzero(self._value_sources == index)
+                value = Trace(skeleton, edges, bc.value, continuous=True)
+                count = self._gather(edges, np.ones((1, 1)))
+                total = self._gather(edges, value.samples[:, [0, -1]])
+                np.divide(total, count, out=at_vertices[:, 0], where=count > 0)
+                moments[0] += self._moments(edges, False, value.at_ends(1), value.at_ends(2))
             if bc.slope is not None:
                 edges = np.flatnonzero(self._slope_sources == index)
                 slope = Trace(skeleton, edges, bc.slope, continuous=False)
@@ -80,7 +85,7 @@ class Constraints:
         return self._skeleton.count_at(0, self._skeleton.edge_vertices[edges]) > 0
 
     def _gather(self, edges: Ints, terms: Floats) -> Floats:
-        """Terms for both ends of some owned edges, summed at each held vertex."""
+        """Terms for both ends of some owned edges, summed at each constrained vertex."""
         return self._skeleton.sum_at(0, self._skeleton.edge_vertices[edges], terms)[self._vertices]
 
     def _conditions(self, edges: Ints, slopes: bool) -> Floats:
@@ -100,7 +105,7 @@ class Constraints:
 
     def _assemble(self, blocks: Floats) -> sparse.csr_array:
         dofs = self._dofs
-        untouched = np.concatenate([np.repeat(~self.held[0], dofs.width), ~self.clamped[1]])
+        untouched = np.concatenate([np.repeat(~self.constrained, dofs.width), ~self.clamped[1]])
         block, row, column = np.nonzero(blocks)
         first = dofs.width * self._vertices[block]
         turned = sparse.csr_array(

@@ -1,18 +1,18 @@
 """What every element provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-import ufl
+import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.system.unknowns import Unknowns
 
 
@@ -24,6 +24,8 @@ class Subspace(ABC):
 
     carrier: fem.FunctionSpace
     unknowns: Unknowns
+    #: The owned cells that contain a rigid point support.
+    pinned_cells: Ints = np.zeros(0, np.int32)
 
     @abstractmethod
     def reduce(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -50,21 +52,6 @@ class Subspace(ABC):
         """Free the PETSc objects that it holds."""
 
 
-@dataclass(frozen=True, eq=False)
-class BendingForms:
-    """The discrete bending energy on a carrier.
-
-    Attributes:
-        a: The bilinear form.
-        slope_terms: What weakly imposed slopes add to the load.
-        refresh: Updates coefficients that derive from the stiffness, before ``a`` is assembled again.
-    """
-
-    a: ufl.Form
-    slope_terms: tuple[ufl.Form, ...] = ()
-    refresh: Callable[[], None] = lambda: None
-
-
 class Element(ABC):
     """A choice of discretisation. It holds no mesh, so one may serve many problems."""
 
@@ -72,7 +59,13 @@ class Element(ABC):
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         """The element's space on a mesh, or a ``ValueError`` on every rank if the mesh does not suit it."""
 
-    def _forms(
+    @property
+    @abstractmethod
+    def _degree(self) -> int:
+        """The degree of its carrier."""
+
+    def _energy(
         self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
-    ) -> BendingForms:
-        return BendingForms(bending.form(ufl.TrialFunction(carrier), ufl.TestFunction(carrier)))
+    ) -> BendingEnergy:
+        """The element's version of the bending energy."""
+        return BendingEnergy(carrier.mesh, bending)

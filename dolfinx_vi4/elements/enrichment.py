@@ -9,7 +9,7 @@ from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.hermite import HermiteSubspace
 from dolfinx_vi4.mesh.skeleton import Skeleton
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.products import multiply
 
 _CONFORMING = {layout.shape: layout for layout in (Argyris._layout, BognerFoxSchmit._layout)}

@@ -7,19 +7,18 @@ from typing import ClassVar
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from scipy import sparse
-from ufl.algorithms import estimate_total_polynomial_degree
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.elements.constraints import Constraints
 from dolfinx_vi4.elements.dofs import DofLayout, HermiteDofs
-from dolfinx_vi4.elements.element import BendingForms, Element, Subspace
+from dolfinx_vi4.elements.element import Element, Subspace
+from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -35,17 +34,16 @@ class HermiteElement(Element):
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
         return HermiteSubspace(Skeleton(mesh), self._layout, bcs)
 
-    def _forms(
+    @property
+    def _degree(self) -> int:
+        return self._layout.carrier[1]
+
+    def _energy(
         self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
-    ) -> BendingForms:
+    ) -> BendingEnergy:
         # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
-        hessians = self._layout.carrier[1] - (2 if self._layout.shape == "triangles" else 0)
-        constants = bending.stiffness, bending.poisson
-        material = sum(estimate_total_polynomial_degree(ufl.as_ufl(value)) for value in constants)
-        (integral,) = bending.form(ufl.TrialFunction(carrier), ufl.TestFunction(carrier)).integrals()
-        return BendingForms(
-            ufl.Form([integral.reconstruct(metadata={"quadrature_degree": 2 * hessians + material})])
-        )
+        hessians = self._degree - (2 if self._layout.shape == "triangles" else 0)
+        return BendingEnergy(carrier.mesh, bending, 2 * hessians + bending.degree)
 
 
 class HermiteSubspace(Subspace):
@@ -67,8 +65,8 @@ class HermiteSubspace(Subspace):
         self._numbers = self._global_numbers(chosen)
 
         basis = dofs.basis(self.carrier)
-        held = np.concatenate([np.repeat(constraints.held[0], dofs.width), constraints.clamped[1]])
-        self._on_supports = np.flatnonzero(held[: len(dofs)])
+        given = np.concatenate([np.repeat(constraints.constrained, dofs.width), constraints.clamped[1]])
+        self._on_supports = np.flatnonzero(given[: len(dofs)])
         self._lifting = basis[:, self._on_supports]
         nodes = self.carrier.dofmap.index_map
         self._extension = self._distribute(
@@ -122,7 +120,7 @@ class HermiteSubspace(Subspace):
 
     def _describe(self, chosen: Ints) -> Unknowns:
         dofs, constraints, skeleton = self.dofs, self.constraints, self.dofs.skeleton
-        held = np.concatenate(constraints.held)
+        fixed = np.concatenate(constraints.fixed)
         return Unknowns(
             mesh=skeleton.mesh,
             points=dofs.points()[chosen],
@@ -131,8 +129,8 @@ class HermiteSubspace(Subspace):
             entities=dofs.entities[chosen],
             is_vertex_value=dofs.is_value[chosen],
             is_bounded=dofs.is_value[chosen],
-            supported_points=np.vstack([skeleton.points, skeleton.midpoints])[held],
-            supported_slopes=np.concatenate(constraints.clamped)[held],
+            supported_points=np.vstack([skeleton.points, skeleton.midpoints])[fixed],
+            supported_slopes=np.concatenate(constraints.clamped)[fixed],
         )
 
     def _global_numbers(self, chosen: Ints) -> Ints:

@@ -7,14 +7,15 @@ from numbers import Real
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
+from ufl.core.expr import Expr
 
 from dolfinx_vi4.elements.dofs import DofLayout
-from dolfinx_vi4.elements.element import BendingForms
+from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.elements.hermite import HermiteElement
 from dolfinx_vi4.mesh.bends import gentle_turns
 from dolfinx_vi4.mesh.skeleton import Skeleton
-from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.bending import Bending, IsotropicBending
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere
 
 
@@ -29,32 +30,42 @@ class Morley(HermiteElement):
 
     _layout = DofLayout("Morley", "triangles", ("DG", 2), at_vertices=(0,), edge_slopes=True)
 
-    def _forms(
+    def _energy(
         self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
-    ) -> BendingForms:
-        """The Laplacian's energy, ν = 1, is not coercive on this space, and is replaced by an equal one.
+    ) -> BendingEnergy:
+        if (
+            isinstance(bending, IsotropicBending)
+            and isinstance(bending.poisson, Real)
+            and bending.poisson == 1
+        ):
+            return _LaplacianEnergy(carrier.mesh, bending.stiffness)
+        return super()._energy(carrier, bending, bcs)
 
-        If u and v vanish on a boundary of curvature κ, then ∫Δu Δv = ∫∇²u:∇²v + ∮κ ∂ₙu ∂ₙv. Only the
-        control problem has ν = 1, and its D is constant.
-        """
-        if not (isinstance(bending.poisson, Real) and bending.poisson == 1):
-            return super()._forms(carrier, bending, bcs)
-        mesh = carrier.mesh
-        a = super()._forms(carrier, Bending(bending.stiffness, 0), bcs).a
+
+class _LaplacianEnergy(BendingEnergy):
+    """An energy equal to ½∫D(Δu)², which itself is not coercive on Morley's space.
+
+    If u and v vanish on a boundary of curvature κ, then ∫Δu Δv = ∫∇²u:∇²v + ∮κ ∂ₙu ∂ₙv. Only the control
+    problem has this energy, and its D is constant.
+    """
+
+    def __init__(self, mesh: Mesh, stiffness: Expr | float) -> None:
+        super().__init__(mesh, IsotropicBending(stiffness, 0), quadrature_degree=0)
         curvature = _curvature(mesh)
-        if anywhere(mesh.comm, curvature.x.array):
-            normal = ufl.FacetNormal(mesh)
-            u, v = (
-                ufl.dot(ufl.grad(w), normal) for w in (ufl.TrialFunction(carrier), ufl.TestFunction(carrier))
-            )
-            a += bending.stiffness * curvature * u * v * ufl.ds(degree=1)
-        return BendingForms(a)
+        self._boundary_stiffness = stiffness * curvature if anywhere(mesh.comm, curvature.x.array) else None
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        form = super().bilinear_form(u, v)
+        if self._boundary_stiffness is None:
+            return form
+        slope_u, slope_v = (ufl.dot(ufl.grad(w), ufl.FacetNormal(self.mesh)) for w in (u, v))
+        return form + self._boundary_stiffness * slope_u * slope_v * ufl.ds(degree=1)
 
 
 def _curvature(mesh: Mesh) -> fem.Function:
     """At the midpoints of boundary edges, the curvature of the convex curve that they stand for.
 
-    Only the vertices hold this element, so it tends to the answer of that curve, and not of the polygon.
+    Only the vertices support this element, so it tends to the answer of that curve, and not of the polygon.
     """
     skeleton = Skeleton(mesh)
     edges = exterior_facet_indices(mesh.topology)

@@ -11,7 +11,7 @@ consistency terms are at most θ times the cells' energy, plus the jumps under t
 - c_e = 1 and θ = ½ give the automatic penalty, which keeps half of the cells' energy.
 - c_e = w|e|² and θ = 1 show that the penalty σD/|e| is coercive once σ exceeds every λ_T.
 
-On a curved edge, |e| is the line element.
+On a curved edge, |e| is the line element. For an orthotropic plate, D is the stiffness across the edge.
 """
 
 import basix
@@ -27,7 +27,7 @@ from dolfinx_vi4.mesh.cells import (
     is_affine,
     owned_cells,
 )
-from dolfinx_vi4.model.bending import Bending
+from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
 from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
 
 _CELLS_AT_ONCE = 1024
@@ -38,20 +38,27 @@ _PLACES = 36
 
 
 class TraceConstants:
-    """The constants λ_T of a Lagrange space, for the present stiffness and Poisson's ratio."""
+    """The constants λ_T of a Lagrange space, for the present material."""
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending) -> None:
         self._mesh = mesh = space.mesh
-        self._material = (
-            Field("stiffness", bending.stiffness, mesh, POSITIVE),
-            Field("poisson", bending.poisson, mesh, FINITE),
-        )
+        self._bending = bending
+        if isinstance(bending, IsotropicBending):
+            self._material = [
+                Field("stiffness", bending.stiffness, mesh, POSITIVE),
+                Field("poisson", bending.poisson, mesh, FINITE),
+            ]
+        else:
+            self._material = [Field("stiffness", each, mesh) for each in bending.coefficients]
         element, geometry = space.element.basix_element, geometry_element(mesh)
         degrees = [2 if field.degree is None else field.degree for field in self._material]
-        degree = 2 * element.degree + sum(degrees) + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
-        self._constant_moments = degree == 0
+        varying = sum(degrees) if len(degrees) == 2 else max(degrees[:4]) + 2 * max(degrees[4:])
+        degree = 2 * element.degree + varying + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
+        self._constant_moments = degree == 0 and isinstance(bending, IsotropicBending)
         inside, self._cell_weights = basix.make_quadrature(mesh.basix_cell(), degree)
-        along, self._edge_weights = basix.make_quadrature(basix.CellType.interval, degree + degrees[1])
+        along, self._edge_weights = basix.make_quadrature(
+            basix.CellType.interval, degree + (degrees[1] if len(degrees) == 2 else varying)
+        )
         self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
         self._points = np.vstack([inside, *along_edges(mesh, along)])
         # Linear functions have no moments: those of the first corners stand for the ones in the space.
@@ -66,15 +73,18 @@ class TraceConstants:
         constants = np.empty(len(owned_cells(mesh)))
         size = 16 * _CELLS_AT_ONCE if self._constant_moments else _CELLS_AT_ONCE
         for cells in batches(mesh.comm, owned_cells(mesh), size):
-            stiffness, poisson = (field.sample(self._points, cells) for field in self._material)
+            material = [field.sample(self._points, cells) for field in self._material]
             if len(cells):
                 nodes = cell_nodes(mesh, cells)
-                solve = self._of_quadratics if self._constant_moments else self._of_distinct_cells
-                weights = None if shares is None else shares[cells]
-                constants[cells] = solve(nodes - nodes[..., :1], stiffness, poisson, weights)
+                nodes, weights = nodes - nodes[..., :1], None if shares is None else shares[cells]
+                if self._constant_moments:
+                    constants[cells] = self._of_quadratics(nodes, material[1], weights)
+                else:
+                    moduli = np.array(self._bending.moduli(*material))
+                    constants[cells] = self._of_distinct_cells(nodes, moduli, weights)
         return constants
 
-    def _of_quadratics(self, nodes: Floats, _: Floats, poisson: Floats, shares: Floats | None) -> Floats:
+    def _of_quadratics(self, nodes: Floats, poisson: Floats, shares: Floats | None) -> Floats:
         """With constant moments, λ_T|T| is the largest eigenvalue of √(c_e c_f)[ν + (1 − ν)(n_e·n_f)²]."""
         x, y = nodes[..., 1:] @ self._tangents.T
         x, y, ratio = x.T, y.T, poisson[:, 0]
@@ -86,37 +96,35 @@ class TraceConstants:
         coupling = 1 - (1 - ratio) * twice_area**2 / (squares[one] * squares[other])
         return _largest_eigenvalue(c, np.sqrt(c[one] * c[other]) * coupling) * 2 / twice_area
 
-    def _of_distinct_cells(
-        self, nodes: Floats, stiffness: Floats, poisson: Floats, shares: Floats | None
-    ) -> Floats:
+    def _of_distinct_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
         size = np.abs(nodes).max(axis=(0, 2))
-        nodes, stiffness = nodes / size[:, None], stiffness / stiffness[:, :1]
-        traits = np.hstack([*nodes, stiffness, poisson, *([] if shares is None else [shares])])
+        nodes, moduli[:4] = nodes / size[:, None], moduli[:4] / moduli[0, :, :1]
+        varying = moduli if np.ptp(moduli, axis=2).any() else moduli[..., :1]
+        traits = np.hstack([*nodes, *varying, *([] if shares is None else [shares])])
         keys = np.ascontiguousarray(np.rint(np.ldexp(traits, _PLACES)) + 0.0)
         _, first, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
         weights = None if shares is None else shares[first]
-        constants = self._of_cells(nodes[:, first], stiffness[first], poisson[first], weights)[alike]
+        constants = self._of_cells(nodes[:, first], moduli[:, first], weights)[alike]
         return constants / size**2 if shares is None else constants
 
-    def _of_cells(self, nodes: Floats, stiffness: Floats, poisson: Floats, shares: Floats | None) -> Floats:
+    def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
         inside, along = len(self._cell_weights), len(self._edge_weights)
         jacobian, (xx, xy, yy) = self._hessians(nodes)
-        weight = np.abs(np.linalg.det(jacobian[:, :inside])) * self._cell_weights * stiffness[:, :inside]
-        # M:∇²v/D = ½(1 + ν)(Δv)² + ½(1 − ν)((v_xx − v_yy)² + 4v_xy²)
-        mean = np.sqrt(weight * (1 + poisson[:, :inside]).clip(min=_SHIFT**2) / 2)[..., None]
-        shear = np.sqrt(weight * (1 - poisson[:, :inside]).clip(min=_SHIFT**2) / 2)[..., None]
-        parts = ((xx + yy, mean), (xx - yy, shear), (2 * xy, shear))
+        strains = _strains(xx, yy, xy, moduli[..., None])
+        weight = np.sqrt(np.abs(np.linalg.det(jacobian[:, :inside])) * self._cell_weights)[..., None]
         # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
-        root = np.linalg.qr(np.hstack([rows[:, :inside] * weights for rows, weights in parts]), "r")
+        root = np.linalg.qr(np.hstack([rows[:, :inside] * weight for rows in strains]), "r")
 
         tangent = (jacobian[:, inside:] @ np.repeat(self._tangents, along, axis=0)[..., None])[..., 0]
         length = np.linalg.norm(tangent, axis=2)
         tx, ty = np.moveaxis(tangent, 2, 0)[..., None] / length[..., None]
-        xx, xy, yy, ratio = xx[:, inside:], xy[:, inside:], yy[:, inside:], poisson[:, inside:, None]
-        normal_moment = (1 - ratio) * (xx * ty**2 - 2 * xy * tx * ty + yy * tx**2) + ratio * (xx + yy)
+        across = _strains(ty**2, tx**2, -tx * ty, moduli[:, :, inside:, None])
+        normal_moment = sum(rows[:, inside:] * part for rows, part in zip(strains, across, strict=True))
         c = 1 if shares is None else np.repeat(shares, along, axis=1) * length**2
-        weight = c * np.tile(self._edge_weights, len(self._tangents)) * stiffness[:, inside:]
-        traces = (normal_moment * np.sqrt(weight)[..., None]) @ np.linalg.inv(root)
+        weight = (c * np.tile(self._edge_weights, len(self._tangents)))[..., None] / np.square(across).sum(
+            axis=0
+        )
+        traces = (normal_moment * np.sqrt(weight)) @ np.linalg.inv(root)
         return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
 
     def _hessians(self, nodes: Floats) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
@@ -135,6 +143,14 @@ class TraceConstants:
             a * b * p + (a * d + b * c) * q + c * d * r,
             b * b * p + 2 * b * d * q + d * d * r,
         )
+
+
+def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
+    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares."""
+    d11, d22, d12, d66, cosine, sine = moduli
+    k11, k22, k12 = turned(xx, yy, xy, cosine, sine)
+    second, shear = (np.maximum(rest, _SHIFT**2 * d11) for rest in (d22 - d12**2 / d11, 4 * d66))
+    return (d11 * k11 + d12 * k22) / np.sqrt(d11), np.sqrt(second) * k22, np.sqrt(shear) * k12
 
 
 def _largest_eigenvalue(diagonal: Floats, opposite: Floats) -> Floats:

@@ -89,6 +89,11 @@ def positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
     return cell_nodes(mesh, cells) @ basis_values(geometry_element(mesh), points).T
 
 
+def scattered_positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
+    """The images (2, n) of one reference point in each listed cell."""
+    return (cell_nodes(mesh, cells) * basis_values(geometry_element(mesh), points)).sum(axis=2)
+
+
 def jacobians(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
     """∂xᵢ/∂Xₐ, indexed (i, a, cell, point)."""
     nodes = cell_nodes(mesh, cells)

@@ -1,28 +1,137 @@
-"""The bending energy of a Kirchhoff plate."""
+"""The laws that give a Kirchhoff plate's moments from its curvature."""
 
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 
+import numpy as np
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
+
+from dolfinx_vi4.arrays import Floats
+
+type Coefficient = Expr | float
 
 
 @dataclass(frozen=True, eq=False)
-class Bending:
-    """The law M(u) = D[(1 − ν)∇²u + νΔu I]. With ν = 1 its energy is that of the Laplacian, ∫D Δu Δv."""
+class Bending(ABC):
+    """A linear law C, with the energy ½∫(∇²u − κ):C(∇²u − κ). Engineers' moments are −C(∇²u − κ).
 
-    stiffness: Expr | float
-    poisson: Expr | float
+    Attributes:
+        curvature: The stress-free curvature κ, as a 2×2 expression, if there is one.
+    """
+
+    curvature: Expr | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def apply(self, curvature: Expr) -> Expr:
+        """C times a symmetric 2×2 expression."""
+
+    @abstractmethod
+    def normal_stiffness(self, normal: Expr) -> Coefficient:
+        """The stiffness nn:C(nn) for bending across an edge."""
+
+    @property
+    @abstractmethod
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        """The scalar expressions that C is made of."""
+
+    @abstractmethod
+    def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
+        """From values of ``coefficients``: D₁₁, D₂₂, D₁₂, D₆₆, cos 2θ and sin 2θ, as in orthotropy."""
+
+    @property
+    @abstractmethod
+    def degree(self) -> int:
+        """The polynomial degree of C on a cell."""
 
     def moment(self, u: Expr) -> Expr:
-        """M(u). The bending moments of engineers have the opposite sign."""
-        hessian = ufl.grad(ufl.grad(u))
-        return self.stiffness * (
-            (1 - self.poisson) * hessian + self.poisson * ufl.tr(hessian) * ufl.Identity(2)
-        )
+        """M(u) = C∇²u, which is linear in u."""
+        return self.apply(ufl.grad(ufl.grad(u)))
+
+    def elastic_moment(self, u: Expr) -> Expr:
+        """C(∇²u − κ)."""
+        return self.moment(u) if self.curvature is None else self.moment(u) - self.apply(self.curvature)
 
     def form(self, u: Expr, v: Expr) -> ufl.Form:
         """Σ_T ∫_T M(u):∇²v."""
         return ufl.inner(self.moment(u), ufl.grad(ufl.grad(v))) * ufl.dx
+
+    def _degrees(self) -> list[int]:
+        return [estimate_total_polynomial_degree(ufl.as_ufl(each)) for each in self.coefficients]
+
+
+@dataclass(frozen=True, eq=False)
+class IsotropicBending(Bending):
+    """The law M(u) = D[(1 − ν)∇²u + νΔu I]. With ν = 1 its energy is that of the Laplacian, ∫D Δu Δv."""
+
+    stiffness: Coefficient
+    poisson: Coefficient
+
+    def apply(self, curvature: Expr) -> Expr:
+        ratio = self.poisson
+        return self.stiffness * ((1 - ratio) * curvature + ratio * ufl.tr(curvature) * ufl.Identity(2))
+
+    def normal_stiffness(self, normal: Expr) -> Coefficient:
+        return self.stiffness
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return self.stiffness, self.poisson
+
+    def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
+        d, ratio = coefficients
+        return d, d, ratio * d, (1 - ratio) * d / 2, np.ones_like(d), np.zeros_like(d)
+
+    @property
+    def degree(self) -> int:
+        return sum(self._degrees())
+
+
+@dataclass(frozen=True, eq=False)
+class OrthotropicBending(Bending):
+    """The energy density ½(D₁₁κ₁₁² + 2D₁₂κ₁₁κ₂₂ + D₂₂κ₂₂² + 4D₆₆κ₁₂²), in axes that are turned by θ.
+
+    The angle enters as cos 2θ and sin 2θ, which are smooth where θ jumps by π.
+    """
+
+    d11: Coefficient
+    d22: Coefficient
+    d12: Coefficient
+    d66: Coefficient
+    cosine: Coefficient
+    sine: Coefficient
+
+    def apply(self, curvature: Expr) -> Expr:
+        c, s = self.cosine, self.sine
+        k11, k22, k12 = turned(
+            curvature[0, 0], curvature[1, 1], (curvature[0, 1] + curvature[1, 0]) / 2, c, s
+        )
+        m11, m22 = self.d11 * k11 + self.d12 * k22, self.d12 * k11 + self.d22 * k22
+        xx, yy, xy = turned(m11, m22, 2 * self.d66 * k12, c, -s)
+        return ufl.as_matrix([[xx, xy], [xy, yy]])
+
+    def normal_stiffness(self, normal: Expr) -> Coefficient:
+        return ufl.dot(self.apply(ufl.outer(normal, normal)) * normal, normal)
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        return self.d11, self.d22, self.d12, self.d66, self.cosine, self.sine
+
+    def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
+        return coefficients
+
+    @property
+    def degree(self) -> int:
+        *rigidities, cosine, sine = self._degrees()
+        return max(rigidities) + 2 * max(cosine, sine)
+
+
+def turned[T: Expr | Floats](xx: T, yy: T, xy: T, cosine: T, sine: T) -> tuple[T, T, T]:
+    """A symmetric tensor's components 11, 22 and 12 in axes that are turned by θ, from cos 2θ and sin 2θ."""
+    mean, half_difference = (xx + yy) / 2, (xx - yy) / 2
+    deviation = cosine * half_difference + sine * xy
+    return mean + deviation, mean - deviation, cosine * xy - sine * half_difference
 
 
 def hessian_form(u: Expr, v: Expr, *, stiffness: Expr | float = 1, poisson: Expr | float = 0) -> ufl.Form:
@@ -33,4 +142,4 @@ def hessian_form(u: Expr, v: Expr, *, stiffness: Expr | float = 1, poisson: Expr
         stiffness: D, a number or a UFL expression.
         poisson: ν, likewise.
     """
-    return Bending(stiffness, poisson).form(u, v)
+    return IsotropicBending(stiffness, poisson).form(u, v)

@@ -1,26 +1,27 @@
 """Users' data, checked, as values at points or as a coefficient of a form."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from numbers import Real
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.mesh.cells import along_edges, batches, entities_of_cells, local_cells, positions
+from dolfinx_vi4.mesh.cells import along_edges, batches, entities_of_cells, local_cells, scattered_positions
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.fitting import CellFit, EdgeFit
 from dolfinx_vi4.model.sources import Datum, Uniform, source_of
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 
-__all__ = ["FINITE", "POSITIVE", "Datum", "Field", "Range"]
+__all__ = ["FINITE", "NOT_NEGATIVE", "POSITIVE", "Datum", "Field", "Range", "joint_samples"]
 
 
 class Range(NamedTuple):
@@ -32,6 +33,7 @@ class Range(NamedTuple):
 
 FINITE = Range(np.isfinite, "finite")
 POSITIVE = Range(lambda values: (values > 0) & (values < np.inf), "positive and finite")
+NOT_NEGATIVE = Range(lambda values: (values >= 0) & (values < np.inf), "finite and not negative")
 
 
 class Field:
@@ -52,6 +54,7 @@ class Field:
         self.mesh = mesh
         self.facets = facets
         self._allowed = allowed
+        self._map: Callable[[Floats], Floats] = np.asarray
         self._source = source_of(name, datum, mesh, on_edges=facets is not None)
         self._fits: dict[int, CellFit | EdgeFit] = {}
         self.degree, self.rule = self._source.degree, self._source.rule
@@ -71,6 +74,15 @@ class Field:
         part = copy(self)
         part.facets, part._fits = facets, {}
         return part
+
+    def mapped(self, function: Callable[[Floats], Floats]) -> "Field":
+        """A function of the datum."""
+        image = copy(self)
+        image._map, image._fits, image.is_zero = function, {}, False
+        image.degree = 0 if self.degree == 0 else None
+        if self.is_uniform:
+            image._constant = fem.Constant(self.mesh, float(function(self._constant.value)))
+        return image
 
     def in_form(self, degree: int) -> Expr:
         """A coefficient that ``refresh`` fills: a Constant, or polynomials of ``degree`` at most.
@@ -102,19 +114,15 @@ class Field:
             value = self._source.value()
             if not self._allowed.holds(np.array(value)):
                 raise ValueError(f"{self.name} must be {self._allowed.words}, not {value:g}.")
-        return value
+        return float(self._map(np.array(value)))
 
     def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
         """The values (cell, point) at reference points, which lie on the local ``edge`` if there is one."""
-        values = self._source.values(points, cells, edge)
-        with failing_together(self.mesh.comm):
-            if not (allowed := self._allowed.holds(values)).all():
-                cell, point = np.argwhere(~allowed)[0]
-                where = point_text(positions(self.mesh, points, cells)[:, cell, point])
-                raise ValueError(
-                    f"{self.name} must be {self._allowed.words}, but is {values[cell, point]:g} at {where}."
-                )
-        return values
+        return self._checked(self._source.values(points, cells, edge), points[None], cells[:, None])
+
+    def sample_at(self, points: Floats, cells: Ints) -> Floats:
+        """The value at one reference point in each listed cell."""
+        return self._checked(self._source.scattered_values(points, cells), points, cells)
 
     def on_edges(self, fractions: Floats) -> Iterator[tuple[int, Ints, Floats]]:
         """For each local edge: its number, the cells where it is among ``facets``, and values along it."""
@@ -142,6 +150,21 @@ class Field:
     def interpolate_into(self, function: fem.Function) -> None:
         function.x.array[:] = self.at_nodes(function.function_space)
 
+    def _checked(self, values: Floats, points: Floats, cells: Ints) -> Floats:
+        """``points`` and ``cells`` broadcast against ``values``."""
+        with failing_together(self.mesh.comm):
+            if not (allowed := self._allowed.holds(values)).all():
+                first = tuple(np.argwhere(~allowed)[:1].T)
+                point, cell = (
+                    np.broadcast_to(points, (*values.shape, 2)),
+                    np.broadcast_to(cells, values.shape),
+                )
+                where = point_text(scattered_positions(self.mesh, point[first], cell[first])[:, 0])
+                raise ValueError(
+                    f"{self.name} must be {self._allowed.words}, but is {values[first][0]:g} at {where}."
+                )
+        return self._map(values)
+
     def _nodes_to_sample(self, points: Floats) -> Iterator[tuple[int | None, Mask, Ints]]:
         if self.facets is None:
             yield None, np.ones(len(points), bool), local_cells(self.mesh)
@@ -153,3 +176,14 @@ class Field:
     def _cells_at(self, edge: int) -> Ints:
         assert self.facets is not None
         return np.flatnonzero(np.isin(entities_of_cells(self.mesh, 1)[:, edge], self.facets)).astype(np.int32)
+
+
+def joint_samples(fields: Sequence[Field]) -> Iterator[Floats]:
+    """Batches (field, sample) of the values of several fields at the same points. Collective."""
+    if all(field.is_uniform for field in fields):
+        yield np.array([[field.value()] for field in fields])
+        return
+    mesh = fields[0].mesh
+    points = basix.make_quadrature(mesh.basix_cell(), 4)[0]
+    for cells in batches(mesh.comm, local_cells(mesh)):
+        yield np.array([field.sample(points, cells).ravel() for field in fields])

@@ -23,11 +23,11 @@ from dolfinx_vi4.parallel.collective import anywhere, failing_together
 type Where = Callable[[Floats], Mask] | Ints | Sequence[int] | None
 
 
-def select_facets(name: str, where: Where, mesh: Mesh) -> Mask:
+def select_facets(name: str, where: Where, mesh: Mesh, interior: bool | None = None) -> Ints:
     """The facets that a support's ``where`` names. There must be some."""
-    boundary = boundary_facets(mesh)
+    boundary, name = boundary_facets(mesh), f"{name}.where"
     if where is None:
-        return boundary
+        return np.flatnonzero(boundary).astype(np.int32)
     if callable(where):
         chosen = entity_mask(mesh, 1, _marked(name, where, mesh, boundary))
         mend = "A marker must be true at both ends of an edge: check its coordinates and its tolerance."
@@ -38,7 +38,7 @@ def select_facets(name: str, where: Where, mesh: Mesh) -> Mask:
         mend = "Check the tag against np.unique(facet_tags.values)."
     if not anywhere(mesh.comm, chosen):
         raise ValueError(f"{name} finds no edge. {mend}")
-    return chosen
+    return np.flatnonzero(chosen).astype(np.int32)
 
 
 def _checked_indices(name: str, where: Any, count: int) -> Ints:
@@ -59,8 +59,7 @@ def _marked(name: str, marker: Callable[[Floats], Mask], mesh: Mesh, boundary: M
     points = np.vstack([corners, along_edges(mesh, np.array([0.5]))[:, 0], corners.mean(axis=0)])
     marks = np.zeros((len(local_cells(mesh)), len(points)), bool)
     for cells in batches(mesh.comm, local_cells(mesh)):
-        x = np.zeros((3, len(cells) * len(points)))
-        x[:2] = positions(mesh, points, cells).reshape(2, -1)
+        x = positions(mesh, points, cells).reshape(2, -1)
         with failing_together(mesh.comm):
             answers = call_at(name, marker, x)
             if not np.isin(answers, (0, 1)).all():

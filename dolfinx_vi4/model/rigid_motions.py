@@ -10,7 +10,7 @@ from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, entities_of_cells, o
 from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.pieces import connected_pieces
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere
 
 # Points that stray from a line by less than this fraction of their spread lie on it.

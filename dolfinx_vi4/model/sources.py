@@ -18,12 +18,16 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue, Terminal
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.mesh.cells import basis_values, positions
+from dolfinx_vi4.mesh.cells import basis_values, positions, scattered_positions
 from dolfinx_vi4.mesh.location import Probe, point_text
 from dolfinx_vi4.parallel.collective import failing_together, require
 
 #: A number, a callable of x as ``Function.interpolate`` takes, a Constant, a Function or a UFL expression.
 type Datum = float | Callable[[Floats], Any] | fem.Constant | fem.Function | Expr
+
+
+#: Data of unknown degree are treated as polynomials of this one.
+ASSUMED_DEGREE = 6
 
 
 class Source(ABC):
@@ -47,6 +51,19 @@ class Source(ABC):
         Collective.
         """
 
+    def scattered_values(self, points: Floats, cells: Ints) -> Floats:
+        """The value at one reference point in each listed cell, by interpolation. Collective."""
+        degree = ASSUMED_DEGREE if self.degree is None else self.degree
+        variant = basix.LagrangeVariant.gl_centroid
+        element = basix.create_element(
+            basix.ElementFamily.P, self._mesh.basix_cell(), degree, variant, discontinuous=True
+        )
+        distinct, places = np.unique(cells, return_inverse=True)
+        nodal = self.values(element.points, distinct, None)[places]
+        with np.errstate(invalid="ignore"):
+            values = (nodal * basis_values(element, points)).sum(axis=1)
+        return np.where((nodal == nodal[:, :1]).all(axis=1), nodal[:, 0], values)
+
 
 class Uniform(Source):
     """A number, an array that holds one, a Constant, or a UFL expression of Constants."""
@@ -69,13 +86,25 @@ class Uniform(Source):
         return np.full((len(cells), len(points)), self.value())
 
 
-class _Callable(Source):
+class _Pointwise(Source):
+    """A datum that is defined by its value at physical points."""
+
     def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
-        x = np.zeros((3, len(cells) * len(points)))
-        x[:2] = positions(self._mesh, points, cells).reshape(2, -1)
+        return self._at(positions(self._mesh, points, cells).reshape(2, -1)).reshape(len(cells), len(points))
+
+    def scattered_values(self, points: Floats, cells: Ints) -> Floats:
+        return self._at(scattered_positions(self._mesh, points, cells))
+
+    @abstractmethod
+    def _at(self, x: Floats) -> Floats:
+        """The values at the columns of ``x``. Collective."""
+
+
+class _Callable(_Pointwise):
+    def _at(self, x: Floats) -> Floats:
         with failing_together(self._mesh.comm):
             values = call_at(self._name, self._datum, x)
-        return values.astype(float).reshape(len(cells), len(points))
+        return values.astype(float)
 
 
 class _Nodal(Source):
@@ -99,7 +128,7 @@ class _Nodal(Source):
         return values
 
 
-class _Foreign(Source):
+class _Foreign(_Pointwise):
     """A Lagrange Function on another mesh."""
 
     def __init__(self, name: str, datum: fem.Function, mesh: Mesh) -> None:
@@ -111,16 +140,15 @@ class _Foreign(Source):
             raise ValueError(f"{name} lives on other ranks than the mesh. Give both the same communicator.")
         self._probe = Probe(datum)
 
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
-        x = positions(self._mesh, points, cells).reshape(2, -1).T
-        values, missing = self._probe(x)
+    def _at(self, x: Floats) -> Floats:
+        values, missing = self._probe(x.T)
         with failing_together(self._mesh.comm):
-            for outside in x[missing][:1]:
+            for outside in x.T[missing][:1]:
                 raise ValueError(
                     f"{self._name} is a Function on another mesh, which does not reach "
                     f"{point_text(outside)}. Define it on a mesh that covers this one."
                 )
-        return values.reshape(len(cells), len(points))
+        return values
 
 
 class _Symbolic(Source):
@@ -173,9 +201,10 @@ def source_of(name: str, datum: Datum, mesh: Mesh, on_edges: bool = False) -> So
 
 
 def call_at(name: str, function: Callable[[Floats], Any], x: Floats) -> Floats:
-    """A user's callable at the columns of ``x``, as one real value for each."""
+    """A user's callable at the columns of ``x`` (2, n), as one real value for each."""
     if not x.size:
         return np.zeros(0)
+    x = np.vstack([x, np.zeros(x.shape[1])])
     # np.where evaluates both branches, so a warning says little. Callers check the values.
     with np.errstate(all="ignore"):
         values = np.asarray(function(x))

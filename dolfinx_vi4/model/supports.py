@@ -1,16 +1,11 @@
-"""How a plate is held."""
+"""The supports of a plate, as users describe them."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
 
-from dolfinx_vi4.arrays import Ints
-from dolfinx_vi4.mesh.facets import boundary_facets
-from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.markers import Where, select_facets
-from dolfinx_vi4.parallel.collective import anywhere, failing_together, require
+from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.model.markers import Where
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +16,13 @@ class SimplySupported:
         where: A marker function of x, or facet indices such as ``tags.find(3)``. ``None`` is the whole
             boundary.
         value: The deflection. It is evaluated on these edges alone.
+        interior: Whether a marker also takes the inner edges whose ends it marks. With ``None``, a marker
+            of lines does and a marker of a region does not, and a warning names what that leaves out.
     """
 
     where: Where = None
     value: Datum = 0
+    interior: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +30,7 @@ class Clamped:
     """Edges with a given deflection and slope.
 
     Args:
-        where: A marker function of x, or facet indices such as ``tags.find(3)``. ``None`` is the whole
-            boundary.
-        value: The deflection. It is evaluated on these edges alone.
+        where, value, interior: As for ``SimplySupported``.
         slope: The derivative along the outward normal; a UFL expression may use the ``FacetNormal``.
             It must be zero on a line inside the plate, which has no outward side.
     """
@@ -42,65 +38,68 @@ class Clamped:
     where: Where = None
     value: Datum = 0
     slope: Datum = 0
-
-
-type Support = Clamped | SimplySupported
+    interior: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class BoundaryCondition:
-    """A support, located on a mesh.
+class Guided:
+    """Edges with a given slope and a free deflection, such as a line of symmetry.
 
-    Attributes:
-        facets: Sorted local indices, ghosts included, on the boundary or inside the plate.
-        value: The deflection.
-        slope: The outward normal derivative, or ``None`` if the edges may rotate.
+    Args:
+        where, slope, interior: As for ``Clamped``.
     """
 
-    facets: Ints
-    value: Field
-    slope: Field | None
-
-    def refresh(self) -> None:
-        """Read the data again. Collective."""
-        self.value.refresh()
-        if self.slope is None:
-            return
-        self.slope.refresh()
-        mesh = self.slope.mesh
-        inside = self.facets[~boundary_facets(mesh)[self.facets]]
-        if anywhere(mesh.comm, len(inside)):
-            slopes = [values for *_, values in self.slope.on(inside).on_edges(np.array([0.2, 0.5, 0.8]))]
-            require(
-                mesh.comm,
-                not np.concatenate(slopes).any(),
-                f"{self.slope.name} must be zero on lines inside the plate, which have no outward normal. "
-                "Give those lines an entry of their own.",
-            )
+    where: Where = None
+    slope: Datum = 0
+    interior: bool | None = None
 
 
-def locate(mesh: Mesh, support: Support) -> BoundaryCondition:
-    """Find one support's facets. Collective."""
-    return locate_all(mesh, [support])[0]
+@dataclass(frozen=True, eq=False)
+class Resting:
+    """Edges that lie on a support and may lift off it: u ≥ value, at the points that ``enforce`` names.
+
+    Args:
+        where, interior: As for ``SimplySupported``.
+        value: The height of the support.
+    """
+
+    where: Where = None
+    value: Datum = 0
+    interior: bool | None = None
 
 
-def locate_all(mesh: Mesh, supports: Support | Iterable[Support]) -> list[BoundaryCondition]:
-    """Find the supports' facets, each of which goes to the last entry that names it. Collective."""
-    with failing_together(mesh.comm):
-        entries = list(supports) if isinstance(supports, Iterable) else [supports]
-        for entry in entries:
-            if not isinstance(entry, Clamped | SimplySupported):
-                raise TypeError(f"supports must list Clamped(...) and SimplySupported(...), not {entry!r}.")
-    holder = np.full(len(boundary_facets(mesh)), -1)
-    for index, entry in enumerate(entries):
-        holder[select_facets(f"supports[{index}].where", entry.where, mesh)] = index
-    bcs = []
-    for index, entry in enumerate(entries):
-        facets = np.flatnonzero(holder == index).astype(np.int32)
-        value = Field(f"supports[{index}].value", entry.value, mesh, facets=facets)
-        slope = None
-        if isinstance(entry, Clamped):
-            slope = Field(f"supports[{index}].slope", entry.slope, mesh, facets=facets)
-        if anywhere(mesh.comm, len(facets)):
-            bcs.append(BoundaryCondition(facets, value, slope))
-    return bcs
+@dataclass(frozen=True, eq=False)
+class ElasticSupport:
+    """Edges on springs, with the energy ½∫ stiffness·u² + rotational·(∂ₙu)² along them.
+
+    With ``rotational`` alone, the deflection of the edges stays as earlier supports give it.
+
+    Args:
+        where, interior: As for ``SimplySupported``.
+        stiffness: Force per length, for a unit deflection.
+        rotational: Moment per length, for a unit slope.
+    """
+
+    where: Where = None
+    stiffness: Datum = 0
+    rotational: Datum = 0
+    interior: bool | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class PointSupport:
+    """Columns or pins, anywhere on the plate.
+
+    Args:
+        points: One ``(x, y)`` or a list of them, the same on every rank.
+        value: The deflection there, or the height at which a spring exerts no force.
+        stiffness: The force of each spring for a unit deflection. ``None`` makes the supports rigid.
+    """
+
+    points: ArrayLike
+    value: Datum = 0
+    stiffness: Datum | None = None
+
+
+type EdgeSupport = Clamped | SimplySupported | Guided | Resting | ElasticSupport
+type Support = EdgeSupport | PointSupport

@@ -1,22 +1,25 @@
 """Distributed optimal control with bounds on the state."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.elements.c0ip import chosen_element
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.outline import outline_of
-from dolfinx_vi4.model.bending import Bending
+from dolfinx_vi4.model.bending import IsotropicBending
+from dolfinx_vi4.model.edge_supports import simply_supported_boundary
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
-from dolfinx_vi4.model.loads import distributed_load
-from dolfinx_vi4.model.supports import BoundaryCondition, SimplySupported, locate
-from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
+from dolfinx_vi4.model.foundations import BondedFoundation, Winkler
+from dolfinx_vi4.model.load_terms import DistributedLoad
 from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.results.curvature import curvature_result
 
 
 class ControlProblem(Problem):
@@ -57,14 +60,15 @@ class ControlProblem(Problem):
         desired, cost = Field("target", target, mesh), Field("beta", beta, mesh, POSITIVE)
         if not cost.is_uniform:
             raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
-        self._supports = [locate(mesh, SimplySupported())]
-        subspace = self._owned(element._subspace(mesh, self._supports))
+        boundary = simply_supported_boundary(mesh)
+        subspace = self._owned(element._subspace(mesh, boundary.bcs))
         carrier, outline = subspace.carrier, outline_of(mesh)
         # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
-        bending = Bending(cost.in_form(0), 1 if outline.is_curved else 0)
-        forms = element._forms(carrier, bending, self._supports)
-        loads = [distributed_load(carrier, desired)]
-        discretisation = discretise(subspace, self._supports, forms, [cost], loads, foundation=True)
+        bending = IsotropicBending(cost.in_form(0), 1 if outline.is_curved else 0)
+        energy = element._energy(carrier, bending, boundary.bcs)
+        energy.fields = [cost]
+        mass = BondedFoundation(Winkler(1), mesh, 0)
+        discretisation = Discretisation(subspace, [boundary, energy, mass, DistributedLoad(desired)])
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
         if (corner := outline.reflex_point) is not None:
             warnings.warn(
@@ -78,6 +82,3 @@ class ControlProblem(Problem):
     def control(self) -> fem.Function:
         """−Δy, cell by cell, as a discontinuous Function. The first read is collective."""
         return self._on_demand("control", lambda: curvature_result(self.u, -ufl.div(ufl.grad(self.u))))
-
-    def _bcs(self) -> Sequence[BoundaryCondition]:
-        return self._supports

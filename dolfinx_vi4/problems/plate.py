@@ -5,18 +5,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.elements.c0ip import chosen_element
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.fields import POSITIVE, Datum, Field, Range
-from dolfinx_vi4.model.loads import PointLoad, concentrated_loads, distributed_load
+from dolfinx_vi4.model.fields import Datum, Field
+from dolfinx_vi4.model.load_terms import DistributedLoad, PointLoads
+from dolfinx_vi4.model.materials import Material
+from dolfinx_vi4.model.placing import place_supports
 from dolfinx_vi4.model.rigid_motions import check_held
-from dolfinx_vi4.model.supports import BoundaryCondition, Clamped, Support, locate_all
-from dolfinx_vi4.problems.bending import chosen_element, curvature_result, discretise
+from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.problems.problem import Derived, Problem
+from dolfinx_vi4.results.curvature import curvature_result
 from dolfinx_vi4.results.reactions import Reactions
-
-_POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
 
 
 class PlateProblem(Problem):
@@ -50,7 +51,7 @@ class PlateProblem(Problem):
         lower: Datum | None = None,
         upper: Datum | None = None,
         supports: Iterable[Support] | None = None,
-        point_loads: Iterable[PointLoad] = (),
+        point_loads: Iterable[tuple[Sequence[float], Datum]] = (),
         stiffness: Datum = 1,
         poisson: Datum = 0,
         element: Element | None = None,
@@ -60,18 +61,16 @@ class PlateProblem(Problem):
         check_mesh(mesh)
         self._element = chosen_element(element)
         pressure = Field("load", load, mesh)
-        self._material = (
-            Field("stiffness", stiffness, mesh, POSITIVE),
-            Field("poisson", poisson, mesh, _POISSON),
-        )
-        self._supports = locate_all(mesh, [Clamped()] if supports is None else supports)
-        check_held(mesh, self._supports)
-        subspace = self._owned(self._element._subspace(mesh, self._supports))
-        carrier = subspace.carrier
-        self._bending = Bending(*(field.in_form(carrier.ufl_element().degree) for field in self._material))
-        forms = self._element._forms(carrier, self._bending, self._supports)
-        loads = [distributed_load(carrier, pressure), *concentrated_loads(carrier, point_loads)]
-        discretisation = discretise(subspace, self._supports, forms, self._material, loads)
+        degree = self._element._degree
+        self._material = Material(mesh, stiffness, poisson, 0, degree)
+        self._supports = place_supports(mesh, [Clamped()] if supports is None else supports)
+        bcs = [bc for placed in self._supports for bc in placed.term.bcs]
+        check_held(mesh, bcs)
+        subspace = self._owned(self._element._subspace(mesh, bcs))
+        self._energy = self._element._energy(subspace.carrier, self._material.bending, bcs)
+        terms = [self._material, self._energy, *(placed.term for placed in self._supports)]
+        terms += [DistributedLoad(pressure), PointLoads(mesh, point_loads)]
+        discretisation = Discretisation(subspace, terms)
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
 
     @property
@@ -80,9 +79,9 @@ class PlateProblem(Problem):
 
         They are positive in mid-span under a positive load. The first read is collective.
         """
-        degree = sum(2 if field.degree is None else field.degree for field in self._material)
+        bending = self._material.bending
         return self._on_demand(
-            "moments", lambda: curvature_result(self.u, -self._bending.moment(self.u), degree)
+            "moments", lambda: curvature_result(self.u, -bending.elastic_moment(self.u), bending.degree)
         )
 
     @property
@@ -95,9 +94,6 @@ class PlateProblem(Problem):
 
     def _reactions(self) -> Derived:
         whole = self._owned(self._element._subspace(self._mesh, []))
-        reactions = Reactions(whole, self._supports, self._bounds.space, self._discretisation.near_supports)
+        reactions = Reactions(whole, self._bcs(), self._bounds.space, self._discretisation.near_supports)
         forces = self._support_forces
         return reactions.function, lambda: reactions.fill(forces)
-
-    def _bcs(self) -> Sequence[BoundaryCondition]:
-        return self._supports

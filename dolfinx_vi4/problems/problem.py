@@ -2,7 +2,6 @@
 
 import time
 import zlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
@@ -10,14 +9,16 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.assembly.assembler import Assembler, Discretisation
+from dolfinx_vi4.assembly.assembler import Assembler
 from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.supports import BoundaryCondition
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
 from dolfinx_vi4.solvers.driver import minimise
@@ -33,7 +34,7 @@ from dolfinx_vi4.system.system import System
 type Derived = tuple[fem.Function, Callable[[], None]]
 
 
-class Problem(ABC):
+class Problem:
     """Minimise F_h(u) = ½a_h(u, u) − L(u) over a subspace, with bounds at the mesh's vertices.
 
     Each result that is a Function stays the same object, which every solve overwrites.
@@ -103,13 +104,18 @@ class Problem(ABC):
                 with history.timing("solve"):
                     outcome = self._minimise(solver, system, start, history)
             except IndefiniteError as error:
-                if (doubt := self._discretisation.doubt()) is not None:
-                    error.args = (doubt,)
+                if (reason := self._discretisation.why_indefinite()) is not None:
+                    error.args = (reason,)
                 raise
         self._record(system, lift, outcome, history)
         if outcome.failure:
             raise NotConvergedError(outcome.failure, self.report)
         return self._u
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self._mesh
 
     @property
     def u(self) -> fem.Function:
@@ -153,9 +159,9 @@ class Problem(ABC):
             bc.refresh()
         return self._enrichment(self._u if u is None else u)
 
-    @abstractmethod
     def _bcs(self) -> Sequence[BoundaryCondition]:
-        """The supports, with their present data. Collective."""
+        """The essential boundary conditions. Collective."""
+        return self._discretisation.bcs
 
     @cached_property
     def _enrichment(self) -> Enrichment:
@@ -175,7 +181,7 @@ class Problem(ABC):
             zlib.crc32(self._mesh.geometry.x) == self._shape,
             "The mesh has moved since the problem was made. Make a new problem on it.",
         )
-        self._discretisation.read_data()
+        self._discretisation.refresh()
         lift = self._subspace.lift()
         return self._assembler.system(*self._bounds.on_unknowns(lift), lift), lift
 
@@ -186,7 +192,7 @@ class Problem(ABC):
 
     def _minimise(self, solver: Solver, system: System, start: Floats | None, history: History) -> Outcome:
         is_new = system.operator is not self._trusted
-        check_matrix = is_new and self._discretisation.doubt() is not None
+        check_matrix = is_new and self._discretisation.why_indefinite() is not None
         outcome = minimise(solver, system, start, history, check_matrix=check_matrix)
         self._trusted = system.operator
         return outcome

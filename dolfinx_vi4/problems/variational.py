@@ -11,19 +11,17 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import Grad, Zero
+from ufl.classes import Grad
 
 from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.assembly.assembler import Discretisation
+from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.facets import boundary_facets, entity_mask
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.loads import form_load
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.problems.problem import Problem
@@ -73,12 +71,8 @@ class VIProblem(Problem):
         fixed = conditions.fixed
         discretisation = Discretisation(
             LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values),
-            a,
-            [(lambda: np.zeros(len(fixed))) if _is_zero(L) else form_load(L)],
+            [UserForms(a, L, _NOT_DEFINITE)],
             near_supports=np.flatnonzero(fixed[: space.dofmap.index_map.size_local]),
-            read_data=lambda: None,
-            prepare_matrix=lambda: None,
-            doubt=lambda: _NOT_DEFINITE,
         )
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options, u)
 
@@ -130,7 +124,7 @@ class _Conditions:
 
 
 def _space_of(a: Any) -> fem.FunctionSpace:
-    if not _is_linear_in(2, a):
+    if not is_linear_in(2, a):
         raise TypeError(
             "a must be a UFL form that is linear in a trial and a test function, not compiled by fem.form. "
             "Split a form F with ufl.lhs and ufl.rhs."
@@ -149,27 +143,9 @@ def _space_of(a: Any) -> fem.FunctionSpace:
 
 
 def _check_linear_form(L: Any, space: fem.FunctionSpace) -> None:
-    if _is_zero(L):
+    if is_zero(L):
         return
-    if not _is_linear_in(1, L):
+    if not is_linear_in(1, L):
         raise TypeError("L must be a UFL form that is linear in a test function, not compiled by fem.form.")
     if L.arguments()[0].ufl_function_space() != space:
         raise ValueError("L must have its test function in the space of a.")
-
-
-def _is_linear_in(count: int, form: Any) -> bool:
-    """The compiler would find a fault here on rank 0 alone, and leave the other ranks waiting."""
-    if not isinstance(form, ufl.Form) or len(form.arguments()) != count:
-        return False
-    try:
-        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
-    except ArityMismatch:
-        return False
-    return True
-
-
-def _is_zero(form: Any) -> bool:
-    """UFL drops the test function from a form such as 0·v dx."""
-    if isinstance(form, ufl.Form):
-        return all(isinstance(integral.integrand(), Zero) for integral in form.integrals())
-    return isinstance(form, ufl.ZeroBaseForm)

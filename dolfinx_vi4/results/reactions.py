@@ -11,7 +11,7 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.lagrange import node_entities
 from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
-from dolfinx_vi4.model.supports import BoundaryCondition
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.system.unknowns import Unknowns
 

@@ -1,0 +1,92 @@
+"""A problem's terms on the space of an element."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.mesh.cells import entities_of_cells
+from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
+from dolfinx_vi4.model.term import CellMatrices, Functional, Term
+from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+
+
+class Discretisation:
+    """The sum ½a(u, u) − L(u) + c of some terms, on a subspace. Every method is collective.
+
+    Attributes:
+        forms: The UFL parts of a. Each is compiled by itself, so that one term's code serves many problems.
+        near_supports: Owned dofs of the carrier, sorted. The supports' values reach no others.
+    """
+
+    def __init__(self, subspace: Subspace, terms: Sequence[Term], near_supports: Ints | None = None) -> None:
+        self.subspace, self.terms = subspace, terms
+        self._carrier = carrier = subspace.carrier
+        self.bcs = [bc for term in terms for bc in term.bcs]
+        u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
+        self.forms = [form for term in terms if (form := term.bilinear_form(u, v)) is not None]
+        self._linear_forms = [form for term in terms if (form := term.linear_form(v)) is not None]
+        self.near_supports = self._near_supports() if near_supports is None else near_supports
+
+    def refresh(self) -> None:
+        """Read the user's data again."""
+        for term in self.terms:
+            term.refresh()
+
+    def prepare_matrix(self) -> None:
+        """Update what derives from the data, before a is assembled again."""
+        for term in self.terms:
+            term.prepare_matrix()
+
+    def cell_matrices(self) -> list[CellMatrices]:
+        """The parts of a that are not in ``forms``. The list has the same length on every rank."""
+        return [part for term in self.terms if (part := term.cell_matrices(self._carrier)) is not None]
+
+    def load(self) -> Floats:
+        """L(φ) for the basis functions φ of the carrier's owned dofs."""
+        comm, dofs = self._carrier.mesh.comm, self._carrier.dofmap.index_map
+        load = np.zeros(local_size(dofs))
+        for assemble in self._functionals:
+            load += assemble()
+        reduce_over_ghosts(comm, dofs, load, MPI.SUM)
+        require(comm, np.isfinite(load).all(), "L assembles to NaN or infinity. Check the data in it.")
+        return load[: dofs.size_local]
+
+    def constant_energy(self) -> float:
+        """c. It may depend on what ``prepare_matrix`` computes."""
+        return sum(term.constant_energy() for term in self.terms)
+
+    def why_indefinite(self) -> str | None:
+        """``None`` if theory shows a to be positive semidefinite. Else the message for when it is not."""
+        reasons = [reason for term in self.terms if (reason := term.why_indefinite()) is not None]
+        return " Or: ".join(reasons) or None
+
+    @cached_property
+    def _functionals(self) -> list[Functional]:
+        direct = [each for term in self.terms if (each := term.functional(self._carrier)) is not None]
+        return direct + [_compiled(form) for form in self._linear_forms]
+
+    def _near_supports(self) -> Ints:
+        """The owned dofs of the cells that touch a support."""
+        mesh, dofmap = self._carrier.mesh, self._carrier.dofmap
+        vertices = entities_of_cells(mesh, 0)
+        supported = vertices_of(
+            mesh, np.concatenate([np.zeros(0, np.int32), *(bc.facets for bc in self.bcs)])
+        )
+        supported |= entity_mask(mesh, 0, vertices[self.subspace.pinned_cells].ravel())
+        near = np.zeros(local_size(dofmap.index_map), np.int8)
+        near[dofmap.list[supported[vertices].any(axis=1)]] = 1
+        reduce_over_ghosts(mesh.comm, dofmap.index_map, near, MPI.MAX)
+        return np.flatnonzero(near[: dofmap.index_map.size_local])
+
+
+def _compiled(form: ufl.Form) -> Functional:
+    compiled = fem.form(form)
+    return lambda: fem.assemble_vector(compiled).array

@@ -1,0 +1,43 @@
+"""Integrals over sets of edges."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh, meshtags
+from ufl.core.expr import Expr
+
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.ghosts import local_size
+
+
+def facet_measure(kind: str, mesh: Mesh, parts: Sequence[Ints]) -> ufl.Measure:
+    """The measure ``"ds"`` or ``"dS"``, whose subdomains 1, 2, … are ``parts``."""
+    marks = np.zeros(local_size(mesh.topology.index_map(1)), np.int32)
+    for mark, facets in enumerate(parts, 1):
+        marks[facets] = mark
+    marked = np.flatnonzero(marks).astype(np.int32)
+    return ufl.Measure(kind, mesh, subdomain_data=meshtags(mesh, 1, marked, marks[marked]))
+
+
+class EdgeIntegral:
+    """Integration along ``facets``, which may lie on the boundary or inside. Collective."""
+
+    def __init__(self, mesh: Mesh, facets: Ints) -> None:
+        self.facets = facets
+        outer = boundary_facets(mesh)[facets]
+        self._ds, self._dS = (
+            facet_measure(kind, mesh, [facets[chosen]])(1) if anywhere(mesh.comm, chosen) else None
+            for kind, chosen in (("ds", outer), ("dS", ~outer))
+        )
+
+    def __call__(self, integrand: Expr, inside: Expr | None = None) -> ufl.Form:
+        """The form. Inner edges take ``inside``, or else the integrand's mean over their two sides."""
+        form = ufl.Form([])
+        if self._ds is not None:
+            form += integrand * self._ds
+        if self._dS is not None:
+            form += (ufl.avg(integrand) if inside is None else inside) * self._dS
+        return form

@@ -1,0 +1,77 @@
+"""Elastic foundations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from dolfinx_vi4.model.fields import NOT_NEGATIVE, Datum, Field
+from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.parallel.collective import require
+
+
+@dataclass(frozen=True, eq=False)
+class Winkler:
+    """A bed of independent springs under the plate, with the energy ½∫modulus·(level − u)².
+
+    Args:
+        modulus: Pressure for a unit deflection. It may be zero in places, as over a void.
+        level: The height of the unloaded bed.
+        tensionless: Whether the bed only pushes, where u < level, and lets the plate lift off elsewhere.
+    """
+
+    modulus: Datum
+    level: Datum = 0
+    tensionless: bool = False
+
+
+class Foundation(Term):
+    """A Winkler foundation on a mesh. A tensionless one is not quadratic, so it has no forms."""
+
+    def __init__(self, foundation: Winkler, mesh: Mesh) -> None:
+        self.modulus = Field("foundation.modulus", foundation.modulus, mesh, NOT_NEGATIVE)
+        self.level = Field("foundation.level", foundation.level, mesh)
+
+
+class BondedFoundation(Foundation):
+    """A foundation that pulls as well as pushes."""
+
+    def __init__(self, foundation: Winkler, mesh: Mesh, degree: int) -> None:
+        super().__init__(foundation, mesh)
+        self.fields = self.modulus, self.level
+        self._k, self._level = (field.in_form(degree) for field in self.fields)
+
+    def pressure(self, u: fem.Function) -> Expr:
+        """Its force per area on the plate u."""
+        return self._k * (self._level - u)
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        return self._k * u * v * ufl.dx
+
+    def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
+        return None if self.level.is_zero else self._k * self._level * v * ufl.dx
+
+    def constant_energy(self) -> float:
+        if self.level.is_zero:
+            return 0.0
+        return float(self.level.mesh.comm.allreduce(fem.assemble_scalar(self._energy_at_zero), MPI.SUM))
+
+    @cached_property
+    def _energy_at_zero(self) -> fem.Form:
+        return fem.form(self._k * self._level**2 / 2 * ufl.dx(self.level.mesh))
+
+
+def foundation_term(foundation: object, mesh: Mesh, degree: int) -> Foundation:
+    if not isinstance(foundation, Winkler):
+        raise TypeError(f"foundation must be None or Winkler(modulus), not {foundation!r}.")
+    is_flag = isinstance(foundation.tensionless, bool | np.bool_)
+    require(mesh.comm, is_flag, "foundation.tensionless must be True or False.", TypeError)
+    return (
+        Foundation(foundation, mesh) if foundation.tensionless else BondedFoundation(foundation, mesh, degree)
+    )

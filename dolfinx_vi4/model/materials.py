@@ -1,0 +1,95 @@
+"""A plate's material."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.model.bending import Bending, IsotropicBending, OrthotropicBending
+from dolfinx_vi4.model.fields import FINITE, POSITIVE, Datum, Field, Range, joint_samples
+from dolfinx_vi4.model.tensor_fields import TensorDatum, TensorField
+from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.parallel.collective import require
+
+_POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
+
+
+@dataclass(frozen=True, eq=False)
+class Orthotropic:
+    """The bending stiffness of a plate with two material axes, such as plywood or a ribbed slab.
+
+    In those axes the plate equation is D₁₁u₁₁₁₁ + 2(D₁₂ + 2D₆₆)u₁₁₂₂ + D₂₂u₂₂₂₂ = load. An isotropic plate
+    has D₁₁ = D₂₂ = D, D₁₂ = νD and D₆₆ = (1 − ν)D/2.
+
+    Args:
+        d11, d22, d12, d66: The rigidities, with d11, d22 and d66 positive and d12² < d11·d22.
+        angle: From the x axis to the first material axis, in radians.
+    """
+
+    d11: Datum
+    d22: Datum
+    d12: Datum
+    d66: Datum
+    angle: Datum = 0
+
+
+class Material(Term):
+    """The data of a bending law. An element turns the law into an energy.
+
+    Attributes:
+        bending: The law, in coefficients of at most ``degree`` that ``refresh`` fills.
+    """
+
+    bending: Bending
+
+    def __init__(
+        self, mesh: Mesh, stiffness: Datum | Orthotropic, poisson: Datum, curvature: TensorDatum, degree: int
+    ) -> None:
+        self._curvature = TensorField("curvature", curvature, mesh)
+        free = None if self._curvature.is_zero else self._curvature.in_form(degree)
+        if not isinstance(stiffness, Orthotropic):
+            self.fields = (
+                Field("stiffness", stiffness, mesh, POSITIVE),
+                Field("poisson", poisson, mesh, _POISSON),
+            )
+            self.bending = IsotropicBending(*(field.in_form(degree) for field in self.fields), curvature=free)
+            return
+        require(
+            mesh.comm,
+            isinstance(poisson, Real) and poisson == 0,
+            "poisson cannot be given with an Orthotropic stiffness, whose d12 has its role. Leave it out.",
+        )
+        ranges = {"d11": POSITIVE, "d22": POSITIVE, "d12": FINITE, "d66": POSITIVE, "angle": FINITE}
+        *rigidities, angle = (
+            Field(f"stiffness.{name}", getattr(stiffness, name), mesh, _definite(allowed))
+            for name, allowed in ranges.items()
+        )
+        self.fields = (
+            *rigidities,
+            angle.mapped(lambda a: np.cos(2 * a)),
+            angle.mapped(lambda a: np.sin(2 * a)),
+        )
+        self.bending = OrthotropicBending(*(field.in_form(degree) for field in self.fields), curvature=free)
+        if all(isinstance(getattr(stiffness, name), Real) for name in ranges):
+            self._require_definite()
+
+    def refresh(self) -> None:
+        if isinstance(self.bending, OrthotropicBending):
+            self._require_definite()
+        self._curvature.refresh()
+        super().refresh()
+
+    def _require_definite(self) -> None:
+        for d11, d22, d12 in joint_samples(self.fields[:3]):
+            require(
+                self.fields[0].mesh.comm,
+                np.all(np.abs(d12) < np.sqrt(d11) * np.sqrt(d22)),
+                "The Orthotropic stiffness is not positive definite: d12² must be less than d11·d22.",
+            )
+
+
+def _definite(allowed: Range) -> Range:
+    if allowed is FINITE:
+        return allowed
+    return allowed._replace(words=f"{allowed.words}, for the Orthotropic stiffness to be positive definite")

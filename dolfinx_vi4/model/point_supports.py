@@ -1,0 +1,57 @@
+"""The terms of supports at points."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.model.edge_supports import SupportTerm
+from dolfinx_vi4.model.fields import NOT_NEGATIVE, Field
+from dolfinx_vi4.model.point_sets import PointSet, checked_points
+from dolfinx_vi4.model.supports import PointSupport
+from dolfinx_vi4.model.term import CellMatrices, Functional
+
+
+class RigidPoints(SupportTerm):
+    """The constraints u(point) = value."""
+
+    def __init__(self, name: str, points: PointSet, value: Field) -> None:
+        self.name, self.points, self._value = name, points, value
+
+    def values(self) -> Floats:
+        """One for each point, on every rank."""
+        return self.points.values_of(self._value)
+
+
+class PointSprings(SupportTerm):
+    """½Σ k (u(point) − value)². Where cells meet at a point, each has an equal share of its spring."""
+
+    def __init__(self, points: PointSet, value: Field, stiffness: Field) -> None:
+        self.points, self._value, self._stiffness = points, value, stiffness
+        self._k = self._height = np.zeros(len(points.x))
+
+    def refresh(self) -> None:
+        self._k, self._height = (self.points.values_of(field) for field in (self._stiffness, self._value))
+
+    def cell_matrices(self, space: fem.FunctionSpace) -> CellMatrices:
+        points, basis = self.points, self.points.basis(space)
+        stiffness = self._k[points.rows] * points.shares
+        return CellMatrices(points.cells, stiffness[:, None, None] * (basis[:, :, None] * basis[:, None]))
+
+    def functional(self, space: fem.FunctionSpace) -> Functional:
+        return lambda: self.points.spread(space, self._k * self._height)
+
+    def constant_energy(self) -> float:
+        return 0.5 * float(self._k @ self._height**2)
+
+    def spring_forces(self, u: fem.Function, space: fem.FunctionSpace) -> Floats:
+        return self.points.spread(space, self._k * (self._height - self.points.evaluate(u)))
+
+
+def point_term(support: PointSupport, name: str, mesh: Mesh) -> RigidPoints | PointSprings:
+    x = checked_points(mesh.comm, f"{name}.points", support.points)
+    points = PointSet(mesh, x, lambda _: f"{name} has a point")
+    value = Field(f"{name}.value", support.value, mesh)
+    if support.stiffness is None:
+        return RigidPoints(name, points, value)
+    return PointSprings(points, value, Field(f"{name}.stiffness", support.stiffness, mesh, NOT_NEGATIVE))

@@ -1,0 +1,98 @@
+"""Data that are a symmetric 2×2 tensor, or a scalar that stands for a multiple of the identity."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.model.fields import Datum, Field, joint_samples
+from dolfinx_vi4.parallel.collective import failing_together, require
+
+#: A scalar datum; a 2×2 array, nested list of data or UFL expression; or a callable that returns (4, n).
+type TensorDatum = Datum | Floats | Sequence[Sequence[Datum]]
+
+_PLACES = ((0, 0), (0, 1), (1, 0), (1, 1))
+# The difference between the two shear components, relative to the largest, that rounding explains.
+_ASYMMETRY = 1e-9
+
+
+class TensorField:
+    """A tensor datum on a mesh, as a ``Field`` for each component. Every method is collective.
+
+    Attributes:
+        is_zero: Whether it is the number zero, which cannot change.
+    """
+
+    def __init__(self, name: str, datum: TensorDatum, mesh: Mesh) -> None:
+        self._name, self._mesh = name, mesh
+        with failing_together(mesh.comm):
+            components = _components(name, datum)
+        self._fields = [Field(name, component, mesh) for component in components]
+        self.is_zero = all(field.is_zero for field in self._fields)
+        if all(field.is_uniform for field in self._fields):
+            self._require_symmetry()
+
+    def in_form(self, degree: int) -> Expr:
+        """A 2×2 coefficient that ``refresh`` fills."""
+        if len(self._fields) == 1:
+            return self._fields[0].in_form(degree) * ufl.Identity(2)
+        xx, xy, yy = (self._fields[place].in_form(degree) for place in (0, 1, 3))
+        return ufl.as_matrix([[xx, xy], [xy, yy]])
+
+    def refresh(self) -> None:
+        self._require_symmetry()
+        for field in self._fields:
+            field.refresh()
+
+    def is_semidefinite(self) -> bool:
+        """Whether no sample of it has a negative eigenvalue."""
+        holds = True
+        for samples in joint_samples(self._fields):
+            xx, xy, _, yy = samples if len(samples) == 4 else (samples[0], 0, 0, samples[0])
+            holds &= bool(np.all((xx >= 0) & (yy >= 0) & (xx * yy >= xy**2)))
+        return all(self._mesh.comm.allgather(holds))
+
+    def _require_symmetry(self) -> None:
+        if len(self._fields) == 4:
+            for samples in joint_samples(self._fields):
+                require(
+                    self._mesh.comm,
+                    np.all(np.abs(samples[1] - samples[2]) <= _ASYMMETRY * np.abs(samples).max(axis=0)),
+                    f"{self._name} must be symmetric: give the same xy and yx components.",
+                )
+
+
+def _components(name: str, datum: Any) -> list[Any]:
+    """One scalar datum, or four by rows."""
+    if isinstance(datum, Expr):
+        shape, parts = datum.ufl_shape, lambda: [datum[place] for place in _PLACES]
+    elif isinstance(datum, np.ndarray) and datum.size > 1:
+        # Views, so that later changes to the array are seen.
+        shape, parts = datum.shape, lambda: [datum[i, j : j + 1] for i, j in _PLACES]
+    elif isinstance(datum, list | tuple):
+        widths = {len(row) if isinstance(row, list | tuple | np.ndarray) else 0 for row in datum}
+        shape, parts = (len(datum), *widths - {0}, *widths & {0}), lambda: [datum[i][j] for i, j in _PLACES]
+    else:
+        return [_component_of(datum, *place) for place in _PLACES] if callable(datum) else [datum]
+    if shape not in ((), (2, 2)):
+        raise ValueError(f"{name} must be a scalar or a 2×2 tensor, such as [[xx, xy], [xy, yy]].")
+    return parts() if shape else [datum]
+
+
+def _component_of(function: Callable[[Floats], Any], i: int, j: int) -> Callable[[Floats], Any]:
+    def component(x: Floats) -> Any:
+        values = function(x)
+        if isinstance(values, list | tuple) and len(values) == 2 and isinstance(values[0], list | tuple):
+            return values[i][j]
+        values = np.asarray(values)
+        if values.shape[:2] == (2, 2):
+            return values[i, j]
+        if values.ndim == 2 and len(values) == 4:
+            return values[2 * i + j]
+        return values if i == j else 0 * values
+
+    return component
