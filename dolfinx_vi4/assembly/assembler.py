@@ -8,17 +8,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.elements.lagrange import LagrangeSubspace
+from dolfinx_vi4.assembly.on_constant import on_constant
+from dolfinx_vi4.assembly.support_rows import SupportRows
 from dolfinx_vi4.model.term import CellMatrices
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
-from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.options import configure_matrix
 from dolfinx_vi4.system.system import System
@@ -27,7 +26,7 @@ from dolfinx_vi4.system.system import System
 class Assembler:
     """The compiled form and the latest matrix. Every method is collective.
 
-    Of the carrier's matrix it keeps only the columns near the supports, which give both the load that the
+    Of the carrier's matrix it keeps only the rows near the supports, which give both the load that the
     supports' values cause and the forces that the supports exert.
     """
 
@@ -39,17 +38,16 @@ class Assembler:
         self._inputs = [c.value for a in discretisation.forms for c in a.constants()]
         self._inputs += [c.x.array for a in discretisation.forms for c in a.coefficients()]
         self._assembled_from: list[Floats] = []
-        self._matrices: tuple[PETSc.Mat, Operator] | None = None
+        self._matrices: tuple[SupportRows, Operator] | None = None
         self._load_near_supports = np.empty(0)
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> System:
         """The system with these bounds on its unknowns and this lift g."""
         # The matrix comes first, since a weakly imposed slope needs the penalty that is prepared for it.
-        columns, operator = self._current_matrices()
+        support_rows, operator = self._current_matrices()
         load = self._parts.load()
-        near = self._parts.near_supports
-        self._load_near_supports = load[near]
-        lifted = multiply(columns, lift[near])
+        self._load_near_supports = load[self._parts.near_supports]
+        lifted = support_rows.coupling(lift)
         square = dot(self._comm, lift, lifted)
         return System(
             operator,
@@ -64,7 +62,7 @@ class Assembler:
     def forces_near_supports(self, u: Floats) -> Floats:
         """a(φ, u) − L(φ) for the basis functions φ of the nodes near the supports."""
         assert self._matrices is not None
-        return multiply(self._matrices[0], u, transposed=True) - self._load_near_supports
+        return self._matrices[0].forces(u, self._load_near_supports)
 
     def release(self) -> None:
         """Free the matrices. They are assembled again when next needed."""
@@ -76,13 +74,22 @@ class Assembler:
     def _forms(self) -> list[fem.Form]:
         return [fem.form(form) for form in self._parts.forms]
 
-    def _on_one(self) -> Floats:
-        one = fem.Function(self._subspace.carrier)
-        one.x.array[:] = 1
-        forms = [fem.form(ufl.action(form, one)) for form in self._parts.forms[1:]]
-        return sum((fem.assemble_vector(form).array for form in forms), 0 * one.x.array)
+    @cached_property
+    def _forms_on_constant(self) -> list[fem.Form]:
+        return [fem.form(action) for form in self._parts.forms if (action := on_constant(form)) is not None]
 
-    def _current_matrices(self) -> tuple[PETSc.Mat, Operator]:
+    def _on_constant(self, cell_matrices: Sequence[CellMatrices]) -> Floats:
+        """a(1, φ) for the basis functions φ of the carrier's owned dofs."""
+        dofmap = self._subspace.carrier.dofmap
+        action = np.zeros(local_size(dofmap.index_map))
+        for form in self._forms_on_constant:
+            action += fem.assemble_vector(form).array
+        for cells, blocks in cell_matrices:
+            np.add.at(action, dofmap.list[cells], blocks.sum(axis=2))
+        reduce_over_ghosts(self._comm, dofmap.index_map, action, MPI.SUM)
+        return action[: dofmap.index_map.size_local]
+
+    def _current_matrices(self) -> tuple[SupportRows, Operator]:
         cell_matrices = self._parts.cell_matrices()
         inputs = self._inputs + [part.blocks for part in cell_matrices]
         if anywhere(self._comm, not all(map(np.array_equal, inputs, self._assembled_from))):
@@ -93,7 +100,7 @@ class Assembler:
             self._assembled_from = [np.array(values) for values in inputs]
         return self._matrices
 
-    def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple[PETSc.Mat, Operator]:
+    def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple[SupportRows, Operator]:
         with ExitStack() as temporary, ExitStack() as on_failure:
             matrix = assemble_matrix(self._forms[0])
             temporary.callback(matrix.destroy)
@@ -108,35 +115,14 @@ class Assembler:
                 other.destroy()
             if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
                 raise ValueError("a assembles to NaN or infinity. Check the data in it.")
-            first, last = matrix.getOwnershipRange()
-            rows = PETSc.IS().createStride(last - first, first, 1, comm=matrix.comm)
-            near = PETSc.IS().createGeneral(
-                (first + self._parts.near_supports).astype(PETSc.IntType), comm=matrix.comm
-            )
-            temporary.callback(rows.destroy)
-            temporary.callback(near.destroy)
-            columns, reduced = matrix.createSubMatrix(rows, near), self._subspace.reduce(matrix)
-            on_failure.callback(columns.destroy)
+            action = self._on_constant(cell_matrices)
+            support_rows = SupportRows(matrix, self._parts.near_supports, action)
+            on_failure.callback(support_rows.destroy)
+            reduced = self._subspace.reduce(matrix)
             on_failure.callback(reduced.destroy)
             temporary.close()
-            if not isinstance(self._subspace, LagrangeSubspace):
-                self._balance(reduced, columns, self._on_one())
             configure_matrix(reduced, self._options_prefix)
-            operator = Operator(reduced, self._subspace.unknowns, self._options_prefix)
+            on_unknowns = support_rows.reduced_action(self._subspace, action)
+            operator = Operator(reduced, self._subspace.unknowns, self._options_prefix, on_unknowns)
             on_failure.pop_all()
-        return columns, operator
-
-    def _balance(self, reduced: PETSc.Mat, columns: PETSc.Mat, on_one: Floats) -> None:
-        """Mend the diagonal, so that the matrix acts on the constant function as the form does.
-
-        Rounding is alike in cells of like shape, so it adds up to a false elastic foundation of order h⁻⁴.
-        """
-        subspace = self._subspace
-        reduce_over_ghosts(self._comm, subspace.carrier.dofmap.index_map, on_one, MPI.SUM)
-        one = np.array(subspace.unknowns.functionals[:, 0])
-        held = 1 - subspace.extend(one)
-        wanted = subspace.restrict(on_one[: len(held)] - multiply(columns, held[self._parts.near_supports]))
-        diagonal = reduced.getDiagonal()
-        diagonal.array[:] += one * (wanted - multiply(reduced, one))
-        reduced.setDiagonal(diagonal)
-        diagonal.destroy()
+        return support_rows, operator

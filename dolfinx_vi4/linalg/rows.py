@@ -1,4 +1,4 @@
-"""A rank's rows of a PETSc matrix as plain arrays, for compiled loops."""
+"""A rank's rows of a PETSc matrix as plain arrays, and products that rounding does not spoil."""
 
 from typing import Any
 
@@ -10,21 +10,38 @@ from numba import extending, types
 from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import exact_kernel
+from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.halo import Halo
 
 
 class OwnedRows:
-    """Compressed rows whose columns are positions in ``halo``. Collective."""
+    """Compressed rows whose columns are positions in ``halo``. Every method is collective."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        first, last = matrix.getOwnershipRange()
+        comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRangeColumn()
         indptr, columns, values = matrix.getValuesCSR()
-        foreign = _outside(columns, first, last)
+        foreign = np.flatnonzero((columns < first) | (columns >= last) if comm.size > 1 else [])
         ghosts, places = np.unique(columns[foreign], return_inverse=True)
-        self.halo = Halo(matrix.comm.tompi4py(), last - first, ghosts)
+        self.halo = Halo(comm, last - first, ghosts)
         columns -= first
         columns[foreign] = self.halo.owned + places
         self.matrix = BlockMatrix(_unsigned(indptr), _unsigned(columns), values)
+        self._foreign = foreign
+
+    def symmetrise(self) -> Indices:
+        """Copy the upper triangle of a square matrix to the lower. Returns the diagonal entries' places."""
+        halo, (indptr, columns, values) = self.halo, self.matrix
+        cursors = indptr[:-1].copy()
+        _mirror(indptr, columns, values, cursors)
+        if halo.comm.size > 1:
+            rows = halo.first + np.searchsorted(indptr, self._foreign, side="right") - 1
+            others = halo.to_global(columns[self._foreign])
+            is_upper, size = others > rows, halo.ranges[-1]
+            route = Route(halo.comm, halo.owners(others[is_upper]))
+            arrived = route.send((others * size + rows)[is_upper])
+            _, here, there = np.intersect1d(rows * size + others, arrived, return_indices=True)
+            values[self._foreign[here]] = route.send(values[self._foreign[is_upper]])[there]
+        return cursors
 
     def residual(self, load: Floats, x: Floats) -> Floats:
         """``load − A x``, as if computed in twice the precision.
@@ -36,6 +53,16 @@ class OwnedRows:
         _subtract_product(*self.matrix, self.halo.extended(x), result)
         return result
 
+    def add_differences(self, x: Floats, result: Floats) -> None:
+        """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ)."""
+        _add_differences(*self.matrix, self.halo.extended(x), result)
+
+    def squared_differences(self, x: Floats) -> Floats:
+        """Σⱼ |aᵢⱼ|(xⱼ − xᵢ)² for each row, leaving out the terms with a NaN in x."""
+        result = np.empty(len(x))
+        _squared_differences(*self.matrix, self.halo.extended(x), result)
+        return result
+
     def destroy(self) -> None:
         self.halo.destroy()
 
@@ -45,18 +72,21 @@ def _unsigned(indices: Ints) -> Indices:
 
 
 @exact_kernel
-def _outside(indices: Ints, first: int, last: int) -> Ints:
-    count = 0
-    for index in indices:
-        count += (index < first) | (index >= last)
-    places = np.empty(count, np.int64)
-    for place in range(len(indices) - 1, -1, -1):
-        if count == 0:
-            break
-        if not first <= indices[place] < last:
-            count -= 1
-            places[count] = place
-    return places
+def _mirror(indptr: Indices, columns: Indices, values: Floats, cursors: Indices) -> None:
+    """Owned columns increase along a row, so each row's cursor only moves on. It ends on the diagonal."""
+    size = len(cursors)
+    for row in range(size):
+        for entry in range(cursors[row], indptr[row + 1]):
+            column = columns[entry]
+            if column == row:
+                cursors[row] = entry
+            elif row < column < size:
+                place, last = np.int64(cursors[column]), np.int64(indptr[column + 1]) - 1
+                while place < last and not row <= columns[place] < size:
+                    place += 1
+                cursors[column] = place
+                if columns[place] == row:
+                    values[place] = values[entry]
 
 
 @extending.intrinsic
@@ -79,3 +109,25 @@ def _subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Floa
             lost += (total - (updated - taken)) + (product - taken) + _fused_multiply_add(a, b, -product)
             total = updated
         result[row] = total + lost
+
+
+@exact_kernel
+def _add_differences(indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats) -> None:
+    for row in range(len(result)):
+        total, own = 0.0, x[row]
+        for entry in range(indptr[row], indptr[row + 1]):
+            total += values[entry] * (x[columns[entry]] - own)
+        result[row] += total
+
+
+@exact_kernel
+def _squared_differences(
+    indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats
+) -> None:
+    for row in range(len(result)):
+        total, own = 0.0, x[row]
+        for entry in range(indptr[row], indptr[row + 1]):
+            difference = x[columns[entry]] - own
+            term = abs(values[entry]) * difference * difference
+            total += term if term > 0 else 0.0
+        result[row] = total

@@ -1,17 +1,31 @@
-"""The stiffness matrix, with everything that lasts as long as it does."""
+"""The stiffness operator, with everything that lasts as long as it does.
+
+Entries of a fourth-order matrix are of order h⁻², and the rounding errors in its row sums act as an elastic
+foundation, which dominates on small cells or a slender plate. So the operator is the difference form
+
+    (A x)ᵢ = Σⱼ aᵢⱼ(xⱼ − xᵢ) + sᵢxᵢ,
+
+where aᵢⱼ is exactly symmetric and s, the action of A on the constant function, is given apart. No matrix of
+doubles equals it. The stored matrix is slightly stiffer, and serves only to precondition.
+"""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Protocol, cast
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from dolfinx_vi4.arrays import Floats
+import numpy as np
+
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.linalg.rows import OwnedRows
-from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.system.unknowns import Unknowns
+
+# The stored diagonal is raised by this fraction, so that rounding in a factorisation leaves it definite.
+_RAISE = 4e-15
+# A derivative's unknown is smaller than a value, so takes the larger part in covering an entry between them.
+_DERIVATIVE_SHARE = 32
 
 
 class IndefiniteError(ValueError):
@@ -30,12 +44,23 @@ class Workspace(Protocol):
 
 
 class Operator:
-    """A symmetric positive definite AIJ matrix, which it takes over, and the unknowns of its rows.
+    """A symmetric positive semidefinite operator A, and the unknowns of its rows.
 
     Vectors are NumPy arrays of the owned entries. Every method is collective.
+
+    Args:
+        matrix: An AIJ matrix with a symmetric pattern, which is taken over. Its upper triangle counts.
+        on_constant: A c, free of cancellation, where c = ``unknowns.functionals[:, 0]`` stands for the
+            constant function. With ``None`` the matrix is taken to be exact.
+
+    Attributes:
+        matrix, rows, diagonal: The stored matrix. It is at least A.
+        excess: The stored diagonal less that of A.
     """
 
-    def __init__(self, matrix: PETSc.Mat, unknowns: Unknowns, options_prefix: str) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, unknowns: Unknowns, options_prefix: str, on_constant: Floats | None = None
+    ) -> None:
         self.comm: MPI.Comm = unknowns.mesh.comm
         self.matrix = matrix
         self.unknowns = unknowns
@@ -44,17 +69,58 @@ class Operator:
         diagonal = matrix.getDiagonal()
         self.diagonal: Floats = diagonal.array_r.copy()
         diagonal.destroy()
+        self.rows = OwnedRows(matrix)
         if anywhere(self.comm, ~(self.diagonal > 0)):
             self.destroy()
             raise IndefiniteError
-
-    @cached_property
-    def rows(self) -> OwnedRows:
-        return OwnedRows(self.matrix)
+        self._diagonal_places = self.rows.symmetrise()
+        self._is_value = unknowns.functionals[:, 0] > 0.5
+        constant, zero = self._is_value.astype(float), np.zeros(len(unknowns))
+        self.on_constant = -self.rows.residual(zero, constant) if on_constant is None else on_constant
+        defect = zero if on_constant is None else self.rows.residual(on_constant, constant)
+        self._couplings = _Couplings(self.rows, constant, defect) if self._has_derivatives() else None
+        self.excess: Floats = -defect * constant
+        cover = self._couplings.cover() if self._couplings else 0.0
+        # Only a form that is not symmetric, and is about to be refused, has a large defect.
+        self.stiffen(_RAISE * self.diagonal + cover - np.minimum(self.excess, self.diagonal / 2))
 
     def apply(self, x: Floats) -> Floats:
         """A x."""
-        return multiply(self.matrix, x)
+        if self._couplings:
+            return -self.residual(np.zeros(len(x)), x)
+        product = self.on_constant * x
+        self.rows.add_differences(x, product)
+        return product
+
+    def residual(self, load: Floats, x: Floats) -> Floats:
+        """load − A x, as if computed in twice the precision."""
+        residual = self.rows.residual(load, x)
+        residual += self.excess * x
+        if self._couplings:
+            residual -= self._couplings.apply(x)
+        return residual
+
+    def energy_noise(self, x: Floats) -> Floats:
+        """For each row, its share of what one rounding of every entry can add to xᵀA x."""
+        if not self._couplings:
+            return EPSILON * self.rows.squared_differences(x)
+        between_values = self.rows.squared_differences(np.where(self._is_value, x, np.nan))
+        return EPSILON * np.where(self._is_value, between_values, self.diagonal * x * x)
+
+    def norm_squared(self, x: Floats) -> float:
+        """xᵀA x."""
+        return dot(self.comm, x, self.apply(x))
+
+    def stiffen(self, change: Floats) -> None:
+        """Add to the diagonal of the stored matrix. A stays as it is."""
+        self.release_workspace()
+        before, self.diagonal = self.diagonal, self.diagonal + change
+        self.excess = self.excess + (self.diagonal - before)
+        self.rows.matrix.values[self._diagonal_places] = self.diagonal
+        diagonal = self.matrix.createVecLeft()
+        diagonal.array_w[:] = self.diagonal
+        self.matrix.setDiagonal(diagonal)
+        diagonal.destroy()
 
     def workspace[W: Workspace](self, key: Hashable, build: Callable[[], W]) -> W:
         """A solver's factors or hierarchy, kept for the next solve with the same ``key``.
@@ -73,6 +139,42 @@ class Operator:
 
     def destroy(self) -> None:
         self.release_workspace()
-        if "rows" in vars(self):
-            self.rows.destroy()
+        self.rows.destroy()
         self.matrix.destroy()
+
+    def _has_derivatives(self) -> bool:
+        return anywhere(self.comm, ~self._is_value)
+
+
+class _Couplings:
+    """The symmetric correction that makes the rows of derivatives act rightly on the constant function.
+
+    Such a row's diagonal does not act on it, so the row's ``defect`` goes to its largest entry for a value.
+    """
+
+    def __init__(self, rows: OwnedRows, constant: Floats, defect: Floats) -> None:
+        self._halo = rows.halo
+        derivatives = np.flatnonzero((constant == 0) & (defect != 0))
+        indptr, columns, values = rows.matrix.take(derivatives)
+        sizes = np.abs(values) * rows.halo.extended(constant)[columns]
+        largest = np.maximum.reduceat(sizes, indptr[:-1].astype(np.int64))
+        entries = np.flatnonzero((sizes > 0) & (sizes == np.repeat(largest, np.diff(indptr))))
+        found, first = np.unique(np.searchsorted(indptr, entries, side="right") - 1, return_index=True)
+        self._rows: Ints = derivatives[found]
+        self._columns: Ints = columns[entries[first]].astype(np.int64)
+        self._values = defect[self._rows]
+
+    def apply(self, x: Floats) -> Floats:
+        at_columns = self._halo.extended(x)[self._columns]
+        return self._summed(self._values * at_columns, self._values * x[self._rows])
+
+    def cover(self) -> Floats:
+        """A diagonal matrix that is at least this one."""
+        sizes = np.abs(self._values)
+        return self._summed(sizes * _DERIVATIVE_SHARE, sizes / _DERIVATIVE_SHARE)
+
+    def _summed(self, for_rows: Floats, for_columns: Floats) -> Floats:
+        result = np.bincount(self._columns, for_columns, self._halo.size).astype(float, copy=False)
+        self._halo.reverse(result)
+        result[self._rows] += for_rows
+        return result[: self._halo.owned]

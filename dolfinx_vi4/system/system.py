@@ -58,7 +58,7 @@ class System:
 
     def residual(self, x: Floats) -> Floats:
         """load − A x, which is −∇F(x), free of cancellation error."""
-        return self.operator.rows.residual(self.load, x)
+        return self.operator.residual(self.load, x)
 
     def energy(self, x: Floats, residual: Floats) -> float:
         """F(x)."""

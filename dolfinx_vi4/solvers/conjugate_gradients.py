@@ -1,0 +1,86 @@
+"""Preconditioned conjugate gradients, one step at a time, with estimates of the error."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.system.operator import IndefiniteError
+
+type LinearMap = Callable[[Floats], Floats]
+
+
+class ConjugateGradients:
+    """Solves A x = b from x = 0. Every method is collective.
+
+    Each direction is made A-orthogonal to the last explicitly, so rounding in the preconditioner M only
+    slows the iteration.
+
+    Attributes:
+        gains: For each step, what it took from the square of the error's energy norm.
+    """
+
+    def __init__(self, comm: MPI.Comm, apply: LinearMap, precondition: LinearMap, right_side: Floats) -> None:
+        self._comm, self._apply, self._precondition = comm, apply, precondition
+        self.x, self._residual = np.zeros_like(right_side), right_side.copy()
+        self.gains: list[float] = []
+        self._rz: list[float] = []
+        self._alphas: list[float] = []
+        self._last: tuple[Floats, Floats, float] | None = None
+
+    @property
+    def norm(self) -> float:
+        """The energy norm of x."""
+        return math.sqrt(sum(self.gains))
+
+    def step(self) -> bool:
+        """Take a step, unless x is exact. Returns whether it did.
+
+        Raises:
+            IndefiniteError: The direction has no positive energy.
+        """
+        direction = self._precondition(self._residual)
+        rz = self._dot(self._residual, direction)
+        if not rz:
+            return False
+        if self._last is not None:
+            p, ap, curvature = self._last
+            direction -= self._dot(direction, ap) / curvature * p
+        ap = self._apply(direction)
+        curvature = self._dot(direction, ap)
+        if not curvature > 0:
+            raise IndefiniteError
+        alpha = rz / curvature
+        self.x += alpha * direction
+        self._residual -= alpha * ap
+        self._last = direction, ap, curvature
+        self._rz.append(abs(rz))
+        self._alphas.append(abs(alpha))
+        self.gains.append(alpha * rz)
+        return True
+
+    def smallest_ritz_value(self) -> float:
+        """The smallest eigenvalue of M⁻¹A, from above, by the Lanczos matrix of the steps so far."""
+        rz, inverses = np.array(self._rz), 1 / np.array(self._alphas)
+        betas = rz[1:] / rz[:-1]
+        diagonal = inverses + np.append(0, betas * inverses[:-1])
+        beside = np.sqrt(betas) * inverses[:-1]
+        return float(eigvalsh_tridiagonal(diagonal, beside, select="i", select_range=(0, 0))[0])
+
+    def error_bound(self, least_eigenvalue: float) -> float:
+        """A bound on the error's energy norm, if M⁻¹A has no eigenvalue below the one given.
+
+        It is the Gauss–Radau rule for the error before the last step, less what that step gained.
+        """
+        gap = math.inf
+        for rz, before, alpha in zip(self._rz, [math.inf, *self._rz], self._alphas, strict=False):
+            gap = max(1 / (least_eigenvalue + rz / before / gap) - alpha, 1e-3 * alpha)
+        return math.sqrt(gap * self._rz[-1])
+
+    def _dot(self, x: Floats, y: Floats) -> float:
+        return dot(self._comm, x.ravel(), y.ravel())
