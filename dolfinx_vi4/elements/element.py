@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.elements.energy import BendingEnergy
@@ -24,6 +25,8 @@ class Subspace(ABC):
 
     carrier: fem.FunctionSpace
     unknowns: Unknowns
+    #: For each unknown, the carrier's dof that it stands for. ``None`` if some unknowns are derivatives.
+    dofs: Ints | None = None
     #: The owned cells that contain a rigid point support.
     pinned_cells: Ints = np.zeros(0, np.int32)
 
@@ -38,6 +41,10 @@ class Subspace(ABC):
     @abstractmethod
     def extend(self, x: Floats) -> Floats:
         """T x."""
+
+    @abstractmethod
+    def extension_rows(self, dofs: Ints) -> csr_array:
+        """The rows of T for some owned dofs of the carrier, with global columns."""
 
     @abstractmethod
     def sample(self, u: fem.Function) -> Floats:

@@ -19,7 +19,7 @@ from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
-from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.parallel.products import local_rows, multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
 _CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-parallel rectangles"}
@@ -88,6 +88,9 @@ class HermiteSubspace(Subspace):
 
     def extend(self, x: Floats) -> Floats:
         return multiply(self._extension, x)
+
+    def extension_rows(self, dofs: Ints) -> sparse.csr_array:
+        return local_rows(self._extension)[dofs]
 
     def sample(self, u: fem.Function) -> Floats:
         return multiply(self._sampling, u.x.array[: self.carrier.dofmap.index_map.size_local])

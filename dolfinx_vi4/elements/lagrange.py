@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.element import Subspace
@@ -30,7 +31,7 @@ class LagrangeSubspace(Subspace):
         self.carrier = carrier
         self._boundary_values = boundary_values
         self._fixed = fixed[: carrier.dofmap.index_map.size_local]
-        self._free = np.flatnonzero(~self._fixed)
+        self.dofs = self._free = np.flatnonzero(~self._fixed)
         points = carrier.tabulate_dof_coordinates()[:, :2]
         dimensions, entities = node_entities(carrier)
         self.unknowns = Unknowns(
@@ -59,6 +60,12 @@ class LagrangeSubspace(Subspace):
         values = np.zeros(len(self._fixed))
         values[self._free] = x
         return values
+
+    def extension_rows(self, dofs: Ints) -> csr_array:
+        comm, rows = self.carrier.mesh.comm, np.flatnonzero(~self._fixed[dofs])
+        counts = comm.allgather(len(self._free))
+        columns = sum(counts[: comm.rank]) + np.searchsorted(self._free, dofs[rows])
+        return csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(dofs), sum(counts)))
 
     def sample(self, u: fem.Function) -> Floats:
         return u.x.array[self._free]
