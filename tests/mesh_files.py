@@ -1,6 +1,11 @@
-"""Mesh files for tests."""
+"""Mesh files for tests, and measures of what is read from them."""
 
 from pathlib import Path
+
+import basix
+import numpy as np
+import pytest
+from dolfinx import mesh
 
 from cases import COMM
 
@@ -28,3 +33,33 @@ def on_first_rank(action):
 def written(path, content):
     on_first_rank(lambda: path.write_bytes(content))
     return path
+
+
+def corners(domain, dimension, entities):
+    """The coordinates of the vertices of those of the entities that this rank owns."""
+    domain.topology.create_connectivity(dimension, 2)
+    owned = entities[entities < domain.topology.index_map(dimension).size_local]
+    count = dimension + 1 + (dimension == 2 and domain.topology.cell_name() == "quadrilateral")
+    return domain.geometry.x[mesh.entities_to_geometry(domain, dimension, owned)[:, :count], :2]
+
+
+def length(data, tag):
+    ends = corners(data.mesh, 1, data.facet_tags.find(tag))
+    return COMM.allreduce(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum())
+
+
+def area(domain, cells=None):
+    """By quadrature of the Jacobian determinant, which spares compiling a form for each kind of cell."""
+    element = domain.ufl_domain().ufl_coordinate_element().sub_elements[0]
+    points, weights = basix.make_quadrature(element.cell_type, 6)
+    owned = np.arange(domain.topology.index_map(2).size_local)
+    nodes = domain.geometry.dofmaps[0][owned if cells is None else np.intersect1d(cells, owned)]
+    jacobians = np.einsum("dqn,cnx->cqxd", element.tabulate(1, points)[1:], domain.geometry.x[nodes, :2])
+    return COMM.allreduce((np.abs(np.linalg.det(jacobians)) @ weights).sum())
+
+
+def assert_has_the_tags_of_the_plate(data):
+    assert [length(data, tag) for tag in (1, 2, 4)] == pytest.approx([6, 1, 0.6])
+    rim = corners(data.mesh, 1, data.facet_tags.find(3))
+    assert np.linalg.norm(rim - 0.5, axis=2) == pytest.approx(0.2)
+    assert area(data.mesh, data.cell_tags.find(2)) == pytest.approx(1)

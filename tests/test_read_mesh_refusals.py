@@ -21,8 +21,12 @@ TRIANGLE = [(0, 0, 0), (1, 0, 0), (0, 1, 0)]
 BAD_FILES = {
     "solid": (gmsh_text([*TRIANGLE, (0, 0, 1)], [(2, 1, 1, 2, 3), (4, 1, 1, 2, 3, 4)]), "solid"),
     "bent": (gmsh_text([*SQUARE[:3], (0, 1, 1e-3)], HALVES), "not planar"),
-    "upright": (gmsh_text([(x, 0, y) for x, y, _ in SQUARE], HALVES), "xy-plane"),
-    "mixed": (gmsh_text([*SQUARE, (2, 0, 0)], [(3, 1, 1, 2, 3, 4), (2, 1, 2, 5, 3)]), "mixed cells"),
+    "two orders": (
+        gmsh_text([*SQUARE, (0.5, 0, 0), (1, 0.5, 0), (0.5, 0.5, 0)], [(9, 1, 1, 2, 3, 5, 6, 7), HALVES[1]]),
+        "mixed cells of different orders",
+    ),
+    "thin": (gmsh_text([*TRIANGLE[:2], (0.5, 1e-9, 0)], HALVES[:1]), "degenerate"),
+    "huge tag": (gmsh_text(TRIANGLE, [(2, 2**31, 1, 2, 3)]), "tag 2147483648"),
     "no area": (gmsh_text([*SQUARE, (2, 0, 0)], [*HALVES, (2, 1, 1, 5, 2)]), r"degenerate cells \(1 of 3\)"),
     "no area, far away": (
         gmsh_text([(1e6 + k * 0.1, 1e6 + k * 0.3, 0) for k in range(3)], HALVES[:1]),

@@ -1,21 +1,21 @@
-"""What a mesh must be for a plate to live on it."""
+"""The conditions that a plate's mesh must meet."""
+
+import zlib
+from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import (
-    batches,
     cell_nodes,
-    determinants,
     edge_ends,
     entities_of_cells,
-    is_affine,
-    jacobians,
-    lattice,
-    local_cells,
+    geometry_element,
     reference_corners,
 )
 from dolfinx_vi4.mesh.location import point_text
@@ -27,18 +27,63 @@ _READ_AGAIN = (
     "Read a Gmsh file with dolfinx_vi4.read_mesh(path), or with "
     f"dolfinx.io.gmsh.read_from_msh(path, comm, gdim=2, {_PARTITIONER}); model_to_mesh takes the same two."
 )
-# A cell whose height is this fraction of its length has a stiffness that drowns its neighbours' in rounding.
-_FLAT = 1e-8
+# A cell whose height is this fraction of its length is so stiff that its neighbours are lost in rounding.
+_THINNEST_CELL = 1e-8
+# Few enough for the cache.
+_SAMPLES_AT_ONCE = 32768
+# A checksum of the coordinates with which each mesh last passed, since users may move its nodes.
+_checked: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
 
 
 def check_mesh(mesh: Mesh) -> None:
-    """Raise on every rank unless the mesh is a sound, flat, ghosted one of triangles or of quadrilaterals."""
+    """Raise on every rank unless the mesh is a valid, plane, ghosted one of triangles or of quadrilaterals.
+
+    A mesh that has passed is checked again only if its nodes have moved.
+    """
     if not isinstance(mesh, Mesh):
         hint = " Pass its .mesh." if isinstance(getattr(mesh, "mesh", None), Mesh) else ""
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.{hint}")
-    _check_kind(mesh)
-    _check_neighbours(mesh)
-    _check_shapes(mesh)
+    if anywhere(mesh.comm, _checked.get(mesh) != _checksum(mesh)):
+        _check_kind(mesh)
+        _check_neighbours(mesh)
+        _check_shapes(mesh)
+        mark_as_checked(mesh)
+
+
+def mark_as_checked(mesh: Mesh) -> None:
+    """Record that a mesh passes ``check_mesh``, for code that has checked the arrays that it was made of."""
+    _checked[mesh] = _checksum(mesh)
+
+
+def cell_orientations(element: Any, points: Floats, cells: Ints) -> Ints:
+    """+1 for each cell that runs anticlockwise, −1 for each that runs clockwise, and 0 if it is degenerate.
+
+    A cell is degenerate if its Jacobian determinant changes sign or comes too close to zero.
+
+    Args:
+        element: The scalar Basix element of the geometry.
+        points: The coordinates of the nodes.
+        cells: The nodes of each cell, in DOLFINx's order.
+    """
+    # At degree 1 the determinant is constant on a triangle and linear on a quadrilateral.
+    divisions = 1 if element.degree == 1 else 3 * element.degree
+    samples = basix.create_lattice(element.cell_type, divisions, basix.LatticeType.equispaced, True)
+    slopes = element.tabulate(1, samples[:1] if element.dim == 3 else samples)[1:, ..., 0]
+    coordinates = np.ascontiguousarray(points[:, :2].T)
+    orientations, step = np.empty(len(cells), np.int8), _SAMPLES_AT_ONCE // len(samples)
+    for first in range(0, len(cells), step):
+        nodes = coordinates.take(cells[first : first + step].T, axis=1)
+        jacobian = slopes @ (nodes - nodes[:, :1])[:, None]
+        determinant = jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+        size = np.abs(jacobian).max(axis=(0, 1, 2))
+        least = size * (_THINNEST_CELL * size + 8 * EPSILON * np.abs(nodes[:, 0]).max(axis=0))
+        positive, negative = determinant.min(axis=0) > least, determinant.max(axis=0) < -least
+        orientations[first : first + step] = positive.astype(np.int8) - negative
+    return orientations
+
+
+def _checksum(mesh: Mesh) -> int:
+    return zlib.crc32(np.ascontiguousarray(mesh.geometry.x).ravel().data)
 
 
 def _check_kind(mesh: Mesh) -> None:
@@ -84,22 +129,15 @@ def _check_neighbours(mesh: Mesh) -> None:
 
 
 def _check_shapes(mesh: Mesh) -> None:
-    """Cells may run either way round, but each must keep one orientation, and lie opposite its neighbours."""
-    points = (
-        reference_corners(mesh)[:1] if is_affine(mesh) else lattice(mesh, 3 * mesh.geometry.cmaps[0].degree)
+    """Cells may have either orientation, but two cells must lie on opposite sides of a shared edge."""
+    orientations = cell_orientations(geometry_element(mesh), mesh.geometry.x, mesh.geometry.dofmaps[0])
+    _refuse(
+        mesh, np.flatnonzero(orientations == 0), "degenerate: it is flat, not convex, or turned inside out"
     )
-    anticlockwise = np.empty(len(local_cells(mesh)), bool)
-    for cells in batches(mesh.comm, local_cells(mesh)):
-        jacobian = jacobians(mesh, points, cells)
-        areas, size = determinants(jacobian), np.abs(jacobian).max(axis=(0, 1, 3))
-        least = size * (_FLAT * size + 8 * EPSILON * np.abs(cell_nodes(mesh, cells)[..., 0]).max(axis=0))
-        anticlockwise[cells] = areas[:, 0] > 0
-        sound = (areas * np.sign(areas[:, :1])).min(axis=1) > least
-        _refuse(mesh, cells[~sound], "degenerate: it is flat, not convex, or turned inside out")
-    sides = _sides_of_edges(mesh, anticlockwise)
+    sides = _sides_of_edges(mesh, orientations > 0)
     edges = entities_of_cells(mesh, 1)
     folded = np.abs(np.bincount(edges.ravel(), sides.ravel(), local_size(mesh.topology.index_map(1)))) > 1
-    _refuse(mesh, np.flatnonzero(folded[edges].any(axis=1)), "inverted: it overlaps its neighbour")
+    _refuse(mesh, np.flatnonzero(folded[edges]) // edges.shape[1], "inverted: it overlaps its neighbour")
 
 
 def _sides_of_edges(mesh: Mesh, anticlockwise: Mask) -> Floats:
@@ -111,8 +149,10 @@ def _sides_of_edges(mesh: Mesh, anticlockwise: Mask) -> Floats:
     return np.where(left, 1.0, -1.0)
 
 
-def _refuse(mesh: Mesh, cells: Ints, fault: str) -> None:
+def _refuse(mesh: Mesh, cells: Ints, defect: str) -> None:
     if mesh.comm.allreduce(len(cells), MPI.MAX):
         with failing_together(mesh.comm):
             for centre in cell_nodes(mesh, cells[:1]).mean(axis=2).T:
-                raise ValueError(f"The mesh's cell at {point_text(centre)} is {fault}. Mesh that part again.")
+                raise ValueError(
+                    f"The mesh's cell at {point_text(centre)} is {defect}. Mesh that part again."
+                )

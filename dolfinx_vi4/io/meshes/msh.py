@@ -9,8 +9,9 @@ import re
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.gmsh_sections import Numbers, split_sections
-from dolfinx_vi4.io.mesh_file import SOLID, Block, MeshFile, group_records, without_zero_tags
+from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, check_count, with_gmsh_tags
+from dolfinx_vi4.io.meshes.msh_sections import Numbers, split_sections
+from dolfinx_vi4.io.meshes.text import decoded, group_records
 
 _ELEMENT_TYPES = {
     15: ("point", 1),
@@ -31,8 +32,7 @@ _GROUP_NAME = re.compile(r"""^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+["']?(.*?)["']?\s*$""
 type _Memberships = dict[tuple[int, int], list[int]]
 
 
-def read_gmsh(content: bytes) -> MeshFile:
-    """Parse a whole file. A ``ValueError`` completes the sentence "Cannot read the file: …"."""
+def read_msh(content: bytes) -> MeshFile:
     sections = split_sections(content)
     if "ParametricNodes" in sections:
         raise ValueError(
@@ -74,15 +74,11 @@ def _header(body: bytes) -> tuple[int, str | None, int]:
 
 
 def _group_names(body: bytes) -> dict[str, tuple[int, int]]:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:
-        # Gmsh copies a name's bytes from the script, which older Windows editors save in this code page.
-        text = body.decode("cp1252", errors="replace")
     groups: dict[str, tuple[int, int]] = {}
     # Where a curve and a surface share a name, the curve keeps it: supports are found by it.
-    for dimension, tag, name in sorted(_GROUP_NAME.findall(text), key=lambda group: group[0] != "1"):
-        groups.setdefault(name, (int(dimension), abs(int(tag))))
+    for dimension, tag, name in sorted(_GROUP_NAME.findall(decoded(body)), key=lambda group: group[0] != "1"):
+        # MED files pad their names with blanks, and Gmsh keeps them.
+        groups.setdefault(name.strip(), (int(dimension), abs(int(tag))))
     return groups
 
 
@@ -105,26 +101,27 @@ def _nodes_2(numbers: Numbers) -> tuple[Ints, Floats]:
     return nodes
 
 
-def _elements_2(numbers: Numbers) -> list[Block]:
+def _elements_2(numbers: Numbers) -> list[ElementBlock]:
     """A text record is (number, type, tag count, tags, nodes). A binary one is (type, count, tag count)
     and then (number, tags, nodes) that many times. The first tag is the physical group."""
     count = numbers.count_line()
     numbers.expect(count, "elements", 2)
 
-    def describe(words: list[int], start: int) -> tuple[tuple[int, int, int], int]:
-        first, second, tags = words[start], words[start + 1], words[start + 2]
+    def describe(words: list[int]) -> tuple[tuple[int, int, int], int, slice]:
+        first, second, tags = words
         kind, repeats = (first, second) if numbers.binary else (second, 1)
         if repeats < 0 or tags < 0:
             raise ValueError("its section $Elements has a negative count. It is damaged.")
         width = tags + _element_type(kind)[1] + numbers.binary
-        return (kind, tags, repeats), 3 + repeats * width
+        return (kind, tags, repeats), 3 + repeats * width, slice(0 if numbers.binary else 1, 3)
 
     blocks = []
-    for (kind, tags, _), records in group_records(numbers.remaining_ints(), describe).items():
+    for (kind, tags, _), (records, _) in group_records(numbers.remaining_ints(), describe).items():
         shape, size = _element_type(kind)
         table = records[:, 3:].reshape(-1, tags + size + numbers.binary)[:, int(numbers.binary) :]
-        blocks += without_zero_tags(Block(shape, table[:, tags:], table[:, 0] if tags else None))
-    _check_total(count, sum(len(block.nodes) for block in blocks), "elements")
+        block = ElementBlock(shape, table[:, tags:])
+        blocks += with_gmsh_tags(block, table[:, 0]) if tags else [block]
+    check_count(count, sum(len(block.nodes) for block in blocks), "elements")
     return blocks
 
 
@@ -161,11 +158,11 @@ def _nodes_4(numbers: Numbers) -> tuple[Ints, Floats]:
         node_numbers.append(numbers.sizes(count, "nodes"))
         points.append(numbers.floats(count * width, "coordinates").reshape(count, width)[:, :3])
     numbers.finish()
-    _check_total(total, sum(map(len, points)), "nodes")
+    check_count(total, sum(map(len, points)), "nodes")
     return np.concatenate(node_numbers), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[Block]:
+def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[ElementBlock]:
     block_count, total = numbers.sizes(4)[:2].tolist()
     numbers.expect(total, "elements", 2)
     numbers.expect(block_count, "blocks of elements", 4)
@@ -176,28 +173,31 @@ def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[Block]:
         numbers.expect(count, "elements", 1 + size)
         nodes = numbers.sizes(count * (1 + size)).reshape(count, 1 + size)[:, 1:]
         groups = memberships.get((dimension, entity), [])
-        blocks += [Block(shape, nodes, np.full(count, tag)) for tag in groups] or [Block(shape, nodes)]
+        blocks += [ElementBlock(shape, nodes, np.full(count, tag)) for tag in groups] or [
+            ElementBlock(shape, nodes)
+        ]
         found += count
     numbers.finish()
-    _check_total(total, found, "elements")
+    check_count(total, found, "elements")
     return blocks
 
 
-def _check_total(declared: int, found: int, what: str) -> None:
-    if declared != found:
-        raise ValueError(f"it declares {declared} {what} but holds {found}. It is truncated or damaged.")
-
-
-def _by_row(blocks: list[Block], node_numbers: Ints) -> list[Block]:
+def _by_row(blocks: list[ElementBlock], node_numbers: Ints) -> list[ElementBlock]:
     """Replace node numbers, which may be sparse and in any order, by rows of the points."""
     known, rows, repeats = np.unique(node_numbers, return_index=True, return_counts=True)
     if (repeats > 1).any():
         raise ValueError(f"it lists node {known[repeats > 1][0]} more than once. It is damaged.")
+    is_consecutive = len(known) > 0 and int(known[-1]) - int(known[0]) == len(known) - 1
     renumbered = []
     for block in blocks:
-        places = np.searchsorted(known, block.nodes)
-        missing = (places == len(known)) | (np.append(known, 0)[places] != block.nodes)
+        if is_consecutive:
+            places = block.nodes - known[0]
+            missing = (places < 0) | (places >= len(known))
+        else:
+            places = np.searchsorted(known, block.nodes)
+            missing = places == len(known)
+            missing[~missing] = known[places[~missing]] != block.nodes[~missing]
         if missing.any():
             raise ValueError(f"an element uses node {block.nodes[missing][0]}, which the file does not list.")
-        renumbered.append(Block(block.shape, rows[places], block.tags))
+        renumbered.append(ElementBlock(block.shape, rows[places], block.tags))
     return renumbered

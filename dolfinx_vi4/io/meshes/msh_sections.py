@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.mesh_file import parse_numbers, whole
+from dolfinx_vi4.io.meshes.text import parse_numbers, whole
 
 _OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
 
@@ -28,7 +28,7 @@ def split_sections(content: bytes) -> dict[str, bytes]:
 
 
 class Numbers:
-    """The numbers of one section, in order. No count is believed before the data are known to be there.
+    """The numbers of one section, in order. Each count is checked before anything is allocated.
 
     Args:
         name: The section's name.

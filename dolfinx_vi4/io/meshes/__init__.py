@@ -1,0 +1,1 @@
+"""Reading mesh files: one module for each format, and the steps from a file to the mesh of a plate."""

@@ -1,0 +1,110 @@
+"""Legacy DOLFIN's XML meshes, through meshio, and the markers that meshio leaves out."""
+
+import glob
+import re
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, can_be_tags, check_count, with_tags
+from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, element_blocks
+from dolfinx_vi4.io.meshes.text import normalised, parse_numbers, parse_xml, whole
+
+_NUMBERED_EDGES = (
+    "marks edges by their numbers, which are internal to legacy DOLFIN. "
+    "Write the markers from there as XDMF, and pass that file as tags=."
+)
+_OPPOSITE_EDGES = np.array([(1, 2), (0, 2), (0, 1)])
+
+
+def read_dolfin_xml(content: bytes, path: Path, tags_of: MeshFile | None) -> MeshFile:
+    """A mesh with its markers and those of the files ``<name>_*.xml``; or only markers, for ``tags_of``."""
+    root = parse_xml(content)
+    if (mesh := root.find("mesh")) is None:
+        if tags_of is None:
+            raise ValueError(
+                "it holds no mesh. If it holds markers, pass it as read_mesh(mesh_path, tags=path)."
+            )
+        return MeshFile(np.empty((0, 3)), _markers(root, _triangles(tags_of), len(tags_of.points)))
+    _check_lists(mesh)
+    read = call_meshio("dolfin", re.sub(rb"\A\s*<\?xml[^>]*>", b"", content).lstrip(), ".xml")
+    blocks, warnings = element_blocks(read), []
+    cells, point_count = blocks[0].nodes, len(read.points)
+    blocks += _markers(mesh, cells, point_count)
+    name = path.name.removesuffix(".gz").rpartition(".")[0]
+    others = path.parent.glob(f"{glob.escape(name)}_*.xml")
+    # dolfin-convert's own files come first.
+    for other in sorted(others, key=lambda other: (not other.stem.endswith("_region"), other)):
+        if b"<mesh " not in (markers := normalised(other.read_bytes())) and b"<dolfin" in markers:
+            try:
+                found = _markers(parse_xml(markers), cells, point_count)
+            except ValueError as error:
+                warnings.append(f"the markers of {other.name} were not read: {error}")
+            else:
+                tagged = {block.dimension for block in blocks if block.tags is not None}
+                blocks += [block for block in found if block.dimension not in tagged]
+    return MeshFile(read.points, blocks, warnings=warnings)
+
+
+def _check_lists(mesh: Element) -> None:
+    """meshio allocates the declared sizes, and leaves the entries that are not listed undefined."""
+    if (cell_type := mesh.get("celltype")) != "triangle":
+        raise ValueError(
+            SOLID
+            if cell_type in ("tetrahedron", "hexahedron")
+            else f"its cells have the type {cell_type}, and only triangles are supported in DOLFIN XML."
+        )
+    for name, kind in [("vertices", "vertex"), ("cells", "triangle")]:
+        if (listed := mesh.find(name)) is None:
+            raise ValueError(f"it has no {name}. It is damaged.")
+        indices = _column(listed.findall(kind), "index")
+        check_count(int(_column([listed], "size")[0]), len(indices), name)
+        if not np.array_equal(np.sort(indices), np.arange(len(indices))):
+            raise ValueError(f"its {name} are not numbered from 0 without gaps. It is damaged.")
+
+
+def _triangles(file: MeshFile) -> Ints:
+    blocks = [block for block in file.blocks if block.shape == "triangle"]
+    if not blocks:
+        raise ValueError("it marks triangles, and the mesh has none.")
+    return blocks[0].nodes
+
+
+def _column(elements: list[Element], name: str) -> Ints:
+    return whole(parse_numbers(" ".join(element.get(name, "").strip() or "missing" for element in elements)))
+
+
+def _markers(parent: Element, cells: Ints, point_count: int) -> list[ElementBlock]:
+    blocks = []
+    for markers in [*parent.iter("mesh_value_collection"), *parent.iter("mesh_function")]:
+        if not (entries := markers.findall("value") or markers.findall("entity")):
+            continue
+        values = parse_numbers(" ".join(entry.get("value", "").strip() or "missing" for entry in entries))
+        if can_be_tags("", values):
+            check_count(int(_column([markers], "size")[0]), len(entries), "markers")
+            blocks += with_tags(_marked(markers, entries, cells, point_count), "", values)
+    return [block for block in blocks if block.tags is not None]
+
+
+def _marked(markers: Element, entries: list[Element], cells: Ints, point_count: int) -> ElementBlock:
+    """The entities of a mesh function or of a value collection."""
+    dimension = min(int(_column([markers], "dim")[0]), 2)  # meshio writes that of the space
+    try:
+        if markers.tag == "mesh_function":
+            if dimension == 1:
+                raise ValueError(f"it {_NUMBERED_EDGES}")
+            entities = cells if dimension == 2 else np.arange(point_count)[:, None]
+            if len(entries) != len(entities):
+                raise IndexError
+            nodes = entities[_column(entries, "index")]
+        else:
+            # DOLFIN sorts the vertices of a cell, and gives each edge the number of the vertex opposite.
+            nodes = np.sort(cells[_column(entries, "cell_index")])
+            if dimension < 2:
+                local = _column(entries, "local_entity")
+                nodes = np.take_along_axis(nodes, _OPPOSITE_EDGES[local] if dimension else local[:, None], 1)
+        return ElementBlock(("point", "line", "triangle")[dimension], nodes)
+    except IndexError:
+        raise ValueError("its markers do not fit the mesh. They belong to another, or are damaged.") from None

@@ -1,0 +1,63 @@
+"""VTK's unstructured grids, in its legacy format and in XML, through meshio."""
+
+import math
+import re
+from dataclasses import replace
+
+from dolfinx_vi4.io.meshes.mesh_file import MeshFile
+from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, tagged_by_cell_data
+
+_COUNTS = re.compile(rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA|DIMENSIONS)((?: +\d+)+)")
+_LARGEST_IMAGE = 2**24  # points of a uniform grid, which the file need not list
+
+
+def read_vtk(content: bytes) -> MeshFile:
+    if re.search(rb"(?i)DATASET +POLYDATA", content[:1024]):
+        raise ValueError(
+            "it holds VTK's POLYDATA, not an unstructured grid. "
+            "Convert it: gmsh old.vtk -save -format msh41 -o new.msh"
+        )
+    limit = _LARGEST_IMAGE if b"STRUCTURED_POINTS" in content[:1024] else len(content)
+    for keyword, words in _COUNTS.findall(content):
+        counts = [int(word) for word in words.split()]
+        count = math.prod(counts) if keyword == b"DIMENSIONS" else max(counts)
+        if count > (len(content) ** 2 if b"RECTILINEAR" in content[:1024] else limit):
+            raise ValueError(
+                f"its {keyword.decode()} declares {count} entries, more than it holds. "
+                "It is truncated or damaged."
+            )
+    # meshio decodes the title as UTF-8, and expects single line feeds.
+    version, _, *rest = content.split(b"\n", 2) + [b""] * (b"\n" not in content)
+    mesh = call_meshio("vtk", b"\n".join([version, b"title", *rest]), ".vtk")
+    file = tagged_by_cell_data(mesh)
+    if not mesh.cell_data and re.search(rb"\nCELL_DATA +\d+\s+[A-OQ-Z]", content):
+        return replace(file, warnings=["the cell data could not be read, so the mesh has no tags."])
+    return file
+
+
+def read_vtu(content: bytes) -> MeshFile:
+    markup = content.partition(b"<AppendedData")[0]
+    if b"</VTKFile>" not in content[-1024:]:
+        raise ValueError("it has no closing </VTKFile>. It is truncated: write it again.")
+    kind = re.search(rb"""<VTKFile[^>]*\stype=["'](\w+)""", markup)
+    if kind and kind[1] != b"UnstructuredGrid":
+        raise ValueError(
+            f"it holds VTK's {kind[1].decode()}, which is not supported. "
+            "Write one unstructured grid (.vtu) from one process, or XDMF."
+        )
+    if (pieces := markup.count(b"<Piece")) > 1:
+        raise ValueError(f"it has {pieces} pieces, and only one is supported. Write it as one piece.")
+    compressor = re.search(rb"""compressor=["']vtk(?!ZLib|LZMA)(\w+)""", markup)
+    if compressor:
+        raise ValueError(
+            f"it uses VTK's {compressor[1].decode()}, which is not supported. Write it with zlib."
+        )
+    for what, count in re.findall(rb"""NumberOf(Points|Cells)=["'] *(\d+)""", markup):
+        if int(count) > 1000 * len(content):
+            raise ValueError(
+                f"it declares {int(count)} {what.decode().lower()}, more than it holds. It is damaged."
+            )
+    # Later versions differ only in the node order of solid cells. A declared encoding may be out of date.
+    content = re.sub(rb"""(<VTKFile[^>]*\sversion=["'])[\d.]+""", rb"\g<1>1.0", content, count=1)
+    content = re.sub(rb"(?i)\A\s*<\?xml[^>]*utf-?(16|32)[^>]*>", b"", content, count=1).lstrip()
+    return tagged_by_cell_data(call_meshio("vtu", content, ".vtu"))
