@@ -67,6 +67,11 @@ class Refinement:
         route, rows = self._to_parents
         return route.reply(values[rows])
 
+    def inherit_at_corners(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Given values (owned cell, corner) on the parent mesh, the same on this one: zero at new corners."""
+        same = (self.corners[:, :, None] == reference_corners(self.parent)).all(axis=3)
+        return (same * self.inherit(values)[:, None]).sum(axis=2)
+
     def sum_over_children(self, values: Floats) -> Floats:
         """Given a number for each owned cell, their sum in each owned cell of the parent mesh."""
         route, rows = self._to_parents
@@ -82,16 +87,16 @@ class Refinement:
         chosen, cells = entity_mask(self.parent, dimension, parent_entities), owned_cells(self.parent)
         if dimension == 2:
             return np.flatnonzero(self.inherit(chosen[cells])).astype(np.int32)
-        chosen = self.inherit(chosen[entities_of_cells(self.parent, dimension)[cells]])
-        # Axes: cell, its corner or edge, the parent's corner or edge.
+        chosen = chosen[entities_of_cells(self.parent, dimension)[cells]]
         if dimension == 0:
-            lies_on = (self.corners[:, :, None] == reference_corners(self.parent)).all(axis=3)
+            inherited = self.inherit_at_corners(chosen) > 0
         else:
             start, end = reference_corners(self.parent)[edge_ends(self.parent).T]
             normals = (end - start)[:, ::-1] * [1, -1]
             on_line = self.corners @ normals.T == (start * normals).sum(axis=1)
-            lies_on = on_line[:, edge_ends(self.mesh)].all(axis=2)
-        found = entities_of_cells(self.mesh, dimension)[(lies_on & chosen[:, None]).any(axis=2)]
+            lies_on = on_line[:, edge_ends(self.mesh)].all(axis=2)  # cell, its edge, the parent's edge
+            inherited = (lies_on & self.inherit(chosen)[:, None]).any(axis=2)
+        found = entities_of_cells(self.mesh, dimension)[inherited]
         return np.flatnonzero(entity_mask(self.mesh, dimension, found)).astype(np.int32)
 
     @cached_property

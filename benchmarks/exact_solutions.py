@@ -1,0 +1,203 @@
+"""Problems with known solutions on meshes of a few dozen cells, and the true error of an answer.
+
+Examples A, C and D are plates with D = 1 and ν = 0. A is from Brenner, Sung, Zhang and Zhang (2012).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from scipy.spatial import Delaunay
+
+import dolfinx_vi4 as vi4
+from domains import from_arrays
+
+#: From points x (2 or 3, n) to the value and its derivatives in x, y, xx, xy and yy, as rows.
+type Jet = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Example:
+    """``problem`` takes a mesh and further arguments of the constructor. ``domain`` takes a resolution."""
+
+    problem: Callable[..., Any]
+    domain: Callable[..., mesh.Mesh]
+    exact: Jet
+
+    def coarse(self, **options: Any) -> Any:
+        return self.problem(self.domain(), **options)
+
+    def true_error(self, problem: Any) -> float:
+        """Relative, in the energy norm: that of the Hessian, to which control adds that of the value."""
+        domain, u = problem.mesh, problem.u
+        points, weights = basix.make_quadrature(domain.basix_cell(), 14)
+        x, hessian = ufl.SpatialCoordinate(domain), ufl.grad(ufl.grad(u))
+        parts = [
+            x[0],
+            x[1],
+            abs(ufl.JacobianDeterminant(domain)),
+            u,
+            hessian[0, 0],
+            hessian[0, 1],
+            hessian[1, 1],
+        ]
+        cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
+        values = fem.Expression(ufl.as_vector(parts), points).eval(domain, cells).reshape(-1, len(parts)).T
+        area, exact = values[2] * np.tile(weights, len(cells)), self.exact(values[:2])[[0, 3, 4, 5]]
+        shares = np.array([isinstance(problem, vi4.ControlProblem), 1, 2, 1])
+        error, norm = (domain.comm.allreduce(shares @ each**2 @ area) for each in (values[3:] - exact, exact))
+        return float(np.sqrt(error / norm))
+
+
+def square(n: int = 4, half_side: float = 0.5, cell: str = "triangle") -> mesh.Mesh:
+    corners = [[-half_side] * 2, [half_side] * 2]
+    return mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType[cell])
+
+
+def l_shape(n: int = 4) -> mesh.Mesh:
+    """(−1, 1)² without [0, 1) × (−1, 0], from n × n squares."""
+    points = np.stack(np.meshgrid(*[np.linspace(-1, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
+    firsts = np.arange(n * (n + 1)).reshape(n, n + 1)[:, :-1].ravel()
+    cells = np.array([[k, k + side, k + n + 2] for k in firsts for side in (1, n + 1)])
+    x, y = points[cells].mean(axis=1).T
+    return from_arrays(points, cells[(x < 0) | (y > 0)])
+
+
+def curved_disc(n: int = 3, degree: int = 4) -> mesh.Mesh:
+    """The unit disc in n rings of triangles. Those on the rim follow it with polynomials of ``degree``."""
+    rings = [k / n * np.exp(2j * np.pi * (np.arange(6 * k) / (6 * k) + k / 7)) for k in range(1, n + 1)]
+    vertices = np.concatenate([[0], *rings])
+    corners = vertices[Delaunay(np.column_stack([vertices.real, vertices.imag])).simplices]
+    x, y = basix.ufl.element("Lagrange", "triangle", degree).basix_element.points.T
+    weights = np.array([1 - x - y, x, y])
+    nodes = corners @ weights
+    for i, j in (0, 1), (0, 2), (1, 2):
+        on_rim = np.isclose(np.abs(corners[:, [i, j]]), 1).all(axis=1)
+        start, end = corners[on_rim, i, None], corners[on_rim, j, None]
+        # The arc's distance from the chord, carried into the cell by a smooth function.
+        t = ((1 + weights[j] - weights[i]) / 2).clip(1e-9, 1 - 1e-9)
+        bulge = start * (end / start) ** t - start - t * (end - start)
+        nodes[on_rim] += weights[i] * weights[j] * bulge / (t * (1 - t))
+    _, first, cells = np.unique(nodes.round(10) + 0.0, return_index=True, return_inverse=True)
+    points = np.column_stack([nodes.real.ravel(), nodes.imag.ravel()])[first]
+    return from_arrays(points, cells.reshape(nodes.shape), degree=degree)
+
+
+def polar_jet(
+    x: np.ndarray, u: Any, u_r: Any, u_rr: Any, u_t: Any = 0, u_rt: Any = 0, u_tt: Any = 0
+) -> np.ndarray:
+    """From derivatives in r and θ."""
+    r = np.maximum(np.hypot(x[0], x[1]), 1e-100)
+    c, s = x[0] / r, x[1] / r
+    around, twist = u_r / r + u_tt / r**2, u_rt / r - u_t / r**2
+    return np.array(
+        [
+            u + 0 * r,
+            c * u_r - s * u_t / r,
+            s * u_r + c * u_t / r,
+            c * c * u_rr - 2 * c * s * twist + s * s * around,
+            c * s * (u_rr - around) + (c * c - s * s) * twist,
+            s * s * u_rr + 2 * c * s * twist + c * c * around,
+        ]
+    )
+
+
+def radial(x: np.ndarray, c1: float, c2: float, c3: float, c4: float, load: float = 0) -> np.ndarray:
+    """load·r⁴/64 + c₁r² ln r + c₂r² + c₃ ln r + c₄."""
+    r = np.maximum(np.hypot(x[0], x[1]), 1e-100)
+    log = np.log(r)
+    return polar_jet(
+        x,
+        load * r**4 / 64 + (c1 * log + c2) * r**2 + c3 * log + c4,
+        load * r**3 / 16 + (c1 * (2 * log + 1) + 2 * c2) * r + c3 / r,
+        3 * load * r**2 / 16 + c1 * (2 * log + 3) + 2 * c2 - c3 / r**2,
+    )
+
+
+def clamped_to(exact: Jet, domain: mesh.Mesh) -> list[vi4.Clamped]:
+    """For a boundary that is parallel to the axes, with its outward normals found from the mesh."""
+    domain.topology.create_connectivity(1, 2)
+    facets = mesh.exterior_facet_indices(domain.topology)
+    links = domain.topology.connectivity(1, 2)
+    ends = domain.geometry.x[mesh.entities_to_geometry(domain, 1, facets)]
+    outwards = ends.mean(axis=1) - mesh.compute_midpoints(domain, 2, links.array[links.offsets[facets]])
+    axes = np.abs(ends[:, 1] - ends[:, 0])[:, :2].argmin(axis=1)
+    signs = np.sign(outwards[np.arange(len(axes)), axes])
+    return [
+        vi4.Clamped(
+            facets[(axes == axis) & (signs == sign)],
+            value=lambda x: exact(x)[0],
+            slope=lambda x, axis=axis, sign=sign: sign * exact(x)[1 + axis],
+        )
+        for axis in (0, 1)
+        for sign in (-1, 1)
+    ]
+
+
+def _a(x: np.ndarray) -> np.ndarray:
+    outside = radial(x, 0.5250406303320, -0.6286090478585, 0.01726640078805, 1.046746304033)
+    return np.where(np.hypot(x[0], x[1]) <= 0.1813445267495, radial(x, 0, -1, 0, 1), outside)
+
+
+def _a_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
+    return vi4.PlateProblem(
+        domain, lower=lambda x: 1 - x[0] ** 2 - x[1] ** 2, supports=clamped_to(_a, domain), **options
+    )
+
+
+def _c(x: np.ndarray) -> np.ndarray:
+    outside = radial(x, 51.87113285895, 1.11333285944, 8.402201422168, 14.51166714056, load=-1000)
+    return np.where(np.hypot(x[0], x[1]) <= 0.4697224581557, radial(x, 0, 0, 0, -1), outside)
+
+
+def _corner(x: np.ndarray) -> np.ndarray:
+    """The singular function r^(1 + α) g(θ) of a clamped corner of 270°."""
+    alpha, omega = 0.5444837367824639, 1.5 * np.pi
+    r = np.maximum(np.hypot(x[0], x[1]), 1e-100)
+    theta = (np.arctan2(x[1], x[0]) + np.pi / 4) % (2 * np.pi) - np.pi / 4
+    k = np.array([alpha - 1, alpha + 1])
+    sine_end, cosine_end = np.sin(k * omega) / k @ [1, -1], np.cos(k * omega) @ [1, -1]
+    waves = ((sine_end + 1j * cosine_end / k) * [1, -1])[:, None] * np.exp(1j * k[:, None] * theta)
+    g, g_t, g_tt = (((1j * k) ** order @ waves).real for order in range(3))
+    f = r ** (1 + alpha)
+    f_r = (1 + alpha) * f / r
+    return polar_jet(x, f * g, f_r * g, alpha * f_r / r * g, f * g_t, f_r * g_t, f * g_tt)
+
+
+def _d(x: np.ndarray) -> np.ndarray:
+    return _a(np.array([x[0] + 0.5, x[1] - 0.5])) + _corner(x)
+
+
+def _d_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
+    def obstacle(x: np.ndarray) -> np.ndarray:
+        return 1 - (x[0] + 0.5) ** 2 - (x[1] - 0.5) ** 2 + _corner(x)[0]
+
+    return vi4.PlateProblem(domain, lower=obstacle, supports=clamped_to(_d, domain), **options)
+
+
+_POINT = (0.1, 0.07)
+
+
+def _point(x: np.ndarray) -> np.ndarray:
+    """The fundamental solution r² ln r/8π, at a point that is no vertex."""
+    return radial(np.array([x[0] - _POINT[0], x[1] - _POINT[1]]), 1 / (8 * np.pi), 0, 0, 0)
+
+
+def _point_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
+    return vi4.PlateProblem(domain, point_loads=[(_POINT, 1)], supports=clamped_to(_point, domain), **options)
+
+
+EXAMPLES = {
+    "A": Example(_a_problem, square, _a),
+    "C": Example(
+        lambda domain, **options: vi4.PlateProblem(domain, -1e3, lower=-1, **options), curved_disc, _c
+    ),
+    "D": Example(_d_problem, l_shape, _d),
+    "point load": Example(_point_problem, square, _point),
+}

@@ -1,0 +1,241 @@
+"""Adaptive refinement: solve, estimate, mark and refine until the error is within a tolerance."""
+
+import math
+import time
+from dataclasses import dataclass
+from numbers import Real
+from typing import Self
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
+from dolfinx_vi4.elements.c0ip import C0IP
+from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.mesh.marking import is_smallest, refined_for
+from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.mesh.subdivision import quarter, triangulate
+from dolfinx_vi4.model.transfer import update_copies
+from dolfinx_vi4.problems.estimation import FINEST, Comparison, EstimableProblem
+from dolfinx_vi4.solvers.report import NotConvergedError
+from dolfinx_vi4.solvers.solver import check_count
+from dolfinx_vi4.system.system import System
+
+# Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
+_DEGREE = 4
+# One step tries to divide the error by at most this. The last aims at this fraction of the tolerance.
+_MOST_REDUCTION, _AIM = 4.0, 0.8
+# A step that would pass max_unknowns is shortened, but to no less than this reduction.
+_LEAST_REDUCTION = 1.1
+# The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
+_SOLVER_SHARE = 0.03
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Step:
+    """One mesh of ``adapt``.
+
+    Attributes:
+        unknowns: Their number, on all ranks together.
+        estimate: The estimated relative error.
+        seconds: The time taken to make the mesh, solve on it and estimate the error.
+    """
+
+    unknowns: int
+    estimate: float
+    seconds: float
+
+
+class AdaptiveProblem(EstimableProblem):
+    """A problem that can refine its mesh until it reaches an accuracy."""
+
+    _given_element: Element | None
+    _given_enforce: str | None
+    _history: tuple[Step, ...] = ()
+    # From the mesh of the user's data to this one.
+    _ancestry: tuple[Refinement, ...] = ()
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """The steps of the ``adapt`` that made this problem, with their unknowns, estimate and seconds."""
+        return self._history
+
+    def adapt(
+        self, tolerance: float = 1e-2, *, max_unknowns: int = 2_000_000, progress: bool = False
+    ) -> Self:
+        """A new, solved problem on a refined mesh, whose relative error is within ``tolerance``. Collective.
+
+        This problem and its mesh are left as they are. If no element was given, the new problem has
+        ``C0IP(4)``; if ``enforce`` was not given, it has bounds at every node. It reads the same data.
+
+        Args:
+            tolerance: For ``estimate_error().relative``.
+            max_unknowns: No refined mesh has more.
+            progress: Whether rank 0 prints a line for each mesh.
+
+        Raises:
+            NotConvergedError: The tolerance was not reached. Its ``problem`` is the most accurate one.
+        """
+        _check_tolerance(tolerance)
+        check_count("max_unknowns", max_unknowns, 1)
+        self._update_inherited_data()
+        return _Adaptation(self, float(tolerance), int(max_unknowns), progress).run()
+
+    def _adaptive_element(self) -> Element:
+        """What ``adapt`` uses if the user gave no element."""
+        return C0IP(_DEGREE)
+
+    def _system(self) -> tuple[System, Floats]:
+        self._update_inherited_data()
+        return super()._system()
+
+    def _update_inherited_data(self) -> None:
+        for refinement in self._ancestry:
+            update_copies(refinement)
+
+
+class _Adaptation[P: AdaptiveProblem]:
+    """One run of ``adapt``. Each step's problem takes its data straight from the original."""
+
+    def __init__(self, original: P, tolerance: float, max_unknowns: int, progress: bool) -> None:
+        self._original, self._tolerance, self._max_unknowns = original, tolerance, max_unknowns
+        self._comm = original.mesh.comm
+        self._prints = progress and self._comm.rank == 0
+        self._clock = time.perf_counter()
+        self._element = original._given_element or original._adaptive_element()
+        self._enforce = original._given_enforce or (
+            "nodes" if isinstance(self._element, C0IP) else "vertices"
+        )
+        self._is_uniform = isinstance(self._element, BognerFoxSchmit)
+        self._steps: list[Step] = []
+        self._streaks: Ints | None = None
+
+    def run(self) -> P:
+        mesh = self._original.mesh
+        refinement = Refinement.identity(mesh) if self._is_uniform else triangulate(mesh)
+        problem, expected = self._problem_on(refinement), 0.1
+        start: tuple[fem.Function, Refinement] | None = None
+        searches_data = True
+        while True:
+            comparison = self._solved(problem, start, expected, searches_data)
+            self._record(problem, comparison)
+            if comparison.relative <= self._tolerance:
+                return self._finished(problem, refinement, comparison)
+            if comparison.is_flat and self._may_enforce_everywhere():
+                # A plate that lies flat on a floor is exact with such bounds, but sags between nodes without.
+                self._enforce, start = "everywhere", None
+                problem = self._problem_on(refinement)
+                continue
+            reason = self._why_hopeless(problem, comparison)
+            if reason is None and (found := self._next(problem, refinement, comparison)) is not None:
+                better = comparison.rich if comparison.refinement.is_identity else problem
+                problem, refinement, step, expected = found
+                start, searches_data = (better.u, step), comparison.misses_data
+                continue
+            raise self._failure(self._finished(problem, refinement, comparison), reason)
+
+    def _problem_on(self, refinement: Refinement) -> P:
+        return self._original._inner(refinement, self._element, self._enforce)
+
+    def _solved(
+        self, problem: P, start: tuple[fem.Function, Refinement] | None, expected: float, searches_data: bool
+    ) -> Comparison[P]:
+        """Solve and estimate. What only the last mesh needs is left out until a mesh seems to be the last."""
+        problem._solve_quietly(_SOLVER_SHARE * expected, start)
+        comparison = problem._compared(expected)
+        if searches_data or comparison.relative <= self._tolerance:
+            comparison = problem._with_missed_data(comparison)
+        return comparison
+
+    def _next(
+        self, problem: P, refinement: Refinement, comparison: Comparison[P]
+    ) -> tuple[P, Refinement, Refinement, float] | None:
+        """The next problem, its refinements of the first mesh and of the last, and its expected error."""
+        remaining = comparison.relative / (_AIM * self._tolerance)
+        reduction = remaining ** (1 / math.ceil(math.log(remaining, _MOST_REDUCTION)))
+        rate = min(max(self._element._degree - 1, 1), 2)
+        while reduction >= _LEAST_REDUCTION:
+            if self._is_uniform:
+                step, streaks = quarter(problem.mesh), None
+            else:
+                step, streaks = refined_for(problem.mesh, comparison.squares, reduction, rate, self._streaks)
+            finer = refinement.then(step)
+            candidate = self._problem_on(finer)
+            if _unknowns(candidate) <= self._max_unknowns:
+                self._streaks = streaks
+                return candidate, finer, step, comparison.relative / reduction
+            reduction = 1 if self._is_uniform else math.sqrt(reduction)
+        return None
+
+    def _may_enforce_everywhere(self) -> bool:
+        return self._original._given_enforce is None and self._enforce == "nodes"
+
+    def _why_hopeless(self, problem: P, comparison: Comparison[P]) -> str | None:
+        if comparison.is_flat:
+            return (
+                "The exact solution has no curvature, so no mesh makes the error small beside it. Use C0IP "
+                'with enforce="everywhere", which gives such a solution exactly.'
+            )
+        stuck = self._comm.allreduce(comparison.squares[is_smallest(problem.mesh)].sum())
+        if max(comparison.rounding, math.sqrt(stuck) / (comparison.norm or 1)) > self._tolerance:
+            return (
+                "Double precision allows no more: the cells are too small beside their coordinates or the "
+                "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
+            )
+        if len(self._steps) >= _MOST_STEPS:
+            return f"{_MOST_STEPS} refinements have not reached it. Check that the data are not singular."
+        return None
+
+    def _record(self, problem: P, comparison: Comparison[P]) -> None:
+        before, self._clock = self._clock, time.perf_counter()
+        seconds = self._comm.allreduce(self._clock - before, MPI.MAX)
+        self._steps.append(step := Step(_unknowns(problem), float(comparison.relative), seconds))
+        if self._prints:
+            print(
+                f"mesh {len(self._steps):3d}   {step.unknowns:9,d} unknowns   "
+                f"error estimate {step.estimate:8.2e}   {seconds:8.2f} s",
+                flush=True,
+            )
+
+    def _finished(self, problem: P, refinement: Refinement, comparison: Comparison[P]) -> P:
+        """The problem, solved to the default solver's own tolerance, so that its forces balance."""
+        problem.solve()
+        problem._keep(comparison)
+        last = self._steps[-1]
+        seconds = last.seconds + self._comm.allreduce(time.perf_counter() - self._clock, MPI.MAX)
+        problem._history = (*self._steps[:-1], Step(last.unknowns, last.estimate, seconds))
+        problem._ancestry = (*self._original._ancestry, refinement)
+        problem._given_element = self._original._given_element
+        problem._given_enforce = self._original._given_enforce
+        problem._checks_resolution = True
+        return problem
+
+    def _failure(self, best: P, reason: str | None) -> NotConvergedError:
+        last = best.history[-1]
+        reason = (
+            reason or f"A finer mesh would pass max_unknowns={self._max_unknowns:,}. Raise one of the two."
+        )
+        return NotConvergedError(
+            f"The estimated error is {last.estimate:.1e} with {last.unknowns:,} unknowns, above "
+            f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found.",
+            best.report,
+            best,
+        )
+
+
+def _unknowns(problem: AdaptiveProblem) -> int:
+    return int(problem.mesh.comm.allreduce(len(problem._subspace.unknowns)))
+
+
+def _check_tolerance(tolerance: object) -> None:
+    if not isinstance(tolerance, Real) or isinstance(tolerance, bool):
+        raise TypeError(f"tolerance must be a number, such as 1e-2, not {tolerance!r}.")
+    if not 0 < float(tolerance) < math.inf:
+        raise ValueError(f"tolerance must be positive and finite, not {tolerance}.")
+    if float(tolerance) < FINEST:
+        raise ValueError(
+            f"tolerance={tolerance:g} is below what double precision allows. Use {FINEST:g} or more."
+        )

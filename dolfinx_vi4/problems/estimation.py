@@ -1,0 +1,190 @@
+"""Hierarchical error estimates: a problem is solved again in a richer space, and the answers are compared."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.elements.c0ip import C0IP
+from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.elements.hermite import HermiteElement
+from dolfinx_vi4.mesh.cells import owned_cells
+from dolfinx_vi4.mesh.marking import graded, singular_corners
+from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.model.transfer import prolong
+from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in
+from dolfinx_vi4.results.missed_data import missed_data, rough_cells
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
+from dolfinx_vi4.solvers.report import Report
+
+#: No relative error below this can be told from rounding.
+FINEST = 1e-8
+
+# The estimate is the difference times this, since the richer solution has an error of its own.
+_SAFETY = 1.8
+# At a singular vertex a higher degree gains least, so the difference there counts this much more.
+_AT_SINGULARITIES = 1.3
+# The solver's error in the richer solution, and the effect of data that it misses, over the estimate.
+_SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
+# A norm within this factor of its own rounding error is zero.
+_ROUNDING = 1e3
+# Resolving the data may add this many cells to the richer mesh, and as many again as it had.
+_SPARE_CELLS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison[P: Problem]:
+    """A solution beside a richer one.
+
+    Attributes:
+        rich: The richer problem, solved on ``refinement.mesh``.
+        squares: The estimated squared error of each owned cell of the poorer mesh.
+        norm: The energy norm of the exact solution, or of the computed one if that ``is_flat``.
+        is_flat: Whether the richer solution has no energy, apart from rounding.
+        rounding: The part of ``relative`` that rounding may explain.
+        misses_data: Whether a part of the error is due to data that the poorer mesh does not resolve.
+    """
+
+    rich: P
+    refinement: Refinement
+    squares: Floats
+    relative: float
+    norm: float
+    is_flat: bool
+    rounding: float
+    misses_data: bool = False
+
+
+class EstimableProblem(Problem, ABC):
+    """A problem that can be posed again on a refined mesh, and so can estimate its own error."""
+
+    _element: Element
+    _estimate: tuple[Report, ErrorEstimate] | None = None
+
+    def estimate_error(self) -> ErrorEstimate:
+        """The error of the last solution against the exact one, in the energy norm. Collective.
+
+        The problem is solved once more, loosely, with a degree higher by one and with bounds at every node.
+        Where the mesh misses a narrow load or obstacle, that solve is on a finer mesh. The estimate is a
+        multiple of the difference, chosen to be one to three times the true error. It is kept until the next
+        solve.
+        """
+        report = self._solved("estimate_error()")
+        if self._estimate is None or self._estimate[0] is not report:
+            return self._keep(self._with_missed_data(self._compared(expected=0.1)))
+        return self._estimate[1]
+
+    @abstractmethod
+    def _refined(self, refinement: Refinement, element: Element, enforce: str) -> Self:
+        """The same problem, not yet solved, on ``refinement.mesh``. Collective."""
+
+    def _difference(self, coarse: Self, refinement: Refinement) -> Difference:
+        """How this solution differs from that of ``coarse``, on ``refinement.parent``. Collective."""
+        difference = difference_in(self._discretisation.forms, coarse.u, self.u, refinement)
+        # Loads that cancel, as a stress-free curvature's do on a clamped plate, leave their rounding errors.
+        cancelled = 1e-24 * abs(self._discretisation.constant_energy())
+        return difference._replace(rounding=difference.rounding + cancelled)
+
+    def _inner(self, refinement: Refinement, element: Element, enforce: str) -> Self:
+        """``_refined``, for a problem that the user has not asked for and should not be warned about."""
+        with warnings.catch_warnings(action="ignore"):
+            problem = self._refined(refinement, element, enforce)
+        problem._checks_resolution = False
+        return problem
+
+    def _solve_quietly(self, rtol: float, start: tuple[fem.Function, Refinement] | None = None) -> None:
+        """Solve from the last answer, or from a Function on the parent of a refinement."""
+        initial = None
+        if start is not None:
+            initial = fem.Function(self.u.function_space)
+            prolong(start[0], initial, start[1])
+        with warnings.catch_warnings(action="ignore"):
+            self.solve(MultilevelSchwarz(rtol=rtol), initial=initial)
+
+    def _compared(self, expected: float) -> Comparison[Self]:
+        """With a richer solution, given a guess at the relative error."""
+        has_degrees = isinstance(self._element, C0IP | HermiteElement)
+        refinement = Refinement.identity(self.mesh) if has_degrees else quarter(self.mesh)
+        # A higher degree gains nothing on a jump inside a cell.
+        rough = refinement.inherit(rough_cells(self._discretisation))[owned_cells(refinement.mesh)]
+        return self._compared_on(refinement.then(graded(refinement.mesh, 4 * rough)), expected)
+
+    def _compared_on(self, refinement: Refinement, expected: float) -> Comparison[Self]:
+        element = self._element
+        if isinstance(element, C0IP):
+            element = C0IP(element.degree + 1)
+        elif isinstance(element, HermiteElement):
+            # Argyris's quintics have a third of the unknowns of all quintics.
+            element = C0IP(min(element._degree + 1, 5))
+        rich = self._inner(refinement, element, "nodes")
+        rich._solve_quietly(_SOLVER_SHARE * expected, (self.u, refinement))
+        return self._compared_with(rich, refinement)
+
+    def _compared_with(self, rich: Self, refinement: Refinement) -> Comparison[Self]:
+        """``rich`` is solved further until its solver's error is small beside the difference."""
+        comm = self.mesh.comm
+        while True:
+            difference = rich._difference(self, refinement)
+            squares = _SAFETY**2 * refinement.sum_over_children(difference.cells)
+            squares[singular_corners(self.mesh, squares).any(axis=1)] *= _AT_SINGULARITIES**2
+            error, norm, rounding = np.sqrt([comm.allreduce(squares.sum()), *difference[1:]])
+            if is_flat := norm <= _ROUNDING * rounding:
+                norm = error / _SAFETY
+                if norm <= _ROUNDING * rounding:
+                    return Comparison(rich, refinement, 0 * squares, 0.0, 0.0, True, 0.0)
+            reached, needed = rich.report.error_estimate, _SOLVER_SHARE * max(error / norm, FINEST)
+            if reached > 2 * needed:
+                rich._solve_quietly(min(needed, reached / 10))
+            if not rich.report.error_estimate < reached / 2:
+                return Comparison(rich, refinement, squares, error / norm, norm, is_flat, rounding / norm)
+
+    def _with_missed_data(self, comparison: Comparison[Self]) -> Comparison[Self]:
+        """The comparison, on a richer mesh if that is needed to see all of the data."""
+        comm = self.mesh.comm
+
+        def missed_by(problem: Self) -> tuple[Floats, float]:
+            cells = missed_data(problem._discretisation, problem._bounds, problem.u, comparison.norm)
+            return cells, math.sqrt(dot(comm, cells, cells))
+
+        own, own_size = missed_by(self)
+        if own_size <= _DATA_SHARE * max(comparison.relative, FINEST):
+            return comparison
+        most_cells = 2 * _cell_count(comparison.rich) + _SPARE_CELLS
+        while True:
+            rich = comparison.rich
+            missed, size = missed_by(rich)
+            if size <= _DATA_SHARE * max(comparison.relative, FINEST):
+                size = 0.0
+                break
+            finer = graded(rich.mesh, 2 * (missed > 0.1 * max(comm.allgather(missed.max(initial=0.0)))))
+            if finer.is_identity or _cell_count(rich) > most_cells:
+                break
+            comparison = self._compared_on(comparison.refinement.then(finer), comparison.relative or 0.1)
+        # Missed data cause an error all over the plate. It is charged to the cells that miss them.
+        relative = math.hypot(comparison.relative, size)
+        share = min(own_size / relative, 0.9) ** 2 if relative else 0.0
+        kept = (1 - share) * (relative / (comparison.relative or 1)) ** 2 * comparison.squares
+        squares = kept + share * (relative * comparison.norm * own / own_size) ** 2
+        return replace(comparison, squares=squares, relative=relative, misses_data=True)
+
+    def _keep(self, comparison: Comparison[Self]) -> ErrorEstimate:
+        indicators = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="error_indicators")
+        dofs = indicators.function_space.dofmap.list[owned_cells(self.mesh), 0]
+        indicators.x.array[dofs] = np.sqrt(comparison.squares)
+        indicators.x.scatter_forward()
+        relative = float(comparison.relative)
+        estimate = ErrorEstimate(relative, relative * float(comparison.norm), indicators)
+        self._estimate = self.report, estimate
+        return estimate
+
+
+def _cell_count(problem: Problem) -> int:
+    return int(problem.mesh.topology.index_map(2).size_global)

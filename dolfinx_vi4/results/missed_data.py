@@ -1,0 +1,179 @@
+"""What a mesh misses of a problem's data, found by sampling them densely. Every function is collective.
+
+A discretisation sees a datum only at its nodes or quadrature points. So does a richer one on the same mesh,
+and a narrow load or a pin can lie between the points of both.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.mesh.cells import batches, cell_nodes, determinants, jacobians, owned_cells
+from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.model.load_terms import DistributedLoad
+from dolfinx_vi4.parallel.collective import bounding_box, dot
+
+#: Cells, their areas or edges' lengths, and a datum's values in each: on a lattice and at quadrature points.
+type Samples = tuple[Ints, Floats, Floats, Floats]
+
+# Samples along the side of a cell: the least of these that gives the plate's length enough of them.
+_DIVISIONS = (8, 24, 72)
+_ACROSS_THE_PLATE = 256
+_SAMPLES_AT_ONCE = 2**16
+# What an element sees of a datum: its projection on this degree, by the quadrature rule of twice the degree.
+_DEGREE = 5
+# A cell is rough if the datum leaves that projection by this fraction of its size there.
+_ROUGH = 0.05
+# A point force bends a clamped plate this many times more, in the energy norm, than when it is spread out.
+_CONCENTRATION = 4
+# Pushing a plate by some fraction of its deflection changes it by at least that fraction, in the energy norm.
+_PER_DEPTH = 2
+
+
+def rough_cells(discretisation: Discretisation) -> Mask:
+    """The owned cells in which a coefficient, such as the stiffness, jumps or is far from any polynomial."""
+    mesh, loads = discretisation.subspace.carrier.mesh, _loads(discretisation)
+    rough = np.zeros(len(owned_cells(mesh)), bool)
+    for field in _unknown(discretisation):
+        if field.facets is None and field not in loads:
+            misfit, size = np.zeros((2, len(rough)))
+            for cells, _, values, seen in _in_cells(field, dense=False):
+                rest = values - seen @ _projection(mesh.basix_cell())
+                misfit[cells], size[cells] = np.abs(rest).max(axis=1), np.abs(values).max(axis=1)
+            # The tail of a smooth bump is no polynomial either, but it is too small to matter.
+            rough |= misfit > _ROUGH * size + 1e-4 * mesh.comm.allreduce(size.max(initial=0.0), MPI.MAX)
+    return rough
+
+
+def missed_data(discretisation: Discretisation, bounds: Bounds, u: fem.Function, norm: float) -> Floats:
+    """For each owned cell, the rough size of the error that is due to data missed there.
+
+    The errors are relative to ``norm``, the energy norm of the solution ``u``, and add up in squares.
+    """
+    mesh = u.function_space.mesh
+    span, length = float(np.ptp(bounding_box(mesh.comm, u.x.array[:, None]))), _length(mesh)
+    # A datum that is far smaller than would move the plate by so much does not matter, however rough it is.
+    telling = dict.fromkeys(_loads(discretisation), norm**2 / span if span else 0.0)
+    for bc in discretisation.bcs:
+        telling |= {bc.value: span * length, bc.slope: span}
+    parts = [_missed_integral(field, telling.get(field, 0.0)) for field in _unknown(discretisation)]
+    return np.sqrt(sum((part**2 for part in parts), _missed_obstacles(u, bounds, span) ** 2))
+
+
+def _loads(discretisation: Discretisation) -> list[Field | None]:
+    return [term.density for term in discretisation.terms if isinstance(term, DistributedLoad)]
+
+
+def _unknown(discretisation: Discretisation) -> list[Field]:
+    """The data that are not known to be polynomials, and have values between quadrature points."""
+    return [field for field in discretisation.fields() if field.degree is None and field.rule is None]
+
+
+def _missed_integral(field: Field, least_total: float) -> Floats:
+    """From peaks between the quadrature points, relative to the integral of |datum| or to ``least_total``.
+
+    A feature that those points do see is left to the richer solution.
+    """
+    missed, total = np.zeros(len(owned_cells(field.mesh))), 0.0
+    for cells, sizes, values, seen in (
+        _in_cells(field, dense=True) if field.facets is None else _on_edges(field)
+    ):
+        low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
+        hidden = values - values.clip(2 * low - high, 2 * high - low)
+        missed[cells] += sizes * np.abs(hidden).mean(axis=1)
+        total += float(sizes @ np.abs(values).mean(axis=1))
+    return _CONCENTRATION * missed / (max(field.mesh.comm.allreduce(total), least_total) or 1)
+
+
+def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float) -> Floats:
+    """From how far u passes an obstacle, relative to the range of its values."""
+    mesh = u.function_space.mesh
+    depths, solution = np.zeros(len(owned_cells(mesh))), Field("u", u, mesh)
+    # An obstacle that is constant cannot hide between nodes.
+    for sign, obstacle in [
+        each for each in ((1, bounds.lower), (-1, bounds.upper)) if not each[1].is_uniform
+    ]:
+        for divisions, cells in _by_size(mesh, dense=True):
+            points = _lattice(mesh.basix_cell(), divisions)
+            values = solution.sample(points, cells)
+            beyond = sign * (obstacle.sample(points, cells) - values) - 1e-12 * np.abs(values)
+            depths[cells] = np.maximum(depths[cells], beyond.max(axis=1))
+    deepest = mesh.comm.allreduce(depths.max(initial=0.0), MPI.MAX)
+    if not deepest:
+        return depths
+    # Lifting the plate at the deepest point lifts it at the others too, so the depths do not add up.
+    return depths / np.sqrt(dot(mesh.comm, depths, depths)) * _PER_DEPTH * deepest / (span + deepest)
+
+
+def _in_cells(field: Field, dense: bool) -> Iterator[Samples]:
+    mesh, cell = field.mesh, field.mesh.basix_cell()
+    for divisions, cells in _by_size(mesh, dense):
+        points = _lattice(cell, divisions)
+        scales = np.abs(determinants(jacobians(mesh, points.mean(axis=0, keepdims=True), cells)))[:, 0]
+        values, seen = (field.sample(each, cells) for each in (points, _rule(cell)[0]))
+        yield cells, basix.cell.volume(cell) * scales, values, seen
+
+
+def _on_edges(field: Field) -> Iterator[Samples]:
+    widths, interval = _widths(field.mesh), basix.CellType.interval
+    dense, sparse = (
+        field.on_edges(each) for each in (_lattice(interval, _DIVISIONS[-1]), _rule(interval)[0])
+    )
+    for (_, cells, values), (*_, seen) in zip(dense, sparse, strict=True):
+        ours = cells < len(widths)
+        yield cells[ours], widths[cells[ours]], values[ours], seen[ours]
+
+
+def _length(mesh: Mesh) -> float:
+    return float(np.ptp(bounding_box(mesh.comm, mesh.geometry.x), axis=0).max())
+
+
+def _widths(mesh: Mesh) -> Floats:
+    return np.ptp(cell_nodes(mesh, owned_cells(mesh)), axis=2).max(axis=0)
+
+
+def _by_size(mesh: Mesh, dense: bool) -> Iterator[tuple[int, Ints]]:
+    """Batches of owned cells, each with the number of samples that they need along a side."""
+    needed = dense * _ACROSS_THE_PLATE * _widths(mesh) / _length(mesh)
+    classes = np.searchsorted(_DIVISIONS[:-1], needed)
+    for number, divisions in enumerate(_DIVISIONS):
+        for cells in batches(
+            mesh.comm, owned_cells(mesh)[classes == number], _SAMPLES_AT_ONCE // divisions**2
+        ):
+            yield divisions, cells
+
+
+@cache
+def _lattice(cell: basix.CellType, divisions: int) -> Floats:
+    """The centres of equal parts of the reference cell. None is on an edge, where a datum may jump."""
+    if cell == basix.CellType.interval:
+        return (np.arange(divisions)[:, None] + 0.5) / divisions
+    boxes = np.indices((divisions, divisions)).reshape(2, -1).T
+    if cell == basix.CellType.quadrilateral:
+        return (boxes + 0.5) / divisions
+    points = np.vstack([boxes + 1 / 3, boxes + 2 / 3]) / divisions
+    return points[points.sum(axis=1) < 1]
+
+
+def _rule(cell: basix.CellType) -> tuple[Floats, Floats]:
+    return basix.make_quadrature(cell, 2 * _DEGREE)
+
+
+@cache
+def _projection(cell: basix.CellType) -> Floats:
+    """The matrix from values at the points of ``_rule`` to their projection, on the coarsest lattice."""
+    points, weights = _rule(cell)
+    at_rule, at_lattice = (
+        basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, _DEGREE, each)
+        for each in (points, _lattice(cell, _DIVISIONS[0]))
+    )
+    return (at_rule * weights).T @ at_lattice
