@@ -1,0 +1,93 @@
+"""A plate's moments, shear forces and stresses."""
+
+import math
+from collections.abc import Sequence
+
+import basix
+import numpy as np
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.elements.energy import BendingEnergy
+from dolfinx_vi4.mesh.cells import basis_values, owned_cells, positions, reference_corners
+from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
+from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.results.cell_layers import CellLayers
+from dolfinx_vi4.results.cuts import Cuts
+from dolfinx_vi4.results.fluxes import Fluxes
+from dolfinx_vi4.results.patch_fit import Patches, fit_and_blend
+
+
+class InternalForces:
+    """The moments and shear forces of the deflection ``u``, by patch recovery. Every method is collective.
+
+    Attributes:
+        moments, shear_forces: Discontinuous Functions of the degree of ``u``, which ``fill`` overwrites.
+    """
+
+    def __init__(self, u: fem.Function, energy: BendingEnergy, terms: Sequence[Term]) -> None:
+        self._mesh = mesh = u.function_space.mesh
+        self._degree = degree = u.ufl_element().degree
+        self.moments, self.shear_forces = (
+            fem.Function(fem.functionspace(mesh, ("DG", degree, shape)), name=name)
+            for name, shape in (("moments", (2, 2)), ("shear_forces", (2,)))
+        )
+        self._nodes = self.moments.function_space.element.interpolation_points
+        self._triangles_per_cell = len(reference_corners(mesh)) - 2
+        self._patch_size = _patch_size(
+            degree, self._triangles_per_cell * mesh.topology.index_map(2).size_global
+        )
+        # k layers about a vertex on a straight boundary contain 3k² triangles.
+        self._layers = CellLayers(mesh, math.ceil(math.sqrt(self._patch_size / 3)))
+        self._cuts = Cuts(u, energy.bending, terms, self._layers)
+        self._fluxes = Fluxes(u, energy, terms, self._layers)
+
+    def fill(self) -> None:
+        """Recover both from the present ``u``."""
+        mesh, cuts = self._mesh, self._cuts.find()
+        hats = basis_values(basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1), self._nodes)
+        layers, least_cells = self._layers, math.ceil(self._patch_size / self._triangles_per_cell)
+        # Across one row of quadratic triangles, the errors of its two kinds of cell look like a gradient.
+        narrow = layers.are_in_strips(cuts) & (self._degree == 2 and self._triangles_per_cell == 1)
+        patches = Patches(layers.sectors(cuts), least_cells, layers.layers, narrow)
+        nodes = np.moveaxis(positions(mesh, self._nodes, owned_cells(mesh)), 0, 2)
+        recovered = fit_and_blend(self._fluxes.samples(cuts), patches, self._degree, nodes, hats)
+        _assign(self.moments, -recovered[..., [0, 2, 2, 1]])
+        _assign(self.shear_forces, -recovered[..., 3:])
+
+
+def von_mises_stress(moments: fem.Function, thickness: Datum, tension: Expr | None = None) -> fem.Function:
+    """The von Mises stress of N/t ± 6M/t², on the face where it is greater, as a new Function. Collective."""
+    space = moments.function_space
+    mesh, nodes = space.mesh, space.element.interpolation_points
+    cells, degree = owned_cells(mesh), space.ufl_element().degree
+    # A polynomial on each cell gives a thickness that jumps its own value on each side.
+    field = Field("thickness", thickness, mesh, POSITIVE)
+    fitted = field.in_form(degree)
+    field.refresh()
+    t = Field("thickness", fitted, mesh).sample(nodes, cells)[..., None]
+    bending = 6 * moments.x.array.reshape(-1, 4)[space.dofmap.list[cells]] / t**2
+    membrane = np.zeros(1)
+    if tension is not None:
+        membrane = fem.Expression(tension, nodes, mesh.comm).eval(mesh, cells).reshape(bending.shape) / t
+    xx, xy, _, yy = np.moveaxis(np.array([membrane + bending, membrane - bending]), 3, 0)
+    stress = fem.Function(fem.functionspace(mesh, ("DG", degree)), name="von_mises")
+    _assign(stress, np.sqrt((xx**2 - xx * yy + yy**2 + 3 * xy**2).max(axis=0))[..., None])
+    return stress
+
+
+def _patch_size(degree: int, triangles: int) -> float:
+    """The least number of triangles in a patch.
+
+    The moments of quadratics have errors of order h that change from cell to cell. On an irregular mesh their
+    fitted gradient converges only if patches hold more and more cells, while they still shrink.
+    """
+    return 20 * max(triangles / 2000, 1) ** (1 / 3) if degree == 2 else 5
+
+
+def _assign(function: fem.Function, values: Floats) -> None:
+    """Set a discontinuous Function from its values (cell, node, component) in the owned cells."""
+    dofmap = function.function_space.dofmap
+    function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: len(values)]] = values
+    function.x.scatter_forward()
