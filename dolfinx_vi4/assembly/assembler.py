@@ -1,30 +1,26 @@
 """From forms on a carrier to a system, assembling the matrix only when its coefficients changed."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
-from functools import cached_property
+from contextlib import ExitStack, closing
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.bilinear_form import BilinearForm
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.assembly.on_constant import on_constant
 from dolfinx_vi4.assembly.support_rows import SupportRows
+from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.model.term import CellMatrices
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.options import configure_matrix
 from dolfinx_vi4.system.system import System
 
 
 class Assembler:
-    """The compiled form and the latest matrix. Every method is collective.
+    """The bilinear form and its latest matrix. Every method is collective.
 
     Of the carrier's matrix it keeps only the rows near the supports, which give both the load that the
     supports' values cause and the forces that the supports exert.
@@ -35,6 +31,7 @@ class Assembler:
         self._subspace = discretisation.subspace
         self._comm = self._subspace.carrier.mesh.comm
         self._options_prefix = options_prefix
+        self._form = BilinearForm(discretisation.subspace.carrier, discretisation.terms)
         self._inputs = [c.value for a in discretisation.forms for c in a.constants()]
         self._inputs += [c.x.array for a in discretisation.forms for c in a.coefficients()]
         self._assembled_from: list[Floats] = []
@@ -70,25 +67,6 @@ class Assembler:
             matrix.destroy()
         self._matrices = None
 
-    @cached_property
-    def _forms(self) -> list[fem.Form]:
-        return [fem.form(form) for form in self._parts.forms]
-
-    @cached_property
-    def _forms_on_constant(self) -> list[fem.Form]:
-        return [fem.form(action) for form in self._parts.forms if (action := on_constant(form)) is not None]
-
-    def _on_constant(self, cell_matrices: Sequence[CellMatrices]) -> Floats:
-        """a(1, φ) for the basis functions φ of the carrier's owned dofs."""
-        dofmap = self._subspace.carrier.dofmap
-        action = np.zeros(local_size(dofmap.index_map))
-        for form in self._forms_on_constant:
-            action += fem.assemble_vector(form).array
-        for cells, blocks in cell_matrices:
-            np.add.at(action, dofmap.list[cells], blocks.sum(axis=2))
-        reduce_over_ghosts(self._comm, dofmap.index_map, action, MPI.SUM)
-        return action[: dofmap.index_map.size_local]
-
     def _current_matrices(self) -> tuple[SupportRows, Operator]:
         cell_matrices = self._parts.cell_matrices()
         inputs = self._inputs + [part.blocks for part in cell_matrices]
@@ -101,28 +79,19 @@ class Assembler:
         return self._matrices
 
     def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple[SupportRows, Operator]:
-        with ExitStack() as temporary, ExitStack() as on_failure:
-            matrix = assemble_matrix(self._forms[0])
-            temporary.callback(matrix.destroy)
-            for cells, blocks in cell_matrices:
-                for dofs, block in zip(self._subspace.carrier.dofmap.list[cells], blocks, strict=True):
-                    matrix.setValuesLocal(dofs, dofs, block, PETSc.InsertMode.ADD_VALUES)
-            matrix.assemble()
-            for form in self._forms[1:]:
-                other = assemble_matrix(form)
-                other.assemble()
-                matrix.axpy(1.0, other)
-                other.destroy()
-            if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
-                raise ValueError("a assembles to NaN or infinity. Check the data in it.")
-            action = self._on_constant(cell_matrices)
-            support_rows = SupportRows(matrix, self._parts.near_supports, action)
-            on_failure.callback(support_rows.destroy)
-            reduced = self._subspace.reduce(matrix)
-            on_failure.callback(reduced.destroy)
-            temporary.close()
-            configure_matrix(reduced, self._options_prefix)
-            on_unknowns = support_rows.reduced_action(self._subspace, action)
-            operator = Operator(reduced, self._subspace.unknowns, self._options_prefix, on_unknowns)
+        subspace, near, prefix = self._subspace, self._parts.near_supports, self._options_prefix
+        with ExitStack() as on_failure:
+            with closing(self._form.assemble(cell_matrices)) as matrix:
+                action = matrix.on_constant
+                support_rows = SupportRows(matrix.rows(near), near, action)
+                on_failure.callback(support_rows.destroy)
+                reduced = matrix.reduced(subspace)
+            if isinstance(reduced, GlobalRows) and PETSc.Options(f"{prefix}A_").getAll():
+                reduced = reduced.to_petsc()
+            if not isinstance(reduced, GlobalRows):
+                on_failure.callback(reduced.destroy)
+                configure_matrix(reduced, prefix)
+            on_unknowns = support_rows.reduced_action(subspace, action)
+            operator = Operator(reduced, subspace.unknowns, prefix, on_unknowns)
             on_failure.pop_all()
         return support_rows, operator

@@ -19,21 +19,16 @@ class SupportRows:
     Arrays hold owned entries of the carrier. Every method is collective.
 
     Args:
-        matrix: The carrier's. Only its rows ``near`` are read.
+        matrix: The rows ``near`` of the carrier's matrix. It is taken over.
         near: The owned dofs near the supports, sorted.
         on_constant: a(1, φ) for each basis function φ.
     """
 
     def __init__(self, matrix: PETSc.Mat, near: Ints, on_constant: Floats) -> None:
-        first, last = matrix.getOwnershipRange()
-        rows = PETSc.IS().createGeneral((first + near).astype(PETSc.IntType), comm=matrix.comm)
-        columns = PETSc.IS().createStride(last - first, first, 1, comm=matrix.comm)
-        self._matrix = matrix.createSubMatrix(rows, columns)
-        rows.destroy()
-        columns.destroy()
+        self._matrix = matrix
         self._near = near
         self._rows = OwnedRows(self._matrix)
-        self._defect = self._rows.residual(on_constant[near], np.ones(last - first))
+        self._defect = self._rows.residual(on_constant[near], np.ones(len(on_constant)))
 
     def coupling(self, lift: Floats) -> Floats:
         """a(g, φ) for every φ, where g is zero away from the supports."""

@@ -1,7 +1,8 @@
 """A rank's rows of a PETSc matrix as plain arrays, and products that rounding does not spoil."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -14,22 +15,62 @@ from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.halo import Halo
 
 
-class OwnedRows:
-    """Compressed rows whose columns are positions in ``halo``. Every method is collective."""
+class GlobalRows(NamedTuple):
+    """A rank's compressed rows of a matrix, with increasing global columns, of which it owns ``width``.
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
-        comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRangeColumn()
-        indptr, columns, values = matrix.getValuesCSR()
+    Attributes:
+        diagonal_places: The diagonal's places in ``values``, if the matrix is known to be exactly symmetric.
+    """
+
+    comm: MPI.Comm
+    width: int
+    indptr: Ints
+    columns: Ints
+    values: Floats
+    diagonal_places: Indices | None = None
+
+    def to_petsc(self) -> PETSc.Mat:
+        """A new AIJ matrix. On one rank it shares these arrays. Collective."""
+        sizes = (len(self.indptr) - 1, PETSc.DECIDE), (self.width, PETSc.DECIDE)
+        indptr, columns = (each.astype(PETSc.IntType, copy=False) for each in (self.indptr, self.columns))
+        return PETSc.Mat().createAIJWithArrays(sizes, (indptr, columns, self.values), comm=self.comm)
+
+
+class OwnedRows:
+    """Compressed rows whose columns are positions in ``halo``. Every method is collective.
+
+    Args:
+        matrix: An AIJ matrix, which is copied, or rows, whose arrays are taken over.
+    """
+
+    def __init__(self, matrix: PETSc.Mat | GlobalRows) -> None:
+        if not isinstance(matrix, GlobalRows):
+            matrix = GlobalRows(matrix.comm.tompi4py(), matrix.getLocalSize()[1], *matrix.getValuesCSR())
+        comm, width, indptr, columns, values, self._diagonal_places = matrix
+        first = sum(comm.allgather(width)[: comm.rank])
+        last = first + width
         foreign = np.flatnonzero((columns < first) | (columns >= last) if comm.size > 1 else [])
         ghosts, places = np.unique(columns[foreign], return_inverse=True)
         self.halo = Halo(comm, last - first, ghosts)
-        columns -= first
+        if first:
+            columns -= first
         columns[foreign] = self.halo.owned + places
         self.matrix = BlockMatrix(_unsigned(indptr), _unsigned(columns), values)
         self._foreign = foreign
 
+    def to_petsc(self) -> PETSc.Mat:
+        """A new AIJ matrix. On one rank it shares these arrays."""
+        halo, (indptr, local, values) = self.halo, self.matrix
+        columns = local.view(np.int32)
+        if halo.comm.size > 1:
+            columns = columns.astype(PETSc.IntType) + halo.first
+            columns[self._foreign] = halo.to_global(local[self._foreign])
+        return GlobalRows(halo.comm, halo.owned, indptr.view(np.int32), columns, values).to_petsc()
+
     def symmetrise(self) -> Indices:
         """Copy the upper triangle of a square matrix to the lower. Returns the diagonal entries' places."""
+        if self._diagonal_places is not None:
+            return self._diagonal_places
         halo, (indptr, columns, values) = self.halo, self.matrix
         cursors = indptr[:-1].copy()
         _mirror(indptr, columns, values, cursors)

@@ -18,7 +18,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -49,7 +49,8 @@ class Operator:
     Vectors are NumPy arrays of the owned entries. Every method is collective.
 
     Args:
-        matrix: An AIJ matrix with a symmetric pattern, which is taken over. Its upper triangle counts.
+        matrix: An AIJ matrix, or its rows, which is taken over. Its pattern is symmetric, and its upper
+            triangle counts.
         on_constant: A c, free of cancellation, where c = ``unknowns.functionals[:, 0]`` stands for the
             constant function. With ``None`` the matrix is taken to be exact.
 
@@ -59,16 +60,18 @@ class Operator:
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, unknowns: Unknowns, options_prefix: str, on_constant: Floats | None = None
+        self,
+        matrix: PETSc.Mat | GlobalRows,
+        unknowns: Unknowns,
+        options_prefix: str,
+        on_constant: Floats | None = None,
     ) -> None:
         self.comm: MPI.Comm = unknowns.mesh.comm
-        self.matrix = matrix
+        self._matrix = None if isinstance(matrix, GlobalRows) else matrix
         self.unknowns = unknowns
         self.options_prefix = options_prefix
         self._workspace: tuple[Hashable, Workspace] | None = None
-        diagonal = matrix.getDiagonal()
-        self.diagonal: Floats = diagonal.array_r.copy()
-        diagonal.destroy()
+        self.diagonal = _diagonal_of(matrix)
         self.rows = OwnedRows(matrix)
         if anywhere(self.comm, ~(self.diagonal > 0)):
             self.destroy()
@@ -83,6 +86,14 @@ class Operator:
         cover = self._couplings.cover() if self._couplings else 0.0
         # Only a form that is not symmetric, and is about to be refused, has a large defect.
         self.stiffen(_RAISE * self.diagonal + cover - np.minimum(self.excess, self.diagonal / 2))
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        """The stored matrix for PETSc. The default solver does not need it, so the first read makes it."""
+        if self._matrix is None:
+            self._matrix = self.rows.to_petsc()
+            self._matrix.setOptionsPrefix(f"{self.options_prefix}A_")
+        return self._matrix
 
     def apply(self, x: Floats) -> Floats:
         """A x."""
@@ -117,10 +128,11 @@ class Operator:
         before, self.diagonal = self.diagonal, self.diagonal + change
         self.excess = self.excess + (self.diagonal - before)
         self.rows.matrix.values[self._diagonal_places] = self.diagonal
-        diagonal = self.matrix.createVecLeft()
-        diagonal.array_w[:] = self.diagonal
-        self.matrix.setDiagonal(diagonal)
-        diagonal.destroy()
+        if self._matrix is not None:
+            diagonal = self._matrix.createVecLeft()
+            diagonal.array_w[:] = self.diagonal
+            self._matrix.setDiagonal(diagonal)
+            diagonal.destroy()
 
     def workspace[W: Workspace](self, key: Hashable, build: Callable[[], W]) -> W:
         """A solver's factors or hierarchy, kept for the next solve with the same ``key``.
@@ -140,10 +152,21 @@ class Operator:
     def destroy(self) -> None:
         self.release_workspace()
         self.rows.destroy()
-        self.matrix.destroy()
+        if self._matrix is not None:
+            self._matrix.destroy()
 
     def _has_derivatives(self) -> bool:
         return anywhere(self.comm, ~self._is_value)
+
+
+def _diagonal_of(matrix: PETSc.Mat | GlobalRows) -> Floats:
+    if isinstance(matrix, GlobalRows):
+        assert matrix.diagonal_places is not None
+        return matrix.values[matrix.diagonal_places]
+    vector = matrix.getDiagonal()
+    diagonal = vector.array_r.copy()
+    vector.destroy()
+    return diagonal
 
 
 class _Couplings:

@@ -1,0 +1,215 @@
+"""The local matrices of the usual terms on triangles and parallelograms, made without the form compiler.
+
+Each function here restates a term's UFL form, which remains the definition. Every integral is exact.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.assembly.coefficients import CellPolynomial, NotPolynomialError
+from dolfinx_vi4.assembly.local_matrices import LocalMatrices
+from dolfinx_vi4.assembly.reference_tensors import cell_tensor, edge_frames, edge_tensor
+from dolfinx_vi4.elements.energy import BendingEnergy
+from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
+from dolfinx_vi4.mesh.cells import (
+    cell_nodes,
+    edge_ends,
+    entities_of_cells,
+    is_affine,
+    local_cells,
+    owned_cells,
+)
+from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
+from dolfinx_vi4.model.foundations import BondedFoundation
+from dolfinx_vi4.model.tension import Tension
+from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.parallel.collective import anywhere
+
+
+def has_affine_cells(mesh: Mesh) -> bool:
+    """Whether all cells are straight triangles, or parallelograms but for rounding. Collective."""
+    if is_affine(mesh) or mesh.geometry.cmaps[0].degree > 1:
+        return is_affine(mesh)
+    a, b, c, d = np.moveaxis(cell_nodes(mesh, local_cells(mesh)), 2, 0)
+    rounding = 4 * EPSILON * np.maximum(np.abs(a), np.abs(d)).max(axis=0)
+    return not anywhere(mesh.comm, np.abs((d - c) - (b - a)) > rounding)
+
+
+def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices] | None:
+    """A term's bilinear form on affine cells, for the present data, or ``None`` if it must be compiled."""
+    # A subclass may have another form, so the types must match exactly.
+    try:
+        if type(term) is InteriorPenaltyEnergy:
+            law = _Law(term.bending, space.mesh)
+            return [_bending(space, law), *_EdgeMatrices(term, space, law).groups()]
+        if type(term) is BendingEnergy:
+            return [_bending(space, _Law(term.bending, space.mesh))]
+        if type(term) is BondedFoundation:
+            return [_foundation(space, term)]
+        if type(term) is Tension:
+            return [_tension(space, term)]
+    except NotPolynomialError:
+        pass
+    return None
+
+
+class _Law:
+    """A bending law's present values. Symmetric tensors are triples (xx, yy, xy)."""
+
+    def __init__(self, bending: Bending, mesh: Mesh) -> None:
+        self._bending = bending
+        self._coefficients = [CellPolynomial(each, mesh) for each in bending.coefficients]
+        degrees = [each.degree for each in self._coefficients]
+        self.is_isotropic = isinstance(bending, IsotropicBending)
+        self.degree = sum(degrees) if self.is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
+
+    def moduli(self, points: Floats, cells: Ints, frames: Ints | int = 0) -> tuple[Floats, ...]:
+        return self._bending.moduli(*(each.at(points, cells, frames) for each in self._coefficients))
+
+    def products(self, moduli: tuple[Floats, ...], left: Floats, right: Floats) -> Floats:
+        """κ:Cκ' (a, b, point, cell) for the tensors κ of ``left`` (3, a, cell) and κ' of ``right``."""
+        d11, d22, d12, d66, *angle = moduli
+        left, right = left[:, :, None, None], right[:, :, None]
+        k11, k22, k12 = left if self.is_isotropic else turned(*left, *angle)
+        r11, r22, r12 = right if self.is_isotropic else turned(*right, *angle)
+        return (d11 * k11 + d12 * k22) * r11 + (d12 * k11 + d22 * k22) * r22 + 4 * d66 * k12 * r12
+
+
+def _on_cells(
+    space: fem.FunctionSpace, order: int, degree: int, density: Callable[[Floats, Ints, Floats], Floats]
+) -> LocalMatrices:
+    """∫ of a product of derivatives of one ``order``, with data of some ``degree``.
+
+    ``density(points, cells, gradients)`` gives the factors for a unit area, from ∇X and ∇Y (2, 2, cell).
+    """
+    mesh, cells = space.mesh, owned_cells(space.mesh)
+    tensor = cell_tensor(space.ufl_element().basix_element, order, degree)
+
+    def factors(batch: slice) -> Floats:
+        x, y = cell_nodes(mesh, cells[batch])
+        a, b, c, d = x[:, 1] - x[:, 0], x[:, 2] - x[:, 0], y[:, 1] - y[:, 0], y[:, 2] - y[:, 0]
+        determinant = a * d - b * c
+        gradients = np.array([[d, -b], [-c, a]]) / determinant
+        return density(tensor.points, cells[batch], gradients) * np.abs(determinant)
+
+    return LocalMatrices(space.dofmap.list[: len(cells)], partial(tensor.combine, factors), order > 0)
+
+
+def _bending(space: fem.FunctionSpace, law: _Law) -> LocalMatrices:
+    def density(points: Floats, cells: Ints, gradients: Floats) -> Floats:
+        (a, b), (c, d) = gradients
+        # ∇²φ = φ_XX ∇X∇X + φ_XY (∇X∇Y + ∇Y∇X) + φ_YY ∇Y∇Y
+        hessians = np.array(
+            [[a * a, 2 * a * c, c * c], [b * b, 2 * b * d, d * d], [a * b, a * d + b * c, c * d]]
+        )
+        return law.products(law.moduli(points, cells), hessians, hessians)
+
+    return _on_cells(space, 2, law.degree, density)
+
+
+def _foundation(space: fem.FunctionSpace, term: BondedFoundation) -> LocalMatrices:
+    modulus = CellPolynomial(term._k, space.mesh)
+    return _on_cells(space, 0, modulus.degree, lambda points, cells, _: modulus.at(points, cells))
+
+
+def _tension(space: fem.FunctionSpace, term: Tension) -> LocalMatrices:
+    force = [CellPolynomial(term.force[place], space.mesh) for place in ((0, 0), (1, 1), (0, 1))]
+
+    def density(points: Floats, cells: Ints, gradients: Floats) -> Floats:
+        xx, yy, xy = (each.at(points, cells) for each in force)
+        x, y = gradients[:, 0, None], gradients[:, 1, None]
+        return (xx * x + xy * y)[:, None] * x + (xy * x + yy * y)[:, None] * y
+
+    return _on_cells(space, 1, max(each.degree for each in force), density)
+
+
+class _EdgeMatrices:
+    """∫ σ j(u) j(v) − m(u) j(v) − m(v) j(u) on the owned edges.
+
+    j is the sum of the outward slopes and m the mean of the moments M_nn, over the edge's sides: its two
+    cells, or one cell where the slope is given. A side is named by its place in the cells' table of edges.
+    """
+
+    def __init__(self, term: InteriorPenaltyEnergy, space: fem.FunctionSpace, law: _Law) -> None:
+        self._term, self._space, self._law = term, space, law
+        self._element = space.ufl_element().basix_element
+        self._frames = edge_frames(self._element)
+        self._strength = (
+            None if term.edges.strength is None else CellPolynomial(term.edges.strength, space.mesh)
+        )
+
+    def groups(self) -> list[LocalMatrices]:
+        mesh, term = self._space.mesh, self._term
+        edges, owned = entities_of_cells(mesh, 1).ravel(), mesh.topology.index_map(1).size_local
+        sides = np.arange(len(edges), dtype=np.int32)
+        first, last = np.empty((2, len(term.boundary)), np.int32)
+        first[edges[::-1]], last[edges] = sides[::-1], sides
+        clamped, inner = term.clamped[:owned], ~term.boundary[:owned]
+        first, last = first[:owned], last[:owned]
+        joined = np.flatnonzero(inner & ~clamped)
+        return [
+            self._group(np.array([first[joined], last[joined]])),
+            self._group(np.concatenate([first[clamped], last[clamped & inner]])[None]),
+        ]
+
+    def _group(self, sides: Ints) -> LocalMatrices:
+        mesh, shared = self._space.mesh, self._frames.on_edge
+        vertices = entities_of_cells(mesh, 0)
+        cells, edges = np.divmod(sides, vertices.shape[1])
+        starts = vertices[cells, edge_ends(mesh)[edges, 0]]
+        frames = 2 * edges + (starts != starts[0])
+        table = self._space.dofmap.list
+        dofs = [
+            table[cell[:, None], self._frames.dofs[frame]] for cell, frame in zip(cells, frames, strict=True)
+        ]
+        tensor = edge_tensor(self._element, len(sides), self._law.degree)
+
+        def factors(batch: slice) -> Floats:
+            return self._factors(tensor.points, cells[:, batch], frames[:, batch])
+
+        return LocalMatrices(
+            np.hstack([dofs[0], *(each[:, shared:] for each in dofs[1:])]), partial(tensor.combine, factors)
+        )
+
+    def _factors(self, points: Floats, cells: Ints, frames: Ints) -> Floats:
+        count, size = cells.shape
+        slopes = np.zeros((1 + count, size))
+        partners = np.zeros((2 + 3 * count, points.shape[1] if self._law.degree else 1, size))
+        moments, penalty = partners[1 + count :], 0.0
+        for side, (cell, frame) in enumerate(zip(cells, frames, strict=True)):
+            corners = np.take_along_axis(
+                cell_nodes(self._space.mesh, cell), self._frames.corners[frame][None], 2
+            )
+            (tx, wx), (ty, wy) = np.moveaxis(corners[..., 1:] - corners[..., :1], 2, 1)
+            square = tx * tx + ty * ty
+            length = np.sqrt(square)
+            # With n = (−ty, tx)/length: ∂ₙ = (∂Y − foot ∂X)/height and ∂ₜ = ∂X/length.
+            foot, height = (tx * wx + ty * wy) / square, (tx * wy - ty * wx) / length
+            slopes[0] += foot / np.abs(height)
+            slopes[1 + side] = -1 / np.abs(height)
+            moduli = self._law.moduli(points, cell, frame)
+            across, along, twist = self._normal_moment(moduli, tx / length, ty / length)
+            normal, mixed = across / height**2, twist / (height * length)
+            moments[0] += (normal * foot - mixed) * foot + along / square
+            moments[1 + 2 * side] = mixed - 2 * normal * foot
+            moments[2 + 2 * side] = normal
+            if self._strength is None:
+                penalty += self._term.penalty * across / length / count
+            else:
+                penalty += self._strength.at(points, cell) * across * length / count**2
+        partners[: 1 + count] = penalty * slopes[:, None]
+        moments *= -2 / count
+        return (slopes * length)[:, None, None] * partners
+
+    def _normal_moment(self, moduli: tuple[Floats, ...], tx: Floats, ty: Floats) -> tuple[Floats, ...]:
+        """The coefficients of ∂ₙₙ, ∂ₜₜ and ∂ₙₜ in M_nn."""
+        if self._law.is_isotropic:
+            return moduli[0], moduli[2], np.zeros(())
+        xx, yy, xy = tx * tx, ty * ty, tx * ty
+        tensors = np.array([[yy, xx, -2 * xy], [xx, yy, 2 * xy], [-xy, xy, xx - yy]])
+        return tuple(self._law.products(moduli, tensors[:, :1], tensors)[0])

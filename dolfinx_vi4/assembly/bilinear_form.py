@@ -1,0 +1,162 @@
+"""The matrix of a sum of terms on the carrier.
+
+Terms that have local matrices on affine cells are summed directly. The others are compiled by FFCx and
+assembled by DOLFINx, and then the whole matrix is PETSc's.
+"""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import cached_property, partial
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.assembly.affine_terms import has_affine_cells, local_matrices
+from dolfinx_vi4.assembly.local_matrices import LocalMatrices, MatrixSum
+from dolfinx_vi4.assembly.on_constant import on_constant
+from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.lagrange import LagrangeSubspace
+from dolfinx_vi4.linalg.rows import GlobalRows
+from dolfinx_vi4.model.term import CellMatrices, Term
+from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+
+_NOT_FINITE = "a assembles to NaN or infinity. Check the data in it."
+
+
+class BilinearForm:
+    """The sum of the terms' bilinear forms. Every method is collective."""
+
+    def __init__(self, carrier: fem.FunctionSpace, terms: Sequence[Term]) -> None:
+        self._carrier, self._terms = carrier, terms
+        self._compiled: dict[int, _CompiledForm | None] = {}
+
+    def assemble(self, cell_matrices: Sequence[CellMatrices]) -> "DirectMatrix | PetscMatrix":
+        """The matrix for the present data, with ``cell_matrices`` added. The caller closes it."""
+        carrier = self._carrier
+        comm, dofmap = carrier.mesh.comm, carrier.dofmap
+        groups = [
+            LocalMatrices(dofmap.list[cells], partial(_copy_triangles, blocks), annul_constants=False)
+            for cells, blocks in cell_matrices
+        ]
+        forms = []
+        for index, term in enumerate(self._terms):
+            if self._is_affine and (matrices := local_matrices(term, carrier)) is not None:
+                groups += matrices
+            elif (form := self._compiled_form(index)) is not None:
+                forms.append(form)
+        # An overflow is refused later, when it has reached the entries.
+        with np.errstate(over="ignore", invalid="ignore"):
+            direct = MatrixSum(comm, dofmap.index_map, groups) if groups else None
+        action = np.zeros(local_size(dofmap.index_map)) if direct is None else direct.on_constant
+        for form in forms:
+            form.add_on_constant(action)
+        reduce_over_ghosts(comm, dofmap.index_map, action, MPI.SUM)
+        action = action[: dofmap.index_map.size_local]
+        if direct is not None and not forms:
+            return DirectMatrix(direct, action)
+        return PetscMatrix(direct, [form.bilinear for form in forms], action)
+
+    @cached_property
+    def _is_affine(self) -> bool:
+        return has_affine_cells(self._carrier.mesh)
+
+    def _compiled_form(self, index: int) -> "_CompiledForm | None":
+        if index not in self._compiled:
+            u, v = ufl.TrialFunction(self._carrier), ufl.TestFunction(self._carrier)
+            form = self._terms[index].bilinear_form(u, v)
+            self._compiled[index] = None if form is None else _CompiledForm(form)
+        return self._compiled[index]
+
+
+class DirectMatrix:
+    """A carrier's matrix that is a sum of local ones. Only the parts that are asked for are formed.
+
+    Attributes:
+        on_constant: a(1, φ) for the basis functions φ of the owned dofs, free of cancellation.
+    """
+
+    def __init__(self, matrices: MatrixSum, on_constant: Floats) -> None:
+        self._matrices, self.on_constant = matrices, on_constant
+
+    def rows(self, dofs: Ints) -> PETSc.Mat:
+        """A new matrix of the rows of some owned dofs."""
+        return _finite(self._matrices.rows(dofs)).to_petsc()
+
+    def reduced(self, subspace: Subspace) -> GlobalRows | PETSc.Mat:
+        """TᵀA T."""
+        if type(subspace) is LagrangeSubspace:
+            return _finite(self._matrices.submatrix(subspace.dofs))
+        whole = _finite(self._matrices.submatrix(np.arange(len(self.on_constant)))).to_petsc()
+        try:
+            return subspace.reduce(whole)
+        finally:
+            whole.destroy()
+
+    def close(self) -> None:
+        del self._matrices
+
+
+class PetscMatrix:
+    """A carrier's matrix that has compiled ``forms`` in it. Its members are those of ``DirectMatrix``."""
+
+    def __init__(self, direct: MatrixSum | None, forms: Sequence[fem.Form], on_constant: Floats) -> None:
+        self.on_constant = on_constant
+        with ExitStack() as on_failure:
+            if direct is None:
+                matrix, forms = assemble_matrix(forms[0]), forms[1:]
+                matrix.assemble()
+            else:
+                matrix = direct.submatrix(np.arange(len(on_constant))).to_petsc()
+            on_failure.callback(matrix.destroy)
+            for form in forms:
+                other = assemble_matrix(form)
+                other.assemble()
+                matrix.axpy(1.0, other)
+                other.destroy()
+            if not np.isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+                raise ValueError(_NOT_FINITE)
+            on_failure.pop_all()
+        self._matrix = matrix
+
+    def rows(self, dofs: Ints) -> PETSc.Mat:
+        comm, (first, last) = self._matrix.comm, self._matrix.getOwnershipRange()
+        rows = PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=comm)
+        columns = PETSc.IS().createStride(last - first, first, 1, comm=comm)
+        chosen = self._matrix.createSubMatrix(rows, columns)
+        rows.destroy()
+        columns.destroy()
+        return chosen
+
+    def reduced(self, subspace: Subspace) -> PETSc.Mat:
+        return subspace.reduce(self._matrix)
+
+    def close(self) -> None:
+        self._matrix.destroy()
+
+
+class _CompiledForm:
+    def __init__(self, form: ufl.Form) -> None:
+        self.bilinear = fem.form(form)
+        action = on_constant(form)
+        self._action = None if action is None else fem.form(action)
+
+    def add_on_constant(self, action: Floats) -> None:
+        if self._action is not None:
+            action += fem.assemble_vector(self._action).array
+
+
+def _copy_triangles(blocks: Floats, triangles: Floats) -> None:
+    triangles[:] = blocks[:, *np.tril_indices(blocks.shape[1])]
+
+
+def _finite(rows: GlobalRows) -> GlobalRows:
+    with np.errstate(over="ignore", invalid="ignore"):
+        require(rows.comm, np.isfinite(rows.values.sum()), _NOT_FINITE)
+    return rows
