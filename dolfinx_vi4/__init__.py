@@ -13,7 +13,10 @@ from dolfinx_vi4.io.plots import plot_convergence, plot_solution
 from dolfinx_vi4.io.read_mesh import read_mesh
 from dolfinx_vi4.io.save import save
 from dolfinx_vi4.model.bending import hessian_form
-from dolfinx_vi4.model.supports import Clamped, SimplySupported
+from dolfinx_vi4.model.foundations import Winkler
+from dolfinx_vi4.model.loads import EdgeMoment, LineLoad, PatchLoad
+from dolfinx_vi4.model.materials import Orthotropic
+from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, PointSupport, Resting, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.variational import VIProblem
@@ -35,14 +38,23 @@ __all__ = [
     "Clamped",
     "CoarseSpace",
     "ControlProblem",
+    "EdgeMoment",
+    "ElasticSupport",
+    "Guided",
+    "LineLoad",
     "Morley",
     "MultilevelSchwarz",
     "NotConvergedError",
+    "Orthotropic",
+    "PatchLoad",
     "PlateProblem",
+    "PointSupport",
     "Report",
+    "Resting",
     "SimplySupported",
     "Subdomains",
     "VIProblem",
+    "Winkler",
     "c0ip_form",
     "evaluate",
     "hessian_form",

@@ -16,6 +16,8 @@ _WAYS_TO_GET_IT = f"""Ways to get DOLFINx {_SUPPORTED} with petsc4py, for real n
 def check_environment() -> None:
     """Raise ``ImportError`` if DOLFINx is missing or unsupported, and ``ValueError`` if its scalars are."""
     _require("mpi4py.MPI", "DOLFINx and mpi4py")  # first: some builds find libmpi only through it
+    if int((found := _require("mpi4py", "mpi4py").__version__).split(".")[0]) < 4:
+        raise ImportError(f"dolfinx_vi4 needs mpi4py 4 or later, and found {found}.\n{_WAYS_TO_GET_IT}")
     dolfinx = _require("dolfinx", "DOLFINx")
     version = getattr(dolfinx, "__version__", "of unknown version")
     if version.split(".")[:2] != _SUPPORTED.split("."):

@@ -2,13 +2,12 @@
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh
 from scipy.spatial import Delaunay
 
 import dolfinx_vi4 as vi4
+from domains import from_arrays
 
 COMM = MPI.COMM_WORLD
 P2 = vi4.C0IP(2, penalty=5)
@@ -18,15 +17,6 @@ def square(n, cell="triangle", low=0.0, high=1.0, comm=COMM):
     return mesh.create_rectangle(
         comm, [[low, low], [high, high]], [n, n], mesh.CellType[cell], ghost_mode=mesh.GhostMode.shared_facet
     )
-
-
-def from_arrays(points, cells, cell="triangle", degree=1, comm=COMM):
-    """A ghosted mesh from the arrays of rank 0."""
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(2,)))
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, np.array(cells, np.int64), domain, np.array(points, float), partitioner)
 
 
 def perturbed_square(n, seed=0, cell="triangle", amount=0.2, comm=COMM):

@@ -67,7 +67,7 @@ def test_modules_form_no_cycle():
 
 
 def test_importing_the_package_is_silent_and_loads_no_optional_library():
-    heavy = {"clarabel", "daqp", "h5py", "matplotlib", "pyfive", "scipy.optimize"}
+    heavy = {"clarabel", "daqp", "gmsh", "h5py", "matplotlib", "meshio", "pyfive", "scipy.optimize"}
     script = f"import sys; from dolfinx_vi4 import *; print(sorted({heavy} & set(sys.modules)))"
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT, env=os.environ, capture_output=True, text=True

@@ -28,7 +28,7 @@ EXACT = vi4.ActiveSet()
 )
 def test_markers_find_lines_and_the_boundary_of_regions(marker, edges):
     domain = square(4)
-    facets = select_facets("support", marker, domain)
+    facets = select_facets("where", marker, domain)
     assert count(facets < domain.topology.index_map(1).size_local) == edges
 
 

@@ -1,4 +1,4 @@
-"""The obstacles, as bounds on the values at vertices."""
+"""The obstacles, as bounds on the unknowns."""
 
 from mpi4py import MPI
 
@@ -6,13 +6,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
-from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.lagrange import node_entities
-from dolfinx_vi4.mesh.cells import batches, lattice, owned_cells
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.nodal import NodalUnknowns
 from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.model.edge_supports import RestingEdges
 from dolfinx_vi4.model.fields import Datum, Field, Range
+from dolfinx_vi4.model.point_supports import RigidPoints
 from dolfinx_vi4.parallel.collective import anywhere, failing_together
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 
 _LOWER = Range(lambda values: values < np.inf, "finite or -inf")
 _UPPER = Range(lambda values: values > -np.inf, "finite or +inf")
@@ -20,69 +21,131 @@ _UPPER = Range(lambda values: values > -np.inf, "finite or +inf")
 # first is rounding. The second is the seven digits to which a mesh file may place the boundary.
 _CROSSING_SLACK = 1e-10
 _CUTTING_SLACK = 1e-4
-_SAMPLES_PER_DEGREE = 4
+# The same for a point support, as a fraction of the obstacle's height near it.
+_PIN_SLACK = 1e-6
+_CUTS = "cuts a support, so no deflection meets both:"
+_MOVE = "Move the obstacle, or make it infinite where it is absent."
+_TOO_CLOSE = (
+    'The bounds are too close for enforce="everywhere" on this mesh, so refine it or use enforce="nodes": '
+    "the polynomials that stand for lower and upper have the coefficients {} and {}"
+)
 
 
 class Bounds:
-    """Every method is collective.
+    """The obstacles and the ``Resting`` supports, as a box for the unknowns. Every method is collective.
 
     Attributes:
         space: The piecewise linear space, in which quantities at vertices live.
+        nodes: The unknowns that carry the bounds.
+        lower, upper: The obstacles.
+        resting: The supports.
+        exist: Whether there is any of these.
+        at_nodes: The obstacles' latest values at those nodes.
     """
 
-    def __init__(self, subspace: Subspace, lower: Datum | None, upper: Datum | None) -> None:
-        self._subspace = subspace
+    def __init__(self, discretisation: Discretisation, lower: Datum | None, upper: Datum | None) -> None:
+        self._subspace = subspace = discretisation.subspace
         self._mesh = mesh = subspace.carrier.mesh
-        self._lower = Field("lower", -np.inf if lower is None else lower, mesh, _LOWER)
-        self._upper = Field("upper", np.inf if upper is None else upper, mesh, _UPPER)
+        self.lower = Field("lower", -np.inf if lower is None else lower, mesh, _LOWER)
+        self.upper = Field("upper", np.inf if upper is None else upper, mesh, _UPPER)
+        self.resting = [term for term in discretisation.terms if isinstance(term, RestingEdges)]
+        self._pins = [term for term in discretisation.terms if isinstance(term, RigidPoints)]
+        self.exist = lower is not None or upper is not None or bool(self.resting)
         self.space = fem.functionspace(mesh, ("Lagrange", 1))
-        self._bounded = subspace.unknowns.is_vertex_value
-        self._nodes = np.argsort(node_entities(self.space)[1])[subspace.unknowns.entities[self._bounded]]
+        self.nodes = NodalUnknowns(subspace, self.space, all_nodes=subspace.enforce != "vertices")
+        self._resting_dofs = [
+            fem.locate_dofs_topological(self.nodes.space, 1, term.facets) for term in self.resting
+        ]
+        self.at_nodes = self._box = np.zeros(0), np.zeros(0)
+        self._is_resting = np.zeros(self.nodes.size, bool)
 
     def on_unknowns(self, lift: Floats) -> tuple[Floats, Floats]:
         """The present bounds on each unknown, once they are found to agree with each other and with g."""
-        lower, upper = self._lower.at_nodes(self.space), self._upper.at_nodes(self.space, least=True)
+        nodes = self.nodes
+        self.at_nodes = lower, upper = self.read()
         self._require_order(lower, upper, _CROSSING_SLACK, "The bounds cross: lower is {} and upper is {}")
-        supported = np.arange(len(lower)) < self.space.dofmap.index_map.size_local
-        supported[self._nodes] = False
-        held = self._at_vertices(lift)
-        cuts = "cuts a support, so no deflection meets both:"
+        supported = np.zeros(nodes.size, bool)
+        supported[nodes.fixed] = True
+        given = self._at_nodes(lift)
         self._require_order(
-            lower, held, _CUTTING_SLACK, f"lower {cuts} it is {{}}, the support {{}}", supported
+            lower, given, _CUTTING_SLACK, f"lower {_CUTS} it is {{}}, the support {{}}", supported
         )
         self._require_order(
-            held, upper, _CUTTING_SLACK, f"upper {cuts} it is {{1}}, the support {{0}}", supported
+            given, upper, _CUTTING_SLACK, f"upper {_CUTS} it is {{1}}, the support {{0}}", supported
         )
-        bounds = np.full((2, len(self._bounded)), [[-np.inf], [np.inf]])
-        bounds[:, self._bounded] = np.minimum(lower, upper)[self._nodes], upper[self._nodes]
-        return bounds[0], bounds[1]
+        self._check_pins(lower, upper)
+        heights = self._resting_heights(given, upper, supported)
+        if nodes.bernstein is not None:
+            lower, upper = nodes.bernstein.majorant(self.lower, 1), -nodes.bernstein.majorant(self.upper, -1)
+            self._require_order(lower, upper, _CUTTING_SLACK, _TOO_CLOSE, ~supported)
+        if heights is not None:
+            self._is_resting = np.isfinite(heights) & (heights >= lower)
+            lower = np.maximum(lower, heights)
+        self._box = lower, upper = np.minimum(lower, upper), upper
+        return nodes.on_unknowns(lower, -np.inf), nodes.on_unknowns(upper, np.inf)
 
-    def fill(self, function: fem.Function, values: Floats) -> None:
-        """Set a Function of ``space`` from an array over the unknowns. It stays zero on the supports."""
-        function.x.array[self._nodes] = values[self._bounded]
-        function.x.scatter_forward()
+    def read(self) -> tuple[Floats, Floats]:
+        """The obstacles' present values at the nodes."""
+        return self.lower.at_nodes(self.nodes.space), self.upper.at_nodes(self.nodes.space, least=True)
 
-    def penetration(self, u: fem.Function) -> float:
-        """The most by which ``u`` passes an obstacle, on a lattice in each cell."""
-        points = lattice(self._mesh, _SAMPLES_PER_DEGREE * u.ufl_element().degree)
-        solution, deepest = Field("u", u, self._mesh), 0.0
-        for cells in batches(self._mesh.comm, owned_cells(self._mesh), 1024):
-            lower, values, upper = (
-                field.sample(points, cells) for field in (self._lower, solution, self._upper)
-            )
-            deepest = np.maximum(lower - values, values - upper).max(initial=deepest)
-        return float(self._mesh.comm.allreduce(deepest, MPI.MAX))
+    def split(self, forces: Floats) -> tuple[Floats, Floats]:
+        """Split the forces on the unknowns: the obstacles' at the vertices, the supports' at the nodes."""
+        forces = self.nodes.on_dofs(forces)
+        from_supports = np.where(self._is_resting & (forces > 0), forces, 0.0)
+        return self.nodes.to_vertices(forces - from_supports), from_supports
 
-    def _at_vertices(self, lift: Floats) -> Floats:
+    def contact_set(self, sides: Floats) -> Floats:
+        """±1 at the vertices nearest to the unknowns with ``sides`` ±1."""
+        return np.sign(self.nodes.to_vertices(self.nodes.on_dofs(sides), nearest=True))
+
+    def unenforced_excess(self, u: fem.Function) -> float:
+        """How far u passes the bounds of eliminated unknowns, and of fixed Bernstein coefficients."""
+        nodes, (lower, upper) = self.nodes, self._box
+        dofs = nodes.eliminated if self._pins else np.zeros(0, np.int64)
+        if nodes.bernstein is not None:
+            dofs = np.concatenate([dofs, nodes.fixed])
+        elif not self._pins:
+            return 0.0
+        values = nodes.coefficients(Field("u", u, self._mesh))[dofs]
+        excess = np.maximum(lower[dofs] - values, values - upper[dofs]).max(initial=0.0)
+        return float(self._mesh.comm.allreduce(excess, MPI.MAX))
+
+    def _at_nodes(self, lift: Floats) -> Floats:
         if not anywhere(self._mesh.comm, lift):
-            return np.zeros(local_size(self.space.dofmap.index_map))
+            return np.zeros(self.nodes.size)
         function = fem.Function(self._subspace.carrier)
         function.x.array[: len(lift)] = lift
         function.x.scatter_forward()
-        return Field("The supports' value", function, self._mesh).at_nodes(self.space)
+        return Field("The supports' value", function, self._mesh).at_nodes(self.nodes.space)
+
+    def _resting_heights(self, given: Floats, upper: Floats, supported: Mask) -> Floats | None:
+        if not self.resting:
+            return None
+        heights = np.full(self.nodes.size, -np.inf)
+        for term, dofs in zip(self.resting, self._resting_dofs, strict=True):
+            name, height = term.height.name, np.full(self.nodes.size, -np.inf)
+            height[dofs] = term.height.at_nodes(self.nodes.space)[dofs]
+            self._require_order(height, upper, _CUTTING_SLACK, f"upper {_CUTS} it is {{1}}, {name} is {{0}}")
+            self._require_order(
+                height, given, _CUTTING_SLACK, f"{name} {_CUTS} it is {{}}, the other {{}}", supported
+            )
+            heights[dofs] = np.maximum(heights, self.nodes.coefficients(term.height))[dofs]
+        return heights
+
+    def _check_pins(self, lower: Floats, upper: Floats) -> None:
+        for pin in self._pins:
+            values, points = pin.values(), pin.points
+            for sign, field, at_nodes in ((1, self.lower, lower), (-1, self.upper, upper)):
+                heights, near = points.values_of(field), at_nodes[self.nodes.space.dofmap.list[points.cells]]
+                scale = self._mesh.comm.allreduce(np.abs(near[np.isfinite(near)]).max(initial=0.0), MPI.MAX)
+                for k in np.flatnonzero(sign * (heights - values) > _PIN_SLACK * scale):
+                    raise ValueError(
+                        f"{field.name} {_CUTS} it is {heights[k]:.8g}, {pin.name} is {values[k]:.8g} at "
+                        f"{point_text(points.x[k])}. {_MOVE}"
+                    )
 
     def _require_order(
-        self, below: Floats, above: Floats, slack: float, fault: str, where: Mask | bool = True
+        self, below: Floats, above: Floats, slack: float, words: str, where: Mask | bool = True
     ) -> None:
         comm = self._mesh.comm
         broken = (below > above) & where
@@ -92,17 +155,16 @@ class Bounds:
         broken &= below - above > allowed
         with failing_together(comm):
             for node in np.flatnonzero(broken)[:1]:
-                point = point_text(self.space.tabulate_dof_coordinates()[node])
+                point = point_text(self.nodes.space.tabulate_dof_coordinates()[node])
                 raise ValueError(
-                    f"{fault.format(f'{below[node]:.8g}', f'{above[node]:.8g}')} at {point}. Move the "
-                    "obstacle, or make it infinite where it is absent."
+                    f"{words.format(f'{below[node]:.8g}', f'{above[node]:.8g}')} at {point}. {_MOVE}"
                 )
 
     def _change(self, values: Floats) -> Floats:
-        """At each vertex, the widest range of the finite values on a cell there."""
-        nodes = self.space.dofmap.list
+        """At each node, the widest range of the finite values on a cell there."""
+        nodes = self.nodes.space.dofmap.list
         finite = np.where(np.isfinite(values), values, np.nan)[nodes]
         change = np.zeros(len(values))
         np.fmax.at(change, nodes, (np.fmax.reduce(finite, axis=1) - np.fmin.reduce(finite, axis=1))[:, None])
-        reduce_over_ghosts(self._mesh.comm, self.space.dofmap.index_map, change, MPI.MAX)
+        reduce_over_ghosts(self._mesh.comm, self.nodes.space.dofmap.index_map, change, MPI.MAX)
         return change

@@ -9,10 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
+from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.model.term import CellMatrices, Functional, Term
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
@@ -39,6 +40,18 @@ class Discretisation:
         """Read the user's data again."""
         for term in self.terms:
             term.refresh()
+
+    def fields(self) -> list[Field]:
+        """The user's data in all terms."""
+        return [field for term in self.terms for field in term.all_fields()]
+
+    def coefficient_arrays(self) -> list[Floats]:
+        """The arrays that ``refresh`` and ``prepare_matrix`` write."""
+        return [array for term in self.terms for array in term.coefficient_arrays()]
+
+    def why_unresolved(self) -> list[str]:
+        """A warning for each datum that the latest assembly found too narrow for the mesh."""
+        return [reason for term in self.terms if (reason := term.why_unresolved()) is not None]
 
     def prepare_matrix(self) -> None:
         """Update what derives from the data, before a is assembled again."""
@@ -75,16 +88,22 @@ class Discretisation:
 
     def _near_supports(self) -> Ints:
         """The owned dofs of the cells that touch a support."""
-        mesh, dofmap = self._carrier.mesh, self._carrier.dofmap
+        mesh = self._carrier.mesh
         vertices = entities_of_cells(mesh, 0)
         supported = vertices_of(
             mesh, np.concatenate([np.zeros(0, np.int32), *(bc.facets for bc in self.bcs)])
         )
         supported |= entity_mask(mesh, 0, vertices[self.subspace.pinned_cells].ravel())
-        near = np.zeros(local_size(dofmap.index_map), np.int8)
-        near[dofmap.list[supported[vertices].any(axis=1)]] = 1
-        reduce_over_ghosts(mesh.comm, dofmap.index_map, near, MPI.MAX)
-        return np.flatnonzero(near[: dofmap.index_map.size_local])
+        return dofs_near(self._carrier, supported[vertices].any(axis=1))
+
+
+def dofs_near(space: fem.FunctionSpace, cells: Mask) -> Ints:
+    """The owned dofs of the cells that any rank marks, sorted. Collective."""
+    dofs = space.dofmap.index_map
+    near = np.zeros(local_size(dofs), np.int8)
+    near[space.dofmap.list[cells]] = 1
+    reduce_over_ghosts(space.mesh.comm, dofs, near, MPI.MAX)
+    return np.flatnonzero(near[: dofs.size_local])
 
 
 def _compiled(form: ufl.Form) -> Functional:

@@ -31,7 +31,7 @@ class Argyris(HermiteElement):
 
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> HermiteSubspace:
         subspace = super()._subspace(mesh, bcs)
-        skeleton, constraints = subspace.dofs.skeleton, subspace.constraints
+        skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
         hinges = np.flatnonzero((constraints.fixed[1] ^ constraints.clamped[1])[: skeleton.owned[1]])
         bent = gentle_turns(skeleton, hinges) != 0
         if anywhere(mesh.comm, bent[skeleton.edge_vertices[hinges]].all(axis=1)):

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 from petsc4py import PETSc
 
@@ -27,6 +28,8 @@ class Subspace(ABC):
     unknowns: Unknowns
     #: For each unknown, the carrier's dof that it stands for. ``None`` if some unknowns are derivatives.
     dofs: Ints | None = None
+    #: Where bounds hold: "vertices", "nodes" or "everywhere".
+    enforce = "vertices"
     #: The owned cells that contain a rigid point support.
     pinned_cells: Ints = np.zeros(0, np.int32)
 
@@ -56,11 +59,24 @@ class Subspace(ABC):
 
     @abstractmethod
     def destroy(self) -> None:
-        """Free the PETSc objects that it holds."""
+        """Free its PETSc objects."""
+
+    @property
+    def unpinned(self) -> "Subspace":
+        """The subspace before point supports eliminated some of its unknowns."""
+        return self
+
+    @property
+    def kept(self) -> Ints | slice:
+        """Which of the unknowns of ``unpinned`` are this one's."""
+        return slice(None)
 
 
 class Element(ABC):
     """A choice of discretisation. It holds no mesh, so one may serve many problems."""
+
+    #: The values of ``enforce`` that it can honour.
+    _enforcements: ClassVar[tuple[str, ...]] = ("vertices", "nodes", "everywhere")
 
     @abstractmethod
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:

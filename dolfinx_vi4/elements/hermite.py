@@ -19,7 +19,7 @@ from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
-from dolfinx_vi4.parallel.products import local_rows, multiply
+from dolfinx_vi4.parallel.products import galerkin_product, local_rows, multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
 _CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-parallel rectangles"}
@@ -30,6 +30,7 @@ class HermiteElement(Element):
     """An element given by its ``DofLayout``. Its unknowns meet the supports, so forms have no edge terms."""
 
     _layout: ClassVar[DofLayout]
+    _enforcements = ("vertices",)
 
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
         return HermiteSubspace(Skeleton(mesh), self._layout, bcs)
@@ -58,7 +59,7 @@ class HermiteSubspace(Subspace):
                 f"{skeleton.shape}. Use element={_ALTERNATIVES.get(skeleton.shape, 'C0IP()')} on it."
             )
         self.carrier = fem.functionspace(skeleton.mesh, layout.carrier)
-        self.dofs = dofs = HermiteDofs(skeleton, layout)
+        self.all_dofs = dofs = HermiteDofs(skeleton, layout)
         self.constraints = constraints = Constraints(dofs, bcs)
         chosen = self._in_cell_order(np.flatnonzero(constraints.free & dofs.owned))
         self.unknowns = self._describe(chosen)
@@ -77,11 +78,7 @@ class HermiteSubspace(Subspace):
         )
 
     def reduce(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        product = matrix.ptap(self._extension)
-        # The product keeps its intermediate matrices alive, and a copy does not.
-        reduced = product.copy()
-        product.destroy()
-        return reduced
+        return galerkin_product(matrix, self._extension)
 
     def restrict(self, load: Floats) -> Floats:
         return multiply(self._extension, load, transposed=True)
@@ -102,7 +99,7 @@ class HermiteSubspace(Subspace):
         """A new matrix from a function's nodal values to each unknown's mean over the cells that share it."""
         nodes = space.dofmap.index_map
         columns = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts])
-        means = self.constraints.free_basis.T @ self.dofs.averages(space)
+        means = self.constraints.free_basis.T @ self.all_dofs.averages(space)
         return self._distribute(means, self._numbers, columns, (len(self.unknowns), nodes.size_local))
 
     def destroy(self) -> None:
@@ -116,13 +113,13 @@ class HermiteSubspace(Subspace):
 
     def _in_cell_order(self, chosen: Ints) -> Ints:
         """Neighbours in the mesh become neighbours in memory; a vertex's unknowns stay together."""
-        of_cells = self.dofs.of_cells
-        first_cell = np.full(len(self.dofs), len(of_cells))
+        of_cells = self.all_dofs.of_cells
+        first_cell = np.full(len(self.all_dofs), len(of_cells))
         np.minimum.at(first_cell, of_cells, np.arange(len(of_cells))[:, None])
         return chosen[np.argsort(first_cell[chosen], kind="stable")]
 
     def _describe(self, chosen: Ints) -> Unknowns:
-        dofs, constraints, skeleton = self.dofs, self.constraints, self.dofs.skeleton
+        dofs, constraints, skeleton = self.all_dofs, self.constraints, self.all_dofs.skeleton
         fixed = np.concatenate(constraints.fixed)
         return Unknowns(
             mesh=skeleton.mesh,
@@ -138,7 +135,7 @@ class HermiteSubspace(Subspace):
 
     def _global_numbers(self, chosen: Ints) -> Ints:
         """For each free degree of freedom, ghosts included, the row of its unknown."""
-        dofs, skeleton = self.dofs, self.dofs.skeleton
+        dofs, skeleton = self.all_dofs, self.all_dofs.skeleton
         numbers = np.zeros(dofs.first_on_edges + skeleton.counts[1])
         numbers[chosen] = (skeleton.mesh.comm.exscan(len(chosen)) or 0) + np.arange(len(chosen))
         parts = (

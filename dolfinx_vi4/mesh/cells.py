@@ -61,6 +61,16 @@ def lattice(mesh: Mesh, divisions: int) -> Floats:
     return basix.create_lattice(mesh.basix_cell(), divisions, basix.LatticeType.equispaced, True)
 
 
+def sub_cells(mesh: Mesh, divisions: int) -> Floats:
+    """The corners (piece, corner, 2) of the divisions² congruent pieces of the reference cell."""
+    corners = reference_corners(mesh)
+    origins = np.indices((divisions, divisions)).reshape(2, -1).T
+    if len(corners) == 4:
+        return (origins[:, None] + corners) / divisions
+    upright, inverted = (origins[origins.sum(axis=1) < divisions - k, None] for k in (0, 1))
+    return np.vstack([upright + corners, inverted + 1 - corners]) / divisions
+
+
 def basis_values(element: Any, points: Floats) -> Floats:
     """A scalar Basix element's functions (point, function), exactly 0 or 1 at its nodes."""
     table = element.tabulate(0, points)[0, ..., 0]

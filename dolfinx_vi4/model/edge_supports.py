@@ -50,7 +50,7 @@ class RigidEdges(SupportTerm):
         if isinstance(support, SimplySupported):
             slope_facets = facets[:0]
         if not isinstance(support, Guided):
-            self.facets = facets
+            self.facets = self.line_facets = facets
         for edges, has_slope in ((slope_facets, True), (np.setdiff1d(self.facets, slope_facets), False)):
             value = slope = None
             if not isinstance(support, Guided):
@@ -65,8 +65,9 @@ class RestingEdges(SupportTerm):
     """The bound u ≥ ``height`` on ``facets``."""
 
     def __init__(self, support: Resting, name: str, mesh: Mesh, facets: Ints) -> None:
-        self.facets = facets
+        self.facets = self.line_facets = facets
         self.height = Field(f"{name}.value", support.value, mesh, facets=facets)
+        self.fields = [self.height]
 
 
 class ElasticEdges(SupportTerm):
@@ -75,32 +76,36 @@ class ElasticEdges(SupportTerm):
     def __init__(
         self, support: ElasticSupport, name: str, mesh: Mesh, spring_facets: Ints, slope_facets: Ints
     ) -> None:
-        self._normal = ufl.FacetNormal(mesh)
+        self._normal, self.line_facets = ufl.FacetNormal(mesh), spring_facets
         self.fields = self._stiffness, self._rotational = (
             Field(f"{name}.stiffness", support.stiffness, mesh, NOT_NEGATIVE, spring_facets),
             Field(f"{name}.rotational", support.rotational, mesh, NOT_NEGATIVE, slope_facets),
         )
-        self._springs, self._hinges = EdgeIntegral(mesh, spring_facets), EdgeIntegral(mesh, slope_facets)
+        # DOLFINx allows one set of tags in a form. Each coefficient vanishes off its own edges.
+        self._integral, self._slope_facets = (
+            EdgeIntegral(mesh, np.union1d(spring_facets, slope_facets)),
+            slope_facets,
+        )
         self._k, self._c = (field.in_form(_SPRING_DEGREE) for field in self.fields)
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form | None:
         form = ufl.Form([])
         if not self._stiffness.is_zero:
-            form += self._springs(self._k * u * v)
+            form += self._integral(self._k * u * v)
         if not self._rotational.is_zero:
             slopes = [ufl.dot(ufl.grad(w), self._normal) for w in (u, v)]
             across = [(slope("+") - slope("-")) / 2 for slope in slopes]
-            form += self._hinges(self._c * slopes[0] * slopes[1], ufl.avg(self._c) * across[0] * across[1])
+            form += self._integral(self._c * slopes[0] * slopes[1], ufl.avg(self._c) * across[0] * across[1])
         return None if form.empty() else form
 
     def spring_forces(self, u: fem.Function, space: fem.FunctionSpace) -> Floats | None:
-        form = self._springs(-self._k * u * ufl.TestFunction(space))
+        form = self._integral(-self._k * u * ufl.TestFunction(space))
         return None if self._stiffness.is_zero or form.empty() else fem.assemble_vector(fem.form(form)).array
 
     def edge_moment(self, u: fem.Function) -> EdgeMomentDensity | None:
         if self._rotational.is_zero:
             return None
-        return EdgeMomentDensity(self._hinges.facets, self._c * ufl.dot(ufl.grad(u), self._normal))
+        return EdgeMomentDensity(self._slope_facets, self._c * ufl.dot(ufl.grad(u), self._normal))
 
 
 def is_rotational_only(support: EdgeSupport) -> bool:

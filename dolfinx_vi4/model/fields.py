@@ -17,7 +17,7 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import along_edges, batches, entities_of_cells, local_cells, scattered_positions
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.fitting import CellFit, EdgeFit
-from dolfinx_vi4.model.sources import Datum, Uniform, source_of
+from dolfinx_vi4.model.sources import Callback, Datum, Uniform, source_of
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 
@@ -68,6 +68,20 @@ class Field:
     @property
     def is_uniform(self) -> bool:
         return isinstance(self._source, Uniform)
+
+    @property
+    def is_callable(self) -> bool:
+        """Whether it is a Python function, so that sampling new points needs no compiler and no search."""
+        return isinstance(self._source, Callback)
+
+    def affords(self, cells: int, points: int) -> bool:
+        """Whether so many extra samples in each of so many cells take little time."""
+        in_all, in_a_cell = self._source.sample_budget
+        return cells * points <= in_all and points <= in_a_cell
+
+    def coefficient_arrays(self) -> list[Floats]:
+        """The arrays that ``refresh`` writes."""
+        return [self._constant.value] if self.is_uniform else [fit.array for fit in self._fits.values()]
 
     def on(self, facets: Ints) -> "Field":
         """The same datum on some of its facets."""

@@ -34,6 +34,7 @@ class CellFit:
     def __init__(self, mesh: Mesh, degree: int, sample: Callable[[Floats, Ints], Floats]) -> None:
         self._sample = sample
         self.coefficient = fem.Function(fem.functionspace(mesh, ("DG", degree)))
+        self.array = self.coefficient.x.array
         element = self.coefficient.function_space.element.basix_element
         self._points = element.points + _INSET * (reference_corners(mesh).mean(axis=0) - element.points)
         self._to_nodes = np.linalg.inv(basis_values(element, self._points)).T
@@ -61,6 +62,7 @@ class EdgeFit:
     ) -> None:
         self._on_edges = on_edges
         self._field = fem.Function(fem.functionspace(mesh, ("DG", degree, (2,))))
+        self.array = self._field.x.array
         self.coefficient = ufl.dot(self._field, ufl.classes.ReferenceNormal(mesh))
         self._fractions = basix.make_quadrature(basix.CellType.interval, 2 * degree)[0]
         element = self._field.function_space.element.basix_element

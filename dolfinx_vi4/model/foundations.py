@@ -37,25 +37,29 @@ class Foundation(Term):
     def __init__(self, foundation: Winkler, mesh: Mesh) -> None:
         self.modulus = Field("foundation.modulus", foundation.modulus, mesh, NOT_NEGATIVE)
         self.level = Field("foundation.level", foundation.level, mesh)
+        self.fields = self.modulus, self.level
 
 
 class BondedFoundation(Foundation):
-    """A foundation that pulls as well as pushes."""
+    """A foundation that pulls as well as pushes.
+
+    Attributes:
+        coefficient: The modulus, as a coefficient of forms.
+    """
 
     def __init__(self, foundation: Winkler, mesh: Mesh, degree: int) -> None:
         super().__init__(foundation, mesh)
-        self.fields = self.modulus, self.level
-        self._k, self._level = (field.in_form(degree) for field in self.fields)
+        self.coefficient, self._level = (field.in_form(degree) for field in self.fields)
 
     def pressure(self, u: fem.Function) -> Expr:
         """Its force per area on the plate u."""
-        return self._k * (self._level - u)
+        return self.coefficient * (self._level - u)
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
-        return self._k * u * v * ufl.dx
+        return self.coefficient * u * v * ufl.dx
 
     def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
-        return None if self.level.is_zero else self._k * self._level * v * ufl.dx
+        return None if self.level.is_zero else self.coefficient * self._level * v * ufl.dx
 
     def constant_energy(self) -> float:
         if self.level.is_zero:
@@ -64,7 +68,7 @@ class BondedFoundation(Foundation):
 
     @cached_property
     def _energy_at_zero(self) -> fem.Form:
-        return fem.form(self._k * self._level**2 / 2 * ufl.dx(self.level.mesh))
+        return fem.form(self.coefficient * self._level**2 / 2 * ufl.dx(self.level.mesh))
 
 
 def foundation_term(foundation: object, mesh: Mesh, degree: int) -> Foundation:

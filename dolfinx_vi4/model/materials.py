@@ -1,5 +1,6 @@
 """A plate's material."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -48,12 +49,14 @@ class Material(Term):
     ) -> None:
         self._curvature = TensorField("curvature", curvature, mesh)
         free = None if self._curvature.is_zero else self._curvature.in_form(degree)
+        law: Sequence[Field]
         if not isinstance(stiffness, Orthotropic):
-            self.fields = (
+            law = (
                 Field("stiffness", stiffness, mesh, POSITIVE),
                 Field("poisson", poisson, mesh, _POISSON),
             )
-            self.bending = IsotropicBending(*(field.in_form(degree) for field in self.fields), curvature=free)
+            self.bending = IsotropicBending(*(field.in_form(degree) for field in law), curvature=free)
+            self.fields = [*law, *self._curvature.fields]
             return
         require(
             mesh.comm,
@@ -65,19 +68,20 @@ class Material(Term):
             Field(f"stiffness.{name}", getattr(stiffness, name), mesh, _definite(allowed))
             for name, allowed in ranges.items()
         )
-        self.fields = (
+        law = (
             *rigidities,
             angle.mapped(lambda a: np.cos(2 * a)),
             angle.mapped(lambda a: np.sin(2 * a)),
         )
-        self.bending = OrthotropicBending(*(field.in_form(degree) for field in self.fields), curvature=free)
+        self.bending = OrthotropicBending(*(field.in_form(degree) for field in law), curvature=free)
+        self.fields = [*law, *self._curvature.fields]
         if all(isinstance(getattr(stiffness, name), Real) for name in ranges):
             self._require_definite()
 
     def refresh(self) -> None:
         if isinstance(self.bending, OrthotropicBending):
             self._require_definite()
-        self._curvature.refresh()
+        self._curvature.require_symmetry()
         super().refresh()
 
     def _require_definite(self) -> None:

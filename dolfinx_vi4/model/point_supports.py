@@ -28,10 +28,15 @@ class PointSprings(SupportTerm):
 
     def __init__(self, points: PointSet, value: Field, stiffness: Field) -> None:
         self.points, self._value, self._stiffness = points, value, stiffness
-        self._k = self._height = np.zeros(len(points.x))
+        self._k, self._height = np.zeros((2, len(points.x)))
 
     def refresh(self) -> None:
-        self._k, self._height = (self.points.values_of(field) for field in (self._stiffness, self._value))
+        self._k[:], self._height[:] = (
+            self.points.values_of(field) for field in (self._stiffness, self._value)
+        )
+
+    def coefficient_arrays(self) -> list[Floats]:
+        return [self._k, self._height]
 
     def cell_matrices(self, space: fem.FunctionSpace) -> CellMatrices:
         points, basis = self.points, self.points.basis(space)

@@ -40,6 +40,8 @@ class Source(ABC):
 
     degree: int | None = None
     rule: tuple[Floats, Floats] | None = None
+    #: How many extra samples are worth their time to resolve it, and how many of them in one cell.
+    sample_budget: tuple[int, float] = (2**22, np.inf)
 
     def __init__(self, name: str, datum: Any, mesh: Mesh) -> None:
         self._name, self._datum, self._mesh = name, datum, mesh
@@ -62,7 +64,10 @@ class Source(ABC):
         nodal = self.values(element.points, distinct, None)[places]
         with np.errstate(invalid="ignore"):
             values = (nodal * basis_values(element, points)).sum(axis=1)
-        return np.where((nodal == nodal[:, :1]).all(axis=1), nodal[:, 0], values)
+            # A polynomial cannot follow a jump or an infinity, which show as many equal samples.
+            is_piecewise = (np.diff(np.sort(nodal), axis=1) == 0).mean(axis=1) > 0.9 if degree else True
+        nearest = np.square(points[:, None] - element.points).sum(axis=2).argmin(axis=1)
+        return np.where(is_piecewise | ~np.isfinite(values), nodal[np.arange(len(nodal)), nearest], values)
 
 
 class Uniform(Source):
@@ -100,7 +105,7 @@ class _Pointwise(Source):
         """The values at the columns of ``x``. Collective."""
 
 
-class _Callable(_Pointwise):
+class Callback(_Pointwise):
     def _at(self, x: Floats) -> Floats:
         with failing_together(self._mesh.comm):
             values = call_at(self._name, self._datum, x)
@@ -139,6 +144,7 @@ class _Foreign(_Pointwise):
         if other.comm.size > 1 and MPI.Comm.Compare(other.comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError(f"{name} lives on other ranks than the mesh. Give both the same communicator.")
         self._probe = Probe(datum)
+        self.sample_budget = (2**17, np.inf)
 
     def _at(self, x: Floats) -> Floats:
         values, missing = self._probe(x.T)
@@ -153,6 +159,9 @@ class _Foreign(_Pointwise):
 
 class _Symbolic(Source):
     """A UFL expression. On a support it may use the ``FacetNormal``."""
+
+    # The points are compiled into its code.
+    sample_budget = (2**22, 2**13)
 
     def __init__(self, name: str, datum: Expr, mesh: Mesh) -> None:
         if any(domain != mesh.ufl_domain() for domain in _domains(datum)):
@@ -226,7 +235,7 @@ def _recognised(name: str, datum: Any, mesh: Mesh) -> Source:
     if isinstance(datum, np.ndarray) and datum.size == 1 and datum.dtype.kind in "iuf":
         return Uniform(name, datum, mesh)
     if callable(datum) and not isinstance(datum, ufl.Form):
-        return _Callable(name, datum, mesh)
+        return Callback(name, datum, mesh)
     raise TypeError(
         f"{name} must be a real number, a callable of x, a Constant, a Function or a UFL expression, "
         f"not {type(datum).__name__}."

@@ -102,4 +102,4 @@ class PointSupport:
 
 
 type EdgeSupport = Clamped | SimplySupported | Guided | Resting | ElasticSupport
-type Support = EdgeSupport | PointSupport
+type Support = Clamped | SimplySupported | Guided | Resting | ElasticSupport | PointSupport

@@ -17,11 +17,12 @@ class Tension(Term):
 
     def __init__(self, mesh: Mesh, tension: TensorDatum, degree: int) -> None:
         self._field = TensorField("tension", tension, mesh)
-        self.is_zero = self._field.is_zero
+        self.fields, self.is_zero = self._field.fields, self._field.is_zero
         self.force = self._field.in_form(degree)
 
     def refresh(self) -> None:
-        self._field.refresh()
+        self._field.require_symmetry()
+        super().refresh()
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
         return ufl.dot(self.force * ufl.grad(u), ufl.grad(v)) * ufl.dx

@@ -24,6 +24,7 @@ class TensorField:
     """A tensor datum on a mesh, as a ``Field`` for each component. Every method is collective.
 
     Attributes:
+        fields: One for a scalar, else four by rows.
         is_zero: Whether it is the number zero, which cannot change.
     """
 
@@ -31,34 +32,29 @@ class TensorField:
         self._name, self._mesh = name, mesh
         with failing_together(mesh.comm):
             components = _components(name, datum)
-        self._fields = [Field(name, component, mesh) for component in components]
-        self.is_zero = all(field.is_zero for field in self._fields)
-        if all(field.is_uniform for field in self._fields):
-            self._require_symmetry()
+        self.fields = [Field(name, component, mesh) for component in components]
+        self.is_zero = all(field.is_zero for field in self.fields)
+        if all(field.is_uniform for field in self.fields):
+            self.require_symmetry()
 
     def in_form(self, degree: int) -> Expr:
-        """A 2×2 coefficient that ``refresh`` fills."""
-        if len(self._fields) == 1:
-            return self._fields[0].in_form(degree) * ufl.Identity(2)
-        xx, xy, yy = (self._fields[place].in_form(degree) for place in (0, 1, 3))
+        """A 2×2 coefficient that the ``refresh`` of its fields fills."""
+        if len(self.fields) == 1:
+            return self.fields[0].in_form(degree) * ufl.Identity(2)
+        xx, xy, yy = (self.fields[place].in_form(degree) for place in (0, 1, 3))
         return ufl.as_matrix([[xx, xy], [xy, yy]])
-
-    def refresh(self) -> None:
-        self._require_symmetry()
-        for field in self._fields:
-            field.refresh()
 
     def is_semidefinite(self) -> bool:
         """Whether no sample of it has a negative eigenvalue."""
         holds = True
-        for samples in joint_samples(self._fields):
+        for samples in joint_samples(self.fields):
             xx, xy, _, yy = samples if len(samples) == 4 else (samples[0], 0, 0, samples[0])
             holds &= bool(np.all((xx >= 0) & (yy >= 0) & (xx * yy >= xy**2)))
         return all(self._mesh.comm.allgather(holds))
 
-    def _require_symmetry(self) -> None:
-        if len(self._fields) == 4:
-            for samples in joint_samples(self._fields):
+    def require_symmetry(self) -> None:
+        if len(self.fields) == 4:
+            for samples in joint_samples(self.fields):
                 require(
                     self._mesh.comm,
                     np.all(np.abs(samples[1] - samples[2]) <= _ASYMMETRY * np.abs(samples).max(axis=0)),

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
@@ -38,15 +39,32 @@ class Term:
     Attributes:
         fields: The user's data in it.
         bcs: Its essential boundary conditions.
+        line_facets, line_segments: Where it puts a force per length on the plate: mesh edges, and the ends
+            (n, 2, 2) of segments that need not follow them.
     """
 
     fields: Sequence[Field] = ()
     bcs: Sequence[BoundaryCondition] = ()
+    line_facets: Ints = np.zeros(0, np.int32)
+    line_segments: Floats = np.zeros((0, 2, 2))
 
     def refresh(self) -> None:
         """Read the user's data again, and check them."""
-        for part in (*self.fields, *self.bcs):
-            part.refresh()
+        for field in self.fields:
+            field.refresh()
+        for bc in self.bcs:
+            bc.refresh()
+
+    def coefficient_arrays(self) -> list[Floats]:
+        """The arrays that ``refresh`` writes."""
+        return [array for field in self.all_fields() for array in field.coefficient_arrays()]
+
+    def all_fields(self) -> list[Field]:
+        """``fields``, and the data of ``bcs``."""
+        return [
+            *self.fields,
+            *(datum for bc in self.bcs for datum in (bc.value, bc.slope) if datum is not None),
+        ]
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form | None:
         """a(u, v)."""

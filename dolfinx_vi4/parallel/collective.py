@@ -1,9 +1,11 @@
 """Reductions, irregular exchanges and errors that involve every rank."""
 
 import os
+import pickle
+import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,12 +34,29 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
         failure = error
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first < comm.size:
-        shared = comm.bcast(failure, root=first)
+        shared = comm.bcast(_portable(failure) if comm.rank == first else None, first)
+        # A rank that failed in the same way keeps its own exception, with its class and its traceback.
+        is_own = comm.rank == first or (
+            isinstance(failure, type(shared)) and str(shared).endswith(str(failure))
+        )
         try:
-            raise failure if comm.rank == first and failure is not None else shared
+            raise failure if is_own and failure is not None else shared
         finally:
             # These would tie the traceback, and all that it holds, into a reference cycle.
             del failure, shared
+
+
+def _portable(failure: Any) -> BaseException:
+    """The exception if it survives pickling, or else its message in the nearest of its classes that does."""
+    with suppress(Exception):
+        if str(pickle.loads(pickle.dumps(failure))) == str(failure):
+            return failure
+    text = "".join(traceback.format_exception_only(failure)).strip()
+    for kind in type(failure).__mro__:
+        with suppress(Exception):
+            if issubclass(kind, Exception):
+                return pickle.loads(pickle.dumps(kind(text)))
+    return RuntimeError(text)
 
 
 def warn(message: str) -> None:

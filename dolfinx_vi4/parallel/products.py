@@ -47,11 +47,25 @@ def local_rows(matrix: PETSc.Mat) -> csr_array:
     return csr_array((values, columns, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 
 
-def _distributed(stack: ExitStack, comm: MPI.Comm, rows: csr_array, owned_columns: int) -> PETSc.Mat:
+def distributed(comm: MPI.Comm, rows: csr_array, owned_columns: int) -> PETSc.Mat:
+    """A new PETSc matrix from each rank's rows."""
     rows = rows.sorted_indices()
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data.astype(float)
     sizes = (rows.shape[0], PETSc.DECIDE), (owned_columns, rows.shape[1])
-    matrix = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+
+
+def galerkin_product(matrix: PETSc.Mat, basis: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix basisᵀ·matrix·basis."""
+    product = matrix.ptap(basis)
+    # The product keeps its intermediate matrices alive, and a copy does not.
+    result = product.copy()
+    product.destroy()
+    return result
+
+
+def _distributed(stack: ExitStack, comm: MPI.Comm, rows: csr_array, owned_columns: int) -> PETSc.Mat:
+    matrix = distributed(comm, rows, owned_columns)
     stack.callback(matrix.destroy)
     return matrix
 

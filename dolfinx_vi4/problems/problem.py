@@ -2,8 +2,10 @@
 
 import time
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -19,26 +21,41 @@ from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.collective import require, warn
 from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
+from dolfinx_vi4.results.penetration import Penetration
+from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
-from dolfinx_vi4.system.options import checked_options, petsc_options_set
+from dolfinx_vi4.system.options import PetscOptions
 from dolfinx_vi4.system.system import System
 
 #: A result that is computed on demand: its Function, and what fills that from the latest solution.
 type Derived = tuple[fem.Function, Callable[[], None]]
 
 
+class Assembles(Protocol):
+    """What a problem needs of an ``Assembler``."""
+
+    def system(self, lower: Floats, upper: Floats, lift: Floats) -> System: ...
+
+    def forces_near_supports(self, u: Floats) -> Floats: ...
+
+    def release(self) -> None: ...
+
+
 class Problem:
-    """Minimise F_h(u) = ½a_h(u, u) − L(u) over a subspace, with bounds at the mesh's vertices.
+    """Minimise F_h(u) = ½a_h(u, u) − L(u) over a subspace, within bounds.
 
     Each result that is a Function stays the same object, which every solve overwrites.
     """
+
+    # Adaptivity turns this off, since it makes meshes that it knows to be too coarse.
+    _checks_resolution = True
 
     def __init__(
         self,
@@ -49,15 +66,15 @@ class Problem:
         petsc_options: Mapping[str, object] | None,
         u: fem.Function | None = None,
     ) -> None:
-        self._options = petsc_options_prefix, checked_options(petsc_options_prefix, petsc_options)
+        self._options = PetscOptions(petsc_options_prefix, petsc_options)
         self._discretisation = discretisation
         self._subspace = subspace = discretisation.subspace
         self._mesh = subspace.carrier.mesh
         self._shape = zlib.crc32(self._mesh.geometry.x)
-        self._assembler = Assembler(discretisation, petsc_options_prefix)
+        self._assembler = self._new_assembler()
         release_when_dropped(self, self._mesh, self._assembler.release)
 
-        self._bounds = Bounds(subspace, lower, upper)
+        self._bounds = Bounds(discretisation, lower, upper)
         self._observer: Observer | None = None
         self._trusted: Operator | None = None
         self._x: Floats | None = None
@@ -66,7 +83,8 @@ class Problem:
         self._contact_set = fem.Function(self._bounds.space, name="contact_set")
         self._support_forces = np.zeros(len(discretisation.near_supports))
         self._derived: dict[str, Derived] = {}
-        self._penetration: float | None = None
+        self._resting_forces = np.zeros(self._bounds.nodes.size)
+        self._solved_data: list[tuple[Floats, Floats]] = []
         self._report: Report | None = None
 
     def solve(
@@ -96,7 +114,7 @@ class Problem:
         history = History(comm, _printing(self._observer) if progress and comm.rank == 0 else self._observer)
         release_dropped(comm)
         PETSc.garbage_cleanup(comm)
-        with petsc_options_set(*self._options):
+        with self._options.in_force():
             try:
                 with history.timing("assemble"):
                     start = self._x if initial is None else self._unknowns_of(initial)
@@ -110,6 +128,10 @@ class Problem:
         self._record(system, lift, outcome, history)
         if outcome.failure:
             raise NotConvergedError(outcome.failure, self.report)
+        self._options.check_use(comm, _option_readers(solver))
+        if self._checks_resolution:
+            for message in self._resolution_warnings():
+                warn(message)
         return self._u
 
     @property
@@ -135,17 +157,15 @@ class Problem:
 
     @property
     def contact_set(self) -> fem.Function:
-        """A P1 Function: +1 on the upper obstacle, −1 on the lower, 0 elsewhere and on supports."""
+        """A P1 Function: +1 on the upper obstacle, −1 on the lower or on a ``Resting`` support, else 0."""
         self._solved("contact_set")
         return self._contact_set
 
     @property
     def penetration(self) -> float:
-        """How far the solution passes an obstacle between vertices. Reading it is collective."""
+        """How far the solution passes a bound where that is not enforced. Reading it is collective."""
         self._solved("penetration")
-        if self._penetration is None:
-            self._penetration = self._bounds.penetration(self._u)
-        return self._penetration
+        return self._penetration.depth()
 
     def enrich(self, u: fem.Function | None = None) -> fem.Function:
         """E_h u: a new C1 Function with the vertex values of ``u``, which meets the supports. Collective.
@@ -158,6 +178,14 @@ class Problem:
         for bc in self._bcs():
             bc.refresh()
         return self._enrichment(self._u if u is None else u)
+
+    def _new_assembler(self) -> Assembles:
+        return Assembler(self._discretisation, self._options.prefix)
+
+    def _resolution_warnings(self) -> list[str]:
+        """What the latest solution shows the mesh to be too coarse for. Collective."""
+        penetration = self._penetration.warning()
+        return self._discretisation.why_unresolved() + ([] if penetration is None else [penetration])
 
     def _bcs(self) -> Sequence[BoundaryCondition]:
         """The essential boundary conditions. Collective."""
@@ -205,13 +233,21 @@ class Problem:
         self._u.x.array[: len(values)] = values
         self._u.x.scatter_forward()
         pressing = system.pressing(x, residual)
-        self._bounds.fill(self._contact_force, np.where(pressing, -residual, 0.0))
+        self._contact_force.x.array[:], self._resting_forces[:] = self._bounds.split(
+            np.where(pressing, -residual, 0.0)
+        )
         touched = (x >= system.upper).astype(float) - (x <= system.lower)
-        self._bounds.fill(self._contact_set, np.where(pressing & (residual != 0), np.sign(residual), touched))
-        self._penetration = None
+        sides = np.where(pressing & (residual != 0), np.sign(residual), touched)
+        self._contact_set.x.array[:] = self._bounds.contact_set(sides)
+        self._penetration = Penetration(self._bounds, self._u, self._subspace.enforce)
+        self._solved_data = [(array, array.copy()) for array in self._discretisation.coefficient_arrays()]
         self._report = history.report(system.energy(x, residual), outcome.error_estimate, not outcome.failure)
+        self._record_forces()
         for _, fill in self._derived.values():
             fill()
+
+    def _record_forces(self) -> None:
+        """Keep what a subclass's results need of the data, now that ``u`` is the solution. Collective."""
 
     def _solved(self, wanted: str) -> Report:
         if self._report is None:
@@ -221,10 +257,29 @@ class Problem:
     def _on_demand(self, name: str, make: Callable[[], Derived]) -> fem.Function:
         self._solved(name)
         if name not in self._derived:
-            function, fill = self._derived[name] = make()
-            function.name = name
-            fill()
+            with self._data_as_solved():
+                function, fill = make()
+                function.name = name
+                fill()
+            self._derived[name] = function, fill
         return self._derived[name][0]
+
+    @contextmanager
+    def _data_as_solved(self) -> Iterator[None]:
+        """Put back the coefficients of the last solution, which a refused solve may have overwritten."""
+        present = [array.copy() for array, _ in self._solved_data]
+        for array, then in self._solved_data:
+            array[...] = then
+        try:
+            yield
+        finally:
+            for (array, _), now in zip(self._solved_data, present, strict=True):
+                array[...] = now
+
+
+def _option_readers(solver: Solver) -> list[str]:
+    """The prefixes of the PETSc objects that a solve with this solver is sure to make."""
+    return ["A_", "direct_"] if isinstance(solver, ActiveSet) else ["A_"]
 
 
 def _printing(observer: Observer | None) -> Observer:

@@ -14,7 +14,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Grad
 
 from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.discretisation import Discretisation, dofs_near
+from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.checks import check_mesh
@@ -35,16 +36,18 @@ _NOT_DEFINITE = (
 class VIProblem(Problem):
     """The user's own forms with obstacles, shaped like DOLFINx's ``LinearProblem``. Collective.
 
-    Minimise ½a(u, u) − L(u) over the functions that meet ``bcs`` and have lower ≤ u ≤ upper at the mesh's
-    vertices. Each solve sees the present values of the Constants and Functions in the forms and in ``bcs``.
+    Minimise ½a(u, u) − L(u) over the functions that meet ``bcs`` and have lower ≤ u ≤ upper.
+    Each solve sees the present values of the Constants and Functions in the forms and in ``bcs``.
 
     Args:
-        a: A symmetric, positive definite UFL form on a scalar Lagrange space. Both properties are tested.
+        a: A symmetric UFL form on a scalar Lagrange space, positive definite but for rigid motions that the
+            obstacles stop. Both properties are tested.
         L: A linear UFL form on that space.
         bcs: Dirichlet conditions on it.
         u: The Function that receives the solution. A new one if ``None``.
         lower, upper: A number, a callable of x, a Constant, a Function or a UFL expression. They may be
             infinite in places.
+        enforce: Where the bounds hold: ``"vertices"`` (the default), ``"nodes"`` or ``"everywhere"``.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.
     """
@@ -58,6 +61,7 @@ class VIProblem(Problem):
         u: fem.Function | None = None,
         lower: Datum | None = None,
         upper: Datum | None = None,
+        enforce: str | None = None,
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
@@ -69,11 +73,12 @@ class VIProblem(Problem):
             raise ValueError("u must be a Function of type float64 in the space of a.")
         self._conditions = conditions = _Conditions(space, bcs)
         fixed = conditions.fixed
-        discretisation = Discretisation(
-            LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values),
-            [UserForms(a, L, _NOT_DEFINITE)],
-            near_supports=np.flatnonzero(fixed[: space.dofmap.index_map.size_local]),
+        subspace = self._owned(
+            enforced(LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values), enforce)
         )
+        # A Bernstein lift reaches the other nodes of the cells that have a fixed one.
+        near = dofs_near(space, fixed[space.dofmap.list].any(axis=1))
+        discretisation = Discretisation(subspace, [UserForms(a, L, _NOT_DEFINITE)], near)
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options, u)
 
     def _bcs(self) -> Sequence[BoundaryCondition]:
@@ -92,7 +97,7 @@ class _Conditions:
             if not isinstance(condition, fem.DirichletBC):
                 raise TypeError(f"bcs must list the results of dolfinx.fem.dirichletbc, not {condition!r}.")
             if not space._cpp_object.contains(condition._cpp_object.function_space):
-                raise ValueError("bcs holds a condition on another space. Make it with the space of a.")
+                raise ValueError("bcs has a condition on another space. Make it with the space of a.")
             fixed[condition.dof_indices()[0]] = 1
         reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, fixed, MPI.MAX)
         self.fixed: Mask = fixed.astype(bool)
@@ -116,10 +121,10 @@ class _Conditions:
         mesh, dofmap = self._space.mesh, self._space.dofmap
         edges = entities_of_cells(mesh, 1)
         closures = [dofmap.dof_layout.entity_closure_dofs(1, edge) for edge in range(edges.shape[1])]
-        held = entity_mask(mesh, 1, edges[self.fixed[dofmap.list][:, closures].all(axis=2)])
+        is_fixed = entity_mask(mesh, 1, edges[self.fixed[dofmap.list][:, closures].all(axis=2)])
         if self._space.ufl_element().degree == 1:
-            held &= boundary_facets(mesh)
-        facets = np.flatnonzero(held).astype(np.int32)
+            is_fixed &= boundary_facets(mesh)
+        facets = np.flatnonzero(is_fixed).astype(np.int32)
         return BoundaryCondition(facets, Field("bcs", self._function, mesh, facets=facets), None)
 
 

@@ -8,58 +8,111 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.nodal import NodalUnknowns
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.lagrange import node_entities
+from dolfinx_vi4.elements.pinned import PinnedSubspace
+from dolfinx_vi4.mesh.cells import entities_of_cells, reference_corners
 from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.model.edge_supports import SupportTerm
+from dolfinx_vi4.model.point_supports import RigidPoints
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.system.unknowns import Unknowns
 
 
 class Reactions:
-    """The force on a vertex is a(u, φ) − L(φ), for the element's version φ of that vertex's hat function.
+    """The supports' forces, for each vertex and for each support. Every method is collective.
 
-    φ takes the hat's values where the element has values as unknowns, and its other unknowns are zero. These
-    functions add up to 1, and meet the supports unless their vertex is on one: so the forces balance the
-    loads and the contact force. Every method is collective.
+    The force at a node with a given value is a(u, φ) − L(φ), for the element's basis function φ of that
+    value. These functions add up to 1, so the forces balance the loads. The hat functions share a force
+    between the vertices round it.
 
     Args:
         whole: The element's space with no supports.
-        space: The piecewise linear space of the result.
-        near: The carrier's nodes for which ``fill`` is given forces.
+        space: The piecewise linear space.
+
+    Attributes:
+        function: The force on each vertex.
+        totals: The force of each support.
     """
 
     def __init__(
-        self, whole: Subspace, bcs: Sequence[BoundaryCondition], space: fem.FunctionSpace, near: Ints
+        self,
+        discretisation: Discretisation,
+        supports: Sequence[SupportTerm],
+        whole: Subspace,
+        space: fem.FunctionSpace,
     ) -> None:
-        self._whole, self._near = whole, near
-        self.function = fem.Function(space)
-        mesh, unknowns = space.mesh, whole.unknowns
-        facets = np.concatenate([bc.facets for bc in bcs])
-        on_vertices, on_edges = (
-            _among(unknowns, dimension, held)
-            for dimension, held in enumerate([vertices_of(mesh, facets), entity_mask(mesh, 1, facets)])
+        self._discretisation, self._supports, self._whole = discretisation, supports, whole
+        self.function, self.totals = fem.Function(space), np.zeros(len(supports))
+        unknowns = whole.unknowns
+        self._nodes = NodalUnknowns(whole, space, all_nodes=True)
+        self._vertex_nodes = NodalUnknowns(whole, space, all_nodes=False)
+        given = [bc.facets for bc in discretisation.bcs if bc.value is not None]
+        self._is_given = _on_edges(unknowns, np.concatenate([np.zeros(0, np.int32), *given]))
+        self._members = [
+            np.flatnonzero(_on_edges(unknowns, each.facets) | _at_pins(unknowns, each)) for each in supports
+        ]
+        self._sharers = np.bincount(
+            np.concatenate([np.zeros(0, np.int64), *self._members]), minlength=len(unknowns)
         )
-        node_of_vertex = np.argsort(node_entities(space)[1])
-        ends = mesh.topology.connectivity(1, 0).array.reshape(-1, 2)[unknowns.entities[on_edges]]
-        start, end = space.tabulate_dof_coordinates()[node_of_vertex[ends.T], :2]
-        along = ((unknowns.points[on_edges] - start) * (end - start)).sum(axis=1) / ((end - start) ** 2).sum(
-            axis=1
-        )
-        self._unknowns = np.concatenate([on_vertices, on_edges, on_edges])
-        self._nodes = node_of_vertex[np.concatenate([unknowns.entities[on_vertices], *ends.T])]
-        hats = np.concatenate([np.ones(len(on_vertices)), 1 - along, along])
-        self._weights = hats * unknowns.functionals[self._unknowns, 0]
 
-    def fill(self, forces_near: Floats) -> None:
-        forces = np.zeros(self._whole.carrier.dofmap.index_map.size_local)
-        forces[self._near] = forces_near
-        values, space = self.function.x.array, self.function.function_space
+    def fill(
+        self, u: fem.Function, near_supports: Floats, resting: Floats, foundation: Floats | None
+    ) -> None:
+        """Compute the forces of a solution.
+
+        Args:
+            near_supports: a(u, φ) − L(φ) for the carrier's dofs near the supports.
+            resting: The forces of ``Resting`` supports, at the vertices or at the carrier's nodes.
+            foundation: The forces of a tensionless foundation at its nodes.
+        """
+        space, subspace, nodes = self.function.function_space, self._discretisation.subspace, self._nodes
+        comm, values = space.mesh.comm, self.function.x.array
+        on_carrier = np.zeros(subspace.carrier.dofmap.index_map.size_local)
+        on_carrier[self._discretisation.near_supports] = near_supports
+        at_pins: list[Floats] = []
+        if isinstance(subspace, PinnedSubspace):
+            at_pins, on_carrier = subspace.point_forces(on_carrier)
+        forces = self._whole.restrict(on_carrier)
+        if foundation is not None:
+            forces -= nodes.on_unknowns(foundation, 0.0)
+        bounded = self._vertex_nodes if subspace.enforce == "vertices" else nodes
+        forces = np.where(self._is_given, forces, bounded.on_unknowns(resting, 0.0))
         values[:] = 0
-        np.add.at(values, self._nodes, self._weights * self._whole.restrict(forces)[self._unknowns])
-        reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, values, MPI.SUM)
+        for index, (support, members) in enumerate(zip(self._supports, self._members, strict=True)):
+            own = support.spring_forces(u, space)
+            if isinstance(support, RigidPoints):
+                own = support.points.spread(space, at_pins.pop(0))
+            total = (forces[members] / self._sharers[members]).sum()
+            if own is not None:
+                values += own
+                total += own.sum()
+            self.totals[index] = comm.allreduce(total)
+        reduce_over_ghosts(comm, space.dofmap.index_map, values, MPI.SUM)
+        values += nodes.to_vertices(nodes.on_dofs(forces))
 
 
-def _among(unknowns: Unknowns, dimension: int, entities: Mask) -> Ints:
-    of_dimension = np.flatnonzero(unknowns.entity_dimensions == dimension)
-    return of_dimension[entities[unknowns.entities[of_dimension]]]
+def _on_edges(unknowns: Unknowns, facets: Ints) -> Mask:
+    """The unknowns that are values on these edges or at their ends."""
+    mesh = unknowns.mesh
+    on_closure = _among(unknowns, 0, vertices_of(mesh, facets)) | _among(
+        unknowns, 1, entity_mask(mesh, 1, facets)
+    )
+    return on_closure & (unknowns.functionals[:, 0] != 0)
+
+
+def _at_pins(unknowns: Unknowns, support: SupportTerm) -> Mask:
+    """The values at the vertices where a rigid point support stands."""
+    if not isinstance(support, RigidPoints):
+        return np.zeros(len(unknowns), bool)
+    mesh, points = unknowns.mesh, support.points
+    is_there = np.abs(points.reference[:, None] - reference_corners(mesh)).max(axis=2) < 1e-9
+    vertices = entity_mask(mesh, 0, entities_of_cells(mesh, 0)[points.cells][is_there])
+    return _among(unknowns, 0, vertices) & unknowns.is_vertex_value
+
+
+def _among(unknowns: Unknowns, dimension: int, entities: Mask) -> Mask:
+    chosen = unknowns.entity_dimensions == dimension
+    chosen[chosen] = entities[unknowns.entities[chosen]]
+    return chosen

@@ -1,0 +1,96 @@
+"""A tensionless foundation, as a one-sided spring at each node."""
+
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.nodal import NodalUnknowns
+from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.mesh.cells import batches, determinants, is_affine, jacobians, owned_cells, reference_corners
+from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.model.foundations import Foundation
+from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.system.system import OneSidedSprings, System
+
+# The modulus is sampled this fraction of the way from a node to the cell's centre, so that it may jump.
+_INSET = 1e-6
+
+
+class LumpedFoundation:
+    """The energy ½∫k max(level − u, 0)², by a quadrature rule on the nodes. Every method is collective.
+
+    The nodes are all of a Lagrange element's, or the vertices for an element with derivatives as unknowns.
+
+    Attributes:
+        forces: The force of each node's spring on the plate.
+    """
+
+    def __init__(self, foundation: Foundation, subspace: Subspace, vertex_space: fem.FunctionSpace) -> None:
+        self._foundation, self._carrier, self._mesh = foundation, subspace.carrier, vertex_space.mesh
+        self.nodes = nodes = NodalUnknowns(subspace, vertex_space, all_nodes=True)
+        cell, count = self._mesh.basix_cell(), len(nodes.points)
+        is_uniform = nodes.bernstein is not None
+        self._weights = (
+            np.full(count, basix.cell.volume(cell) / count) if is_uniform else _nodal_weights(nodes.space)
+        )
+        self._stiffness, self._level, self.forces = np.zeros((3, nodes.size))
+
+    def added_to(self, system: System, lift: Floats) -> System:
+        """The system with the springs of the present data."""
+        nodes = self.nodes
+        self._stiffness, self._level = self._lumped_modulus(), nodes.coefficients(self._foundation.level)
+        self._stiffness[nodes.eliminated] = 0
+        given = fem.Function(self._carrier)
+        given.x.array[: len(lift)] = lift
+        given.x.scatter_forward()
+        depth = self._depth(given)[nodes.fixed]
+        under_supports = 0.5 * dot(self._mesh.comm, self._stiffness[nodes.fixed] * depth, depth)
+        springs = OneSidedSprings(
+            nodes.on_unknowns(self._stiffness, 0.0), nodes.on_unknowns(self._level, 0.0)
+        )
+        return replace(system, springs=springs, energy_at_zero=system.energy_at_zero + under_supports)
+
+    def record(self, u: fem.Function) -> None:
+        """Set ``forces`` for the solution u of the latest system."""
+        self.forces[:] = self._stiffness * self._depth(u)
+
+    def _depth(self, u: fem.Function) -> Floats:
+        return np.maximum(self._level - self.nodes.coefficients(Field("u", u, self._mesh)), 0)
+
+    def _lumped_modulus(self) -> Floats:
+        mesh, dofmap, points = self._mesh, self.nodes.space.dofmap, self.nodes.points
+        inside = points + _INSET * (reference_corners(mesh).mean(axis=0) - points)
+        stiffness = np.zeros(self.nodes.size)
+        for cells in batches(mesh.comm, owned_cells(mesh)):
+            area = np.abs(determinants(jacobians(mesh, points[:1] if is_affine(mesh) else points, cells)))
+            terms = self._foundation.modulus.sample(inside, cells) * area * self._weights
+            np.add.at(stiffness, dofmap.list[cells].ravel(), terms.ravel())
+        reduce_over_ghosts(mesh.comm, dofmap.index_map, stiffness, MPI.SUM)
+        return stiffness
+
+
+def _nodal_weights(space: fem.FunctionSpace) -> Floats:
+    """Symmetric weights on a cell's nodes, none negative, and exact to the highest possible degree."""
+    element = space.element.basix_element
+    cell, nodes = element.cell_type, element.points
+    points, weights = basix.make_quadrature(cell, element.degree)
+    exact = weights @ element.tabulate(0, points)[0, ..., 0]
+    if exact.min() > -1e-12:
+        return np.where(exact > 1e-12, exact, 0.0)
+    from scipy.optimize import nnls  # slow to import, and needed only on triangles of degree 4, 6, …
+
+    barycentric = np.sort(np.column_stack([nodes, 1 - nodes.sum(axis=1)])).round(9)
+    orbit = np.unique(barycentric, axis=0, return_inverse=True)[1].ravel()
+    members = np.eye(orbit.max() + 1)[orbit]
+    for degree in range(element.degree - 1, -1, -1):
+        polynomials = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, nodes)
+        of_orbits, misfit = nnls(polynomials @ members, polynomials @ exact)
+        if misfit < 1e-12:
+            break
+    return members @ of_orbits

@@ -1,0 +1,126 @@
+"""How far a solution passes its bounds between the points where they are enforced."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.mesh.cells import along_edges, batches, lattice, owned_cells, reference_corners
+from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.parallel.collective import anywhere
+
+_SAMPLES_PER_DEGREE = 4
+# Each solve samples this many points a rank: all cells of a small mesh, or else those that look worst.
+_SAMPLES = 2**17
+# A solution may pass a bound by this fraction of its range with no warning.
+_TOLERATED = 1e-2
+# Less than this fraction of its size is rounding.
+_ROUNDING = 1e-9
+
+
+class _Search(NamedTuple):
+    depth: float
+    is_complete: bool
+
+
+class Penetration:
+    """The most by which one solution passes a bound, on a lattice in each cell. Its methods are collective.
+
+    The obstacles may change after the solve, and a callable cannot be copied. So ``warning`` searches the
+    likeliest cells at once, and its finding stands if the obstacles are no longer the same.
+    """
+
+    def __init__(self, bounds: Bounds, u: fem.Function, enforce: str) -> None:
+        self._bounds, self._u, self._enforce = bounds, u, enforce
+        self._mesh, self._obstacles = u.function_space.mesh, bounds.at_nodes
+        self._solution = Field("u", u, self._mesh)
+        self._points = lattice(self._mesh, _SAMPLES_PER_DEGREE * u.ufl_element().degree)
+        self._found = None if bounds.exist else _Search(0.0, True)
+
+    def depth(self) -> float:
+        if self._found is None or not (self._found.is_complete or self._obstacles_changed()):
+            self._found = _Search(self._deepest(owned_cells(self._mesh)), True)
+        return self._found.depth
+
+    def warning(self) -> str | None:
+        """The message, if it is too deep. Call this right after the solve."""
+        if not self._bounds.exist:
+            return None
+        comm, cells, most = self._mesh.comm, owned_cells(self._mesh), _SAMPLES // len(self._points)
+        is_complete = not anywhere(comm, len(cells) > most)
+        self._found = _Search(self._deepest(cells if is_complete else self._likeliest(most)), is_complete)
+        top, bottom = (
+            sign * comm.allreduce((sign * self._u.x.array).max(initial=-np.inf), MPI.MAX) for sign in (1, -1)
+        )
+        depth, rounding = self._found.depth, _ROUNDING * max(abs(top), abs(bottom))
+        excess = self._bounds.unenforced_excess(self._u)
+        if excess > rounding and depth > rounding:
+            return (
+                f"The solution passes a bound by {depth:.3g}, in part next to a support, where the bound "
+                "cannot be enforced. Refine the mesh there, and give it a vertex at each point support."
+            )
+        if depth <= max(_TOLERATED * (top - bottom), rounding):
+            return None
+        stricter = {"vertices": 'enforce="nodes" or "everywhere"', "nodes": 'enforce="everywhere"'}
+        remedy = (
+            f"Use {stricter[self._enforce]} with C0IP, or refine" if self._enforce in stricter else "Refine"
+        )
+        between = "vertices" if self._enforce == "vertices" else "nodes"
+        share = f", which is {depth / (top - bottom):.1%} of its range" if top > bottom else ""
+        return (
+            f"The solution passes a bound between {between} by "
+            f"{depth:.3g}{share} (see penetration). {remedy} the mesh, as adapt() does."
+        )
+
+    def _obstacles_changed(self) -> bool:
+        try:
+            now = self._bounds.read()
+        except (TypeError, ValueError):
+            return True
+        return anywhere(self._mesh.comm, not all(map(np.array_equal, now, self._obstacles)))
+
+    def _deepest(self, cells: Ints) -> float:
+        deepest = self._depths(self._points, cells).max(initial=0.0)
+        fractions = np.linspace(0, 1, _SAMPLES_PER_DEGREE * self._u.ufl_element().degree + 1)
+        for support in self._bounds.resting:
+            for edge, beside, heights in support.height.on_edges(fractions):
+                values = self._solution.sample(along_edges(self._mesh, fractions)[edge], beside)
+                deepest = (heights - values).max(initial=deepest)
+        return float(self._mesh.comm.allreduce(deepest, MPI.MAX))
+
+    def _depths(self, points: Floats, cells: Ints) -> Floats:
+        depths = np.empty(len(cells))
+        for rows in batches(self._mesh.comm, np.arange(len(cells)), _SAMPLES // len(points)):
+            lower, values, upper = (
+                field.sample(points, cells[rows])
+                for field in (self._bounds.lower, self._solution, self._bounds.upper)
+            )
+            depths[rows] = np.maximum(lower - values, values - upper).max(axis=1)
+        return depths
+
+    def _likeliest(self, count: int) -> Ints:
+        """Of the cells where the solution's and an obstacle's ranges meet, the deepest at a few points."""
+        cells = owned_cells(self._mesh)
+        low, high = _range_on_cells(self._u.x.array, self._u.function_space, len(cells))
+        lower, upper = (
+            _range_on_cells(values, self._bounds.nodes.space, len(cells)) for values in self._obstacles
+        )
+        # Between the nodes, a solution may leave its nodal range by about that range again.
+        near = cells[(2 * low - high <= lower[1]) | (2 * high - low >= upper[0])]
+        points = np.vstack(
+            [along_edges(self._mesh, np.array([0.5]))[:, 0], reference_corners(self._mesh).mean(axis=0)]
+        )
+        return near[np.argsort(-self._depths(points, near))[:count]]
+
+
+def _range_on_cells(values: Floats, space: fem.FunctionSpace, cells: int) -> tuple[Floats, Floats]:
+    low, high = np.full(cells, np.inf), np.full(cells, -np.inf)
+    for dofs in space.dofmap.list[:cells].T:
+        at_dofs = values.take(dofs)
+        np.minimum(low, at_dofs, out=low)
+        np.maximum(high, at_dofs, out=high)
+    return low, high
