@@ -32,28 +32,25 @@ class Winkler:
 
 
 class Foundation(Term):
-    """A Winkler foundation on a mesh. A tensionless one is not quadratic, so it has no forms."""
-
-    def __init__(self, foundation: Winkler, mesh: Mesh) -> None:
-        self.modulus = Field("foundation.modulus", foundation.modulus, mesh, NOT_NEGATIVE)
-        self.level = Field("foundation.level", foundation.level, mesh)
-        self.fields = self.modulus, self.level
-
-
-class BondedFoundation(Foundation):
-    """A foundation that pulls as well as pushes.
+    """A Winkler foundation on a mesh. A tensionless one is not quadratic, so it has no forms.
 
     Attributes:
         coefficient: The modulus, as a coefficient of forms.
     """
 
     def __init__(self, foundation: Winkler, mesh: Mesh, degree: int) -> None:
-        super().__init__(foundation, mesh)
+        self.modulus = Field("foundation.modulus", foundation.modulus, mesh, NOT_NEGATIVE)
+        self.level = Field("foundation.level", foundation.level, mesh)
+        self.fields = self.modulus, self.level
         self.coefficient, self._level = (field.in_form(degree) for field in self.fields)
 
     def pressure(self, u: fem.Function) -> Expr:
-        """Its force per area on the plate u."""
+        """k(level − u): its force per area on the plate u, where it bears."""
         return self.coefficient * (self._level - u)
+
+
+class BondedFoundation(Foundation):
+    """A foundation that pulls as well as pushes."""
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
         return self.coefficient * u * v * ufl.dx
@@ -76,6 +73,4 @@ def foundation_term(foundation: object, mesh: Mesh, degree: int) -> Foundation:
         raise TypeError(f"foundation must be None or Winkler(modulus), not {foundation!r}.")
     is_flag = isinstance(foundation.tensionless, bool | np.bool_)
     require(mesh.comm, is_flag, "foundation.tensionless must be True or False.", TypeError)
-    return (
-        Foundation(foundation, mesh) if foundation.tensionless else BondedFoundation(foundation, mesh, degree)
-    )
+    return (Foundation if foundation.tensionless else BondedFoundation)(foundation, mesh, degree)
