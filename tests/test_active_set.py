@@ -19,6 +19,7 @@ from dolfinx_vi4.system.system import System
 
 class BareUnknowns(list):
     mesh = SimpleNamespace(comm=MPI.COMM_SELF)
+    functionals = np.ones((8, 1))
 
 
 def cycles(matrix, load):

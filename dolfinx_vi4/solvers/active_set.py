@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.solvers.direct import HeldFactor
+from dolfinx_vi4.solvers.direct import TruncatedFactor
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_count
 from dolfinx_vi4.system.system import System
@@ -45,7 +45,7 @@ class ActiveSet(Solver):
         if not anywhere(system.comm, len(best.x)):
             return Outcome(best.x, 0.0)
         with history.timing("factorise"):
-            factor = system.operator.workspace(ActiveSet, lambda: HeldFactor(system.operator))
+            factor = system.operator.workspace(ActiveSet, lambda: TruncatedFactor(system.operator))
         search = _Search(system, factor, history, best)
         estimate = math.inf
         for _, (point, error, finished) in zip(range(self.max_it), search.steps(), strict=False):
@@ -85,7 +85,7 @@ class _Point:
 @dataclass
 class _Search:
     system: System
-    factor: HeldFactor
+    factor: TruncatedFactor
     history: History
     best: _Point
 

@@ -6,8 +6,8 @@ the unknowns that the obstacle leaves free. A random load with no obstacle excit
 
 import numpy as np
 
-from dolfinx_vi4.arrays import EPSILON, Floats
-from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History
@@ -17,8 +17,6 @@ from dolfinx_vi4.system.system import System
 
 # Rounding leaves a symmetric form unsymmetric by about ε times the distance from the origin in cells.
 _UNSYMMETRIC = 1e-7
-# A function whose energy is this fraction of its diagonal terms' has none that rounding could not explain.
-_SINGULAR = 2 * EPSILON
 # Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
 _FACTORISED = 20_000
 _CERTAINTY = 1e-2
@@ -29,7 +27,7 @@ def check_symmetric(operator: Operator) -> None:
     """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
     scale = np.sqrt(operator.diagonal)
     x = _noise(operator) / scale
-    difference = operator.apply(x) - multiply(operator.matrix, x, transposed=True)
+    difference = multiply(operator.matrix, x) - multiply(operator.matrix, x, transposed=True)
     if anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale):
         raise ValueError(
             "a is not symmetric, so it is the derivative of no energy. For each term in u and v, it needs "
@@ -53,7 +51,8 @@ def check_definite(operator: Operator) -> None:
         outcome = ActiveSet()._minimise(system, None, History(comm))
     # The solve was a step of inverse iteration, so has brought out the softest direction.
     x = outcome.x
-    if size and not dot(comm, x, load - system.residual(x)) > _SINGULAR * dot(comm, x, operator.diagonal * x):
+    noise = comm.allreduce(operator.energy_noise(x).sum()) + system.rounding_floor(x) ** 2
+    if size and not operator.norm_squared(x) > noise:
         raise IndefiniteError
 
 

@@ -7,37 +7,67 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 # MUMPS's entries of INFOG, values of the first, and its ICNTL for the percentage of spare workspace.
 _ERROR, _NEGATIVE_PIVOTS = 1, 12
 _SINGULAR, _OUT_OF_WORKSPACE = -10, (-8, -9, -17, -20)
 _SPARE_MEMORY, _MOST_SPARE_MEMORY = 14, 5000
+# Its ICNTL that keeps ScaLAPACK from the root front, whose negative pivots would not be counted.
+_SEQUENTIAL_ROOT = 13
+# Conjugate gradients reduce the error by this factor. With exact factors that takes two to four steps.
+_REDUCTION = 1e-6
+_MAX_STEPS = 2000
 
 
-class HeldFactor:
-    """MUMPS factors of A with some unknowns held. The ordering is found once."""
+class TruncatedFactor:
+    """Solves with A less the rows and columns of an active set. Every method is collective.
+
+    The factors of the stored matrix precondition conjugate gradients on A. The ordering is found once.
+    """
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._held: Mask | None = None
         self._matrix = operator.matrix.duplicate()
         self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._solution, self._load = self._matrix.createVecs()
         self._spare_memory = 20
         self._ksp = self._new_solver()
-        # Holding unknowns could hide a direction of negative energy, so look at the whole matrix first.
+        # An active set could hide a direction of negative energy, so look at the whole matrix first.
         try:
-            self.solve(np.zeros(len(operator.unknowns), bool), np.zeros(len(operator.unknowns)))
+            self._truncate(np.zeros(len(operator.unknowns), bool))
+            self._precondition(np.zeros(len(operator.unknowns)))
         except Exception:
             self.destroy()
             raise
 
-    def solve(self, held: Mask, residual: Floats) -> Floats:
-        """The step that is zero where ``held`` and clears the residual elsewhere."""
-        if self._held is None or anywhere(self._operator.comm, held != self._held):
-            self._hold(held)
-        self._load.array_w[:] = np.where(held, 0.0, residual)
+    def solve(self, active: Mask, residual: Floats) -> Floats:
+        """The step that is zero where ``active`` and clears the residual elsewhere, to six digits."""
+        operator = self._operator
+        if anywhere(operator.comm, active != self._active):
+            self._truncate(active)
+        cg = ConjugateGradients(
+            operator.comm,
+            lambda x: np.where(active, 0.0, operator.apply(x)),
+            self._precondition,
+            np.where(active, 0.0, residual),
+        )
+        while cg.step() and cg.error_bound(cg.smallest_ritz_value() / 2) > _REDUCTION * cg.norm:
+            if len(cg.gains) == _MAX_STEPS:
+                raise RuntimeError(
+                    f"Conjugate gradients did not converge in {_MAX_STEPS} steps with the preconditioner under "
+                    f"the PETSc prefix {self._ksp.getOptionsPrefix()}. ActiveSet needs a Cholesky or LU "
+                    "factorisation there, and a mesh without nearly flat cells."
+                )
+        return cg.x
+
+    def destroy(self) -> None:
+        for each in (self._ksp, self._matrix, self._solution, self._load):
+            each.destroy()
+
+    def _precondition(self, residual: Floats) -> Floats:
+        self._load.array_w[:] = residual
         self._ksp.solve(self._load, self._solution)
         while self._mumps_status(_ERROR) in _OUT_OF_WORKSPACE and self._spare_memory < _MOST_SPARE_MEMORY:
             self._spare_memory *= 4
@@ -51,16 +81,12 @@ class HeldFactor:
                 f"The direct solve failed with KSP reason {self._ksp.getConvergedReason()}. Check the PETSc "
                 f"options under {self._ksp.getOptionsPrefix()}, and the free memory."
             )
-        return np.where(held, 0.0, self._solution.array_r)
+        return np.where(self._active, 0.0, self._solution.array_r)
 
-    def destroy(self) -> None:
-        for held in (self._ksp, self._matrix, self._solution, self._load):
-            held.destroy()
-
-    def _hold(self, held: Mask) -> None:
-        self._held = held.copy()
+    def _truncate(self, active: Mask) -> None:
+        self._active = active.copy()
         self._operator.matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        rows = np.flatnonzero(held) + self._matrix.getOwnershipRange()[0]
+        rows = np.flatnonzero(active) + self._matrix.getOwnershipRange()[0]
         typical = self._operator.comm.allreduce(self._operator.diagonal.max(initial=0.0), MPI.MAX)
         self._matrix.zeroRowsColumns(rows.astype(PETSc.IntType), typical)
 
@@ -75,6 +101,7 @@ class HeldFactor:
         if _uses_mumps(ksp):
             ksp.getPC().setFactorSetUpSolverType()
             ksp.getPC().getFactorMatrix().setMumpsIcntl(_SPARE_MEMORY, self._spare_memory)
+            ksp.getPC().getFactorMatrix().setMumpsIcntl(_SEQUENTIAL_ROOT, 1)
         return ksp
 
     def _mumps_status(self, entry: int) -> int:

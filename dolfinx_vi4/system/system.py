@@ -23,6 +23,13 @@ class OneSidedSprings(NamedTuple):
     level: Floats
 
 
+class Point(NamedTuple):
+    """A vector of unknowns, with its residual."""
+
+    x: Floats
+    residual: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """Minimise F(x) = ½xᵀAx − loadᵀx + F(0) over lower ≤ x ≤ upper.
@@ -60,6 +67,9 @@ class System:
         """load − A x, which is −∇F(x), free of cancellation error."""
         return self.operator.residual(self.load, x)
 
+    def point(self, x: Floats) -> Point:
+        return Point(x, self.residual(x))
+
     def energy(self, x: Floats, residual: Floats) -> float:
         """F(x)."""
         return self.energy_at_zero - 0.5 * self.dot(x, self.load + residual)
@@ -68,15 +78,27 @@ class System:
         """F(x) − F(x + step), accurate relative to the step where a difference of energies is not."""
         return 0.5 * self.dot(step, residual_before + residual_after)
 
+    def decrease_between(self, before: Point, after: Point) -> float:
+        """F(before) − F(after)."""
+        return self.decrease(after.x - before.x, before.residual, after.residual)
+
     def rounding_floor(self, x: Floats) -> float:
         """The smallest error near x, in the energy norm, that double precision can tell from none."""
         return _FLOOR_MULTIPLE * EPSILON * math.sqrt(self.dot(self.operator.diagonal * x, x))
 
-    def relative(self, error: float, x: Floats, residual: Floats) -> float:
-        """An error in the energy norm over a_h(u, u)^½, or over the rounding floor if that is larger."""
+    def size(self, x: Floats, residual: Floats) -> float:
+        """a_h(u, u)^½, or the rounding floor if that is larger."""
         square = self.dot(x, self.load - residual + 2 * self.lift_coupling) + self.lift_square
-        size = max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
+        return max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
+
+    def relative(self, error: float, x: Floats, residual: Floats) -> float:
+        """An error in the energy norm, over the size of u."""
+        size = self.size(x, residual)
         return error / size if size > 0 else math.inf if error > 0 else 0.0
+
+    def active_set(self, point: Point) -> Mask:
+        x, residual = point
+        return ((x == self.upper) & (residual >= 0)) | ((x == self.lower) & (residual <= 0))
 
     def pressing(self, x: Floats, residual: Floats) -> Mask:
         """Where the residual pushes an unknown on to a bound: relaxing it alone would reach or pass one.

@@ -1,18 +1,19 @@
-"""Conjugate gradients, preconditioned by a multigrid cycle."""
+"""The linear problem of a Newton step, by conjugate gradients with a multigrid cycle."""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
-from dolfinx_vi4.system.operator import IndefiniteError
-
-_MOST_CYCLES = 100
+from dolfinx_vi4.system.operator import Operator
 
 
-class Solution(NamedTuple):
-    """x, its energy norm, the estimated norm of its error, and the cycles that it took."""
+class NewtonStep(NamedTuple):
+    """A step, its energy norm, the estimated norm of its linear error, and the cycles that it took."""
 
     x: Floats
     norm: float
@@ -20,33 +21,55 @@ class Solution(NamedTuple):
     cycles: int
 
 
-def conjugate_gradients(hierarchy: Hierarchy, level: int, right_side: Floats, reduction: float) -> Solution:
-    """Conjugate gradients, until the error's energy norm has fallen by about ``reduction``."""
-    smoother = hierarchy.smoothers[level]
-    comm, residual, x = smoother.halo.comm, smoother.zeros(), smoother.zeros()
-    residual[: len(right_side)] = right_side
-    if level == 0:
-        residual[hierarchy.active] = 0
-    direction, previous, energy, gained = x, math.inf, 0.0, 0.0
-    for cycles in range(1, _MOST_CYCLES + 1):
-        preconditioned = hierarchy.cycle(level, residual)
-        rz = dot(comm, residual.ravel(), preconditioned.ravel())
-        direction = preconditioned + rz / previous * direction
-        minus_ap = hierarchy.negated_product(level, direction)
-        curvature = -dot(comm, minus_ap.ravel(), direction.ravel())
-        if not (curvature > 0 and rz):
-            # A grid's functions can be dependent, and there rounding alone may give this.
-            if rz and level == 0:
-                raise IndefiniteError
-            return Solution(x, math.sqrt(energy), 0.0, cycles)
-        alpha = rz / curvature
-        x += alpha * direction
-        residual += alpha * minus_ap
-        # Each step's energy is what the error lost, so two of them foretell what is left.
-        previous, before, gained = rz, gained, alpha * rz
-        energy += gained
-        rate = min(gained / before, 0.9) if before else 0.5
-        left = 0.0 if level == len(hierarchy.transfers) else gained * rate / (1 - rate)
-        if left <= reduction**2 * energy:
-            break
-    return Solution(x, math.sqrt(energy), math.sqrt(left), cycles)
+class TruncatedProblem:
+    """A x = residual, with x zero on the hierarchy's active set. Every method is collective.
+
+    Args:
+        least_eigenvalue: What is known so far of the smallest eigenvalue of the preconditioned operator.
+    """
+
+    def __init__(
+        self, operator: Operator, hierarchy: Hierarchy, residual: Floats, least_eigenvalue: float
+    ) -> None:
+        self.least_eigenvalue = least_eigenvalue
+        active = hierarchy.active[hierarchy.active < len(residual)]
+
+        def truncated(vector: Floats) -> Floats:
+            vector[active] = 0
+            return vector
+
+        def cycle(right_side: Floats) -> Floats:
+            padded = hierarchy.smoothers[0].zeros()
+            padded[: len(right_side)] = right_side
+            return hierarchy.cycle(0, padded)[: len(right_side)]
+
+        self._cg = ConjugateGradients(
+            operator.comm, lambda x: truncated(operator.apply(x)), cycle, truncated(residual.copy())
+        )
+
+    def advance(self, reduction: float, tolerance: float, floor: float) -> NewtonStep:
+        """Go on until the error is about ``reduction`` times this step, or surely within ``tolerance``.
+
+        A step below the rounding ``floor`` is the last, so it goes on to the tolerance.
+        """
+        cg = self._cg
+        start, done = cg.x.copy(), len(cg.gains)
+        norm = error = 0.0
+        while len(cg.gains) < done + tuning.MAX_CYCLES:
+            if not cg.step():
+                error = 0.0
+                break
+            norm = math.sqrt(sum(cg.gains[done:]))
+            self.least_eigenvalue = min(self.least_eigenvalue, cg.smallest_ritz_value())
+            error = cg.error_bound(tuning.RITZ_SAFETY * self.least_eigenvalue)
+            is_healthy = self.least_eigenvalue >= tuning.HEALTHY_RITZ_VALUE
+            likely = min(error, _extrapolated(cg.gains)) if is_healthy else error
+            if error <= tolerance or (norm > floor and tolerance < likely <= reduction * norm):
+                break
+        return NewtonStep(np.subtract(cg.x, start, out=start), norm, error, len(cg.gains) - done)
+
+
+def _extrapolated(gains: list[float]) -> float:
+    """The error, if the gains go on falling at their last rate."""
+    rate = min(gains[-1] / gains[-2], 0.9) if len(gains) > 1 else 0.5
+    return math.sqrt(gains[-1] * rate / (1 - rate))

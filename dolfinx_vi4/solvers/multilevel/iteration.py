@@ -1,49 +1,43 @@
-"""One round: a Newton step, its repair, and the test of its energy."""
+"""One iteration: a truncated Newton step, local obstacle solves, and a test of the energy."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.multilevel.cg import Solution, conjugate_gradients
-from dolfinx_vi4.solvers.multilevel.local_solves import Repair
+from dolfinx_vi4.solvers.multilevel import tuning
+from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, TruncatedProblem
+from dolfinx_vi4.solvers.multilevel.local_solves import LocalSolves
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
 from dolfinx_vi4.system.operator import Operator
-from dolfinx_vi4.system.system import System
-
-#: How far a Newton step reduces the error while the contact set may still change.
-REDUCTION = 0.1
-# Further Newton steps in a round, each of which holds what the one before pushed through a bound.
-_MOST_CATCHES = 3
-# They are taken when clipping would cost this many times the step, in the energy norm.
-_DEEP = 4
-# A broken contact condition waits while it is below this fraction of the step, in the energy norm.
-_CAN_WAIT = 5e-3
-_HALVINGS = 12
+from dolfinx_vi4.system.system import Point, System
 
 
 class Levels:
-    """What depends on the matrix alone."""
+    """What depends on the matrix alone.
+
+    Attributes:
+        least_eigenvalue: The smallest Ritz value of the preconditioned operator that any solve has seen.
+    """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.hierarchy = Hierarchy(operator)
-        self.repair = Repair(operator, local_solver)
+        self.local_solves = LocalSolves(operator, local_solver)
+        self.least_eigenvalue = 1.0
 
     def destroy(self) -> None:
         self.hierarchy.destroy()
-        self.repair.destroy()
+        self.local_solves.destroy()
 
 
-class Point(NamedTuple):
-    x: Floats
-    residual: Floats
+class Progress(NamedTuple):
+    """What an iteration did. Sizes are in the energy norm.
 
-
-class Round(NamedTuple):
-    """Sizes are in the energy norm. ``is_settled`` if what was held is what the new point presses on."""
+    Attributes:
+        is_settled: Whether the Newton step was feasible, and left the active set as it was.
+    """
 
     point: Point
     size: float
@@ -51,95 +45,109 @@ class Round(NamedTuple):
     is_settled: bool
 
     def error(self, previous_size: float) -> float:
-        """The estimated error of the point. ``previous_size`` is 0 in the first round."""
+        """The estimated error of the point. ``previous_size`` is 0 in the first iteration."""
         if self.is_settled:
             return self.linear_error
-        rate = min(max(self.size / previous_size, REDUCTION), 0.95) if previous_size else 0.5
+        rate = min(max(self.size / previous_size, 0.5), 0.95) if previous_size else 0.5
         return max(self.linear_error, self.size * rate / (1 - rate))
 
 
-@dataclass
-class Rounds:
-    """Every method is collective."""
+class NewtonIteration:
+    """The iterations of one solve. Every method is collective."""
 
-    system: System
-    workspace: Levels
-    history: History
+    def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
+        self._system, self._levels, self._history, self._rtol = system, levels, history, rtol
+        # While the active set stays the same, conjugate gradients go on and keep what they have learnt.
+        self._paused: tuple[Point, TruncatedProblem] | None = None
 
     def point(self, x: Floats) -> Point:
-        with self.history.timing("residual"):
-            return Point(x, self.system.residual(x))
+        with self._history.timing("residual"):
+            return self._system.point(x)
 
-    def decrease(self, before: Point, after: Point) -> float:
-        return self.system.decrease(after.x - before.x, before.residual, after.residual)
+    def nested_start(self) -> Point:
+        with self._history.timing("start"):
+            x = nested_start(self._levels.hierarchy, self._system)
+        return self.point(self._system.clip(x))
 
-    def relative(self, error: float, point: Point) -> float:
-        return self.system.relative(error, *point)
+    def tolerance(self, point: Point) -> float:
+        """The error, in the energy norm, at which to stop."""
+        system = self._system
+        return max(self._rtol * system.size(*point), tuning.BELOW_FLOOR * system.rounding_floor(point.x))
 
-    def first_guess(self) -> Point:
-        with self.history.timing("start"):
-            x = nested_start(self.workspace.hierarchy, self.system)
-        return self.point(self.system.clip(x))
-
-    def improve(self, start: Point, reduction: float, longest: float = math.inf) -> Round:
-        """One round. Its point is feasible and lower than ``start``, or else ``start`` itself.
+    def improve(self, start: Point, longest: float = math.inf) -> Progress:
+        """One iteration. Its point is feasible and lower than ``start``, or else ``start`` itself.
 
         A Newton step of more than the relative size ``longest`` is not tried.
         """
-        system = self.system
-        held = self._pressed(start)
-        step = self._newton(start, held, reduction)
-        if step.norm <= system.rounding_floor(start.x):
-            return Round(start, step.norm, step.norm, True)
-        if self.relative(step.norm, start) > longest:
-            return Round(start, step.norm, step.norm, False)
+        system = self._system
+        active, floor = system.active_set(start), system.rounding_floor(start.x)
+        if self._paused is not None and self._paused[0] is start:
+            linear, reduction = self._paused[1], tuning.SETTLED_REDUCTION
+        else:
+            linear, reduction = self._linearised(start, active), tuning.REDUCTION
+        self._paused = None
+        step = self._advance(linear, reduction, self.tolerance(start), floor)
         target = start.x + step.x
-        for halvings in range(_HALVINGS):
+        if step.norm <= floor:
+            # The energy cannot judge so short a step, but it may still be smooth and matter.
+            point = self.point(system.clip(target))
+            self._paused = point, linear
+            return Progress(point, step.norm, step.error, True)
+        if system.relative(step.norm, *start) > longest:
+            return Progress(start, step.norm, step.norm, False)
+        for halvings in range(tuning.MAX_HALVINGS):
             length = 0.5**halvings
-            trial = start.x + length * step.x if halvings else self._caught(start, target, held, step.norm)
-            point = self._repaired(trial, length * step.norm)
-            if (decrease := self.decrease(start, point)) > 0:
-                is_settled = not anywhere(system.comm, (point.x != target) | (self._pressed(point) != held))
-                return Round(point, max(step.norm, math.sqrt(2 * decrease)), step.error, is_settled)
-        return Round(start, step.norm, step.norm, False)
+            trial = start.x + length * step.x if halvings else self._enlarged(start, target, active, step.norm)
+            point = self._relaxed(trial, length * step.norm)
+            if (decrease := system.decrease_between(start, point)) > 0:
+                changed = (point.x != target) | (system.active_set(point) != active)
+                is_settled = not anywhere(system.comm, changed)
+                self._paused = (point, linear) if is_settled else None
+                return Progress(point, max(step.norm, math.sqrt(2 * decrease)), step.error, is_settled)
+        return Progress(start, step.norm, step.error, False)
 
-    def _pressed(self, point: Point) -> Mask:
-        system, (x, residual) = self.system, point
-        return ((x == system.upper) & (residual >= 0)) | ((x == system.lower) & (residual <= 0))
+    def _linearised(self, point: Point, active: Mask) -> TruncatedProblem:
+        levels = self._levels
+        with self._history.timing("galerkin"):
+            levels.hierarchy.truncate(active)
+        return TruncatedProblem(
+            self._system.operator, levels.hierarchy, point.residual, levels.least_eigenvalue
+        )
 
-    def _newton(self, point: Point, held: Mask, reduction: float) -> Solution:
-        hierarchy = self.workspace.hierarchy
-        with self.history.timing("galerkin"):
-            hierarchy.hold(held)
-        with self.history.timing("cycles"):
-            step = conjugate_gradients(hierarchy, 0, point.residual, reduction)
-        self.history.cycles += step.cycles
-        return step._replace(x=step.x[: len(held)])
+    def _advance(
+        self, linear: TruncatedProblem, reduction: float, tolerance: float, floor: float
+    ) -> NewtonStep:
+        with self._history.timing("cycles"):
+            step = linear.advance(reduction, tolerance, floor)
+        self._history.cycles += step.cycles
+        self._levels.least_eigenvalue = linear.least_eigenvalue
+        return step
 
-    def _caught(self, start: Point, x: Floats, held: Mask, size: float) -> Floats:
-        """Where a step sinks far into an obstacle, hold that too and step again.
+    def _enlarged(self, start: Point, x: Floats, active: Mask, size: float) -> Floats:
+        """Where a step goes far into an obstacle, add that to the active set and step again.
 
         Local problems could only push such a smooth bulge back by creasing the plate.
         """
-        system = self.system
-        for _ in range(_MOST_CATCHES):
+        system = self._system
+        for _ in range(tuning.MAX_ENLARGEMENTS):
             clipped = system.clip(x)
             depth = math.sqrt(system.dot(system.operator.diagonal * (x - clipped), x - clipped))
-            if depth <= _DEEP * size:
+            if depth <= tuning.DEEP_OVERSHOOT * size:
                 break
-            held = held | (clipped != x)
-            reduction = min(REDUCTION, 0.3 * size / depth)
-            x = clipped + self._newton(self._moved(start, clipped), held, reduction).x
+            active = active | (clipped != x)
+            linear = self._linearised(self._moved(start, clipped), active)
+            x = clipped + self._advance(linear, min(tuning.REDUCTION, 0.3 * size / depth), 0.0, 0.0).x
         return x
 
-    def _repaired(self, x: Floats, size: float) -> Point:
-        system, point = self.system, self.point(x)
-        with self.history.timing("repair"):
-            point = Point(*self.workspace.repair(system, *point, _CAN_WAIT * size))
-        clipped = system.clip(point.x)
-        return self._moved(point, clipped) if anywhere(system.comm, clipped != point.x) else point
+    def _relaxed(self, x: Floats, size: float) -> Point:
+        """The feasible point that local obstacle problems make of x."""
+        system, point = self._system, self.point(x)
+        with self._history.timing("repair"):
+            relaxed, _ = self._levels.local_solves(system, *point, tuning.NEGLIGIBLE_VIOLATION * size)
+        relaxed = system.clip(relaxed)
+        return self._moved(point, relaxed) if anywhere(system.comm, relaxed != x) else point
 
     def _moved(self, start: Point, x: Floats) -> Point:
         """A short move needs no compensated residual."""
-        with self.history.timing("residual"):
-            return Point(x, start.residual - self.system.operator.apply(x - start.x))
+        with self._history.timing("residual"):
+            return Point(x, start.residual - self._system.operator.apply(x - start.x))

@@ -7,12 +7,10 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local.choice import check_local_solver
-from dolfinx_vi4.solvers.multilevel.iteration import REDUCTION, Levels, Point, Round, Rounds
+from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration, Progress
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.system.system import Point, System
 
-# Once the contact set has settled, one Newton step may reduce the error by this much.
-_SETTLED_REDUCTION = 1e-3
 # A given start whose Newton step is longer than this, relative to the solution, gives way to a fresh guess.
 _POOR_START = 1e-3
 _MOST_FRESH_ROUNDS = 50
@@ -52,42 +50,36 @@ class MultilevelSchwarz(Solver):
             workspace = system.operator.workspace(
                 (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
             )
-        rounds = Rounds(system, workspace, history)
-        point = rounds.first_guess() if start is None else rounds.point(start)
-        reduction, previous_size, estimate = REDUCTION, 0.0, math.inf
+        iteration = NewtonIteration(system, workspace, history, self.rtol)
+        point = iteration.nested_start() if start is None else iteration.point(start)
+        previous_size, estimate = 0.0, math.inf
         for number in range(self.max_it):
             is_given = start is not None and number == 0
-            done = _from_given_start(rounds, point) if is_given else rounds.improve(point, reduction)
+            done = _from_given_start(system, iteration, point) if is_given else iteration.improve(point)
             before, point = point, done.point
             error, previous_size = done.error(previous_size), done.size
-            estimate = rounds.relative(error, point)
-            history.record(point.x, rounds.decrease(before, point), estimate)
-            if estimate <= self.rtol or error <= system.rounding_floor(point.x):
+            estimate = system.relative(error, *point)
+            history.record(point.x, max(system.decrease_between(before, point), 0.0), estimate)
+            if error <= iteration.tolerance(point):
                 return Outcome(point.x, estimate)
             if point is before:
                 return Outcome(point.x, estimate, _stalled(estimate))
-            to_finish = max(self.rtol / estimate / 2, _SETTLED_REDUCTION)
-            reduction = min(to_finish, REDUCTION) if done.is_settled else REDUCTION
         return Outcome(point.x, estimate, out_of_iterations(self.max_it, estimate, self.rtol))
 
 
-def _from_given_start(rounds: Rounds, start: Point) -> Round:
-    """A round from ``start`` if its Newton step is short, else rounds from a fresh guess until one is lower.
-
-    A long step means that the contact set is wrong, even if the start is close: it may hover over the
-    obstacle without touching.
-    """
-    own = rounds.improve(start, REDUCTION, longest=_POOR_START)
+def _from_given_start(system: System, iteration: NewtonIteration, start: Point) -> Progress:
+    """A step from ``start`` if it is short, else steps from nested iteration until one is lower."""
+    own = iteration.improve(start, longest=_POOR_START)
     if own.point is not start or own.is_settled:
         return own
-    point = rounds.first_guess()
+    point = iteration.nested_start()
     for _ in range(_MOST_FRESH_ROUNDS):
-        fresh = rounds.improve(point, REDUCTION)
-        if rounds.decrease(start, fresh.point) > 0:
+        fresh = iteration.improve(point)
+        if system.decrease_between(start, fresh.point) > 0:
             return fresh
-        if fresh.point is point:
+        if fresh.point is point or fresh.size <= system.rounding_floor(point.x):
             # Nothing lower can be found, so the start is within rounding of this point.
-            return fresh._replace(point=start) if fresh.is_settled else own
+            return fresh if fresh.is_settled else own
         point = fresh.point
     return own
 

@@ -5,35 +5,24 @@ Springs a little stiffer than the grid's own matrix blur the obstacle by no more
 few semismooth Newton steps from the coarser grid's answer suffice.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets
+from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import kernel
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.solvers.multilevel.cg import conjugate_gradients
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
 
-# A spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it up.
-_STIFFNESS = 8.0
-# Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
-# A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
-_TOLERANCES = 2e-3, 1e-5
-# This is enough if the same springs stay engaged.
-_SETTLED = 0.1
-_MOST_STEPS = 30
-# One cycle will do for a step, since the next is taken with other springs.
-_REDUCTION = 1.0
-
 
 def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
     """A smooth guess, which passes the bounds a little where it touches. Collective."""
-    hierarchy.hold(np.zeros(len(system.load), bool))
+    hierarchy.truncate(np.zeros(len(system.load), bool))
     obstacle, loads = _Obstacle(hierarchy, system), [system.load]
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
@@ -73,7 +62,7 @@ class _Obstacle:
         rows = self._rows.take(chosen)
         for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
-        stiffness = _STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
+        stiffness = tuning.PENALTY_STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
         sampling = Transfer(rows, rows.height, halo)
         return _Springs(hierarchy, level, sampling, self._lower[chosen], self._upper[chosen], stiffness)
 
@@ -99,28 +88,35 @@ class _Springs:
     def minimise(self, load: Floats, x: Floats) -> None:
         """Improve x in place, and leave the hierarchy as it was."""
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
-        tolerance = _TOLERANCES[self.level > 1]
+        tolerance = tuning.NESTED_TOLERANCES[self.level > 1]
         engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
-        for _ in range(_MOST_STEPS * self.level**2):
+        for _ in range(tuning.NESTED_MAX_STEPS * self.level**2):
             sample = self._sample(x)
             excess = self._excess(sample)
             before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
-            if first and last <= _SETTLED * first and not anywhere(comm, engaged != before):
+            if first and last <= tuning.NESTED_SETTLED * first and not anywhere(comm, engaged != before):
                 break
             self._stiffen(engaged - before)
             loaded = load + self.sampling.restrict(engaged * (sample - excess))
-            step = conjugate_gradients(
-                hierarchy, self.level, loaded + hierarchy.negated_product(self.level, x), _REDUCTION
-            )
-            moved = self._sample(step.x)
+            step, norm = self._step(loaded + hierarchy.negated_product(self.level, x))
+            moved = self._sample(step)
             # The plate's own share of the energy's slope and curvature along the step.
-            pull = step.norm**2 + dot(comm, engaged * excess, moved)
-            curvature = step.norm**2 - dot(comm, engaged * moved, moved)
-            x += self._line_search(sample, moved, pull, curvature) * step.x
-            first, last = first or step.norm, step.norm
+            slope = norm**2 + dot(comm, engaged * excess, moved)
+            curvature = norm**2 - dot(comm, engaged * moved, moved)
+            x += self._line_search(sample, moved, slope, curvature) * step
+            first, last = first or norm, norm
             if last <= tolerance * first:
                 break
         self._stiffen(-engaged)
+
+    def _step(self, residual: Floats) -> tuple[Floats, float]:
+        """A Newton step and its energy norm. One cycle will do, since the next step has other springs."""
+        comm, direction = self.sampling.coarse.comm, self.hierarchy.cycle(self.level, residual)
+        rz = dot(comm, residual.ravel(), direction.ravel())
+        curvature = -dot(comm, self.hierarchy.negated_product(self.level, direction).ravel(), direction.ravel())
+        # A grid's functions can be dependent, and then rounding may leave no curvature.
+        alpha = rz / curvature if curvature > 0 else 0.0
+        return alpha * direction, math.sqrt(alpha * rz)
 
     def _sample(self, x: Floats) -> Floats:
         sample = np.zeros(len(self.stiffness))
@@ -132,16 +128,14 @@ class _Springs:
 
     def _stiffen(self, change: Floats) -> None:
         if anywhere(self.sampling.coarse.comm, change):
-            changed = np.flatnonzero(change)
-            diagonal = BlockMatrix(offsets(change != 0), changed.astype(np.uint32), change[changed])
-            self.hierarchy.add(self.level, self.sampling.galerkin(diagonal))
+            self.hierarchy.add(self.level, self.sampling.galerkin(blocks.diagonal_matrix(change)))
 
-    def _line_search(self, sample: Floats, moved: Floats, pull: float, curvature: float) -> float:
+    def _line_search(self, sample: Floats, moved: Floats, slope: float, curvature: float) -> float:
         """Roughly where the energy stops falling along a step, or 1 if it does not."""
 
         def is_rising(length: float) -> bool:
             force = self.stiffness * self._excess(sample + length * moved)
-            return length * curvature - pull + dot(self.sampling.coarse.comm, force, moved) > 0
+            return length * curvature - slope + dot(self.sampling.coarse.comm, force, moved) > 0
 
         low, high = 0.0, 1.0
         while high - low > 0.1 * high and high > 1e-9:

@@ -1,0 +1,44 @@
+"""The tuning constants of the default solver, each with its reason. They change its speed, not its answer.
+
+Pass them to numba kernels as arguments: a kernel would freeze a global when it is compiled.
+"""
+
+# Newton steps
+
+#: A Newton step reduces the linear error by this factor. More would be wasted if the active set changes.
+REDUCTION = 0.1
+#: The factor once the active set has settled. The set is checked again after that.
+SETTLED_REDUCTION = 1e-3
+#: Conjugate gradients pause after this many cycles, so that ``max_it`` bounds the work.
+MAX_CYCLES = 100
+#: Clipping a step that overshoots the bounds by this multiple of its energy norm would crease the plate, so
+#: the active set is enlarged and the step is taken again.
+DEEP_OVERSHOOT = 4
+#: How often that may happen in an iteration. Each time adds a ring of contact that may have to recede.
+MAX_ENLARGEMENTS = 3
+#: Violations below this fraction of the step's energy norm are left to the next iteration.
+NEGLIGIBLE_VIOLATION = 5e-3
+#: A step that raises the energy after this many halvings is no descent direction, to rounding.
+MAX_HALVINGS = 12
+
+# The stopping test
+
+#: Ritz values approach the smallest eigenvalue from above, so the error bound uses this fraction of them.
+RITZ_SAFETY = 0.5
+#: With a smallest Ritz value below this, multigrid is missing some modes, and convergence is irregular.
+HEALTHY_RITZ_VALUE = 0.1
+#: The linear error that is not worth removing, as a fraction of the rounding floor. Rounding the answer
+#: itself causes about 1/40 of the floor.
+BELOW_FLOOR = 1e-3
+
+# Nested iteration
+
+#: A penalty spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it.
+PENALTY_STIFFNESS = 8.0
+#: Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
+#: A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
+NESTED_TOLERANCES = 2e-3, 1e-5
+#: This factor is enough if the same springs stay engaged.
+NESTED_SETTLED = 0.1
+#: The most Newton steps on the first grid. Grid l costs 4¹⁻ˡ as much, and may take l² times as many.
+NESTED_MAX_STEPS = 30
