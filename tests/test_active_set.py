@@ -1,5 +1,7 @@
 """The direct solver's safeguards."""
 
+import dataclasses
+import pickle
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -58,7 +60,7 @@ def test_the_descent_steps_alone_solve_the_plate(monkeypatch):
     monkeypatch.setattr(active_set, "_PATIENCE", 0)
     problem = paper_plate(square(16))
     problem.solve(vi4.ActiveSet())
-    assert problem.report.energy == pytest.approx(-136.8013365964, rel=1e-10)
+    assert problem.report.energy == pytest.approx(-136.80133660, rel=1e-10)
     assert np.all(np.diff(problem.report.energies) <= 0)
 
 
@@ -66,3 +68,21 @@ def test_the_descent_steps_alone_solve_the_plate(monkeypatch):
 def test_too_few_steps_raise():
     with pytest.raises(vi4.NotConvergedError, match="max_it"):
         paper_plate(square(16)).solve(vi4.ActiveSet(max_it=2))
+
+
+@pytest.mark.parametrize("pc_type", ["gamg", "jacobi"])
+def test_an_inexact_preconditioner_still_gives_the_solution(pc_type):
+    problem = paper_plate(square(16), petsc_options={"direct_pc_type": pc_type})
+    problem.solve(vi4.ActiveSet())
+    assert problem.report.energy == pytest.approx(-136.80133660, rel=1e-10)
+
+
+def test_reports_and_their_errors_can_be_pickled():
+    with pytest.raises(vi4.NotConvergedError) as raised:
+        paper_plate(square(16)).solve(vi4.ActiveSet(max_it=2))
+    report, copy = raised.value.report, pickle.loads(pickle.dumps(raised.value))
+    assert (str(copy), copy.report) == (str(raised.value), report)
+    assert dataclasses.asdict(report)["timings"] == report.timings
+    assert "not of the mesh" in str(report)
+    with pytest.raises(TypeError):
+        copy.report.timings["solve"] = 0

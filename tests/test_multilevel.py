@@ -130,9 +130,9 @@ def test_meshes_so_small_that_ranks_are_empty(n):
 @pytest.mark.parametrize(
     ("build", "energy"),
     [
-        (lambda: paper_plate(square(128)), -139.036035),
+        (lambda: paper_plate(square(128)), -139.0360366),
         (lambda: paper_control(square(128)), -0.92213714),
-        (lambda: example_b(square(128, low=-0.5, high=0.5), P2), 173.065836),
+        (lambda: example_b(square(128, low=-0.5, high=0.5), P2), 173.0658316),
     ],
     ids=["plate", "control", "example B"],
 )

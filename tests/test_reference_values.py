@@ -11,7 +11,7 @@ both_solvers = pytest.mark.parametrize("solver", [None, vi4.ActiveSet()], ids=["
 
 
 @both_solvers
-@pytest.mark.parametrize(("n", "energy"), [(16, -136.8013365964), (32, -138.2842773102)])
+@pytest.mark.parametrize(("n", "energy"), [(16, -136.80133660), (32, -138.28427732)])
 def test_plate_energy(solver, n, energy):
     problem = paper_plate(square(n))
     problem.solve(solver)

@@ -5,12 +5,12 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import accumulate
-from types import MappingProxyType
 
 from mpi4py import MPI
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.solvers.report import Report
+from dolfinx_vi4.linalg.jit import compilation_seconds
+from dolfinx_vi4.solvers.report import Report, Timings
 
 #: Called on every rank with the number of iterations done, the iterate and its error estimate.
 Observer = Callable[[int, Floats, float], None]
@@ -25,15 +25,16 @@ class History:
         self._observer = observer
         self._decreases: list[float] = []
         self._seconds: defaultdict[str, float] = defaultdict(float)
+        self._compiled_before = compilation_seconds()
 
     @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
-        """Add the block's duration to ``phase``."""
-        start = time.perf_counter()
+        """Add the block's duration, less any compilation, to ``phase``."""
+        start = self._clock()
         try:
             yield
         finally:
-            self._seconds[phase] += time.perf_counter() - start
+            self._seconds[phase] += self._clock() - start
 
     def record(self, x: Floats, decrease: float, error_estimate: float) -> None:
         """Note an iteration that reached the feasible point x and lowered the energy by ``decrease``."""
@@ -45,6 +46,8 @@ class History:
         """Close the record, given the final energy. Collective."""
         # Summed from the end, the small late differences are not lost in a large starting energy.
         energies = tuple(accumulate(reversed(self._decreases), initial=energy))[::-1]
+        if compiling := compilation_seconds() - self._compiled_before:
+            self._seconds["compile"] = compiling
         timings: dict[str, float] = {}
         for seconds in self._comm.allgather(dict(self._seconds)):
             timings |= {phase: max(taken, timings.get(phase, 0.0)) for phase, taken in seconds.items()}
@@ -54,6 +57,10 @@ class History:
             energy=energy,
             energies=energies,
             error_estimate=error_estimate,
-            timings=MappingProxyType(timings),
+            timings=Timings(timings),
             cycles=self.cycles,
         )
+
+    @staticmethod
+    def _clock() -> float:
+        return time.perf_counter() - compilation_seconds()

@@ -74,6 +74,12 @@ class System:
         """F(x)."""
         return self.energy_at_zero - 0.5 * self.dot(x, self.load + residual)
 
+    def spring_energy(self, x: Floats) -> float:
+        if self.springs is None:
+            return 0.0
+        compression = np.maximum(self.springs.level - x, 0.0)
+        return 0.5 * self.dot(self.springs.stiffness * compression, compression)
+
     def decrease(self, step: Floats, residual_before: Floats, residual_after: Floats) -> float:
         """F(x) − F(x + step), accurate relative to the step where a difference of energies is not."""
         return 0.5 * self.dot(step, residual_before + residual_after)

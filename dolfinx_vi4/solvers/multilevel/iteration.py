@@ -86,13 +86,12 @@ class NewtonIteration:
         else:
             linear, reduction = self._linearised(start, active), tuning.REDUCTION
         self._paused = None
-        step = self._advance(linear, reduction, self.tolerance(start), floor)
+        tolerance = self.tolerance(start)
+        step = self._advance(linear, reduction, tolerance, floor)
         target = start.x + step.x
         if step.norm <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
-            point = self.point(system.clip(target))
-            self._paused = point, linear
-            return Progress(point, step.norm, step.error, True)
+            return Progress(self.point(system.clip(target)), step.norm, step.error, True)
         if system.relative(step.norm, *start) > longest:
             return Progress(start, step.norm, step.norm, False)
         for halvings in range(tuning.MAX_HALVINGS):
@@ -101,9 +100,14 @@ class NewtonIteration:
             point = self._relaxed(trial, length * step.norm)
             if (decrease := system.decrease_between(start, point)) > 0:
                 changed = (point.x != target) | (system.active_set(point) != active)
-                is_settled = not anywhere(system.comm, changed)
-                self._paused = (point, linear) if is_settled else None
-                return Progress(point, max(step.norm, math.sqrt(2 * decrease)), step.error, is_settled)
+                size = max(step.norm, math.sqrt(2 * decrease))
+                if anywhere(system.comm, changed):
+                    return Progress(point, size, step.error, False)
+                # The true residual is orthogonal to the step, unless rounding has led the recursion astray.
+                drift = abs(system.dot(point.residual, step.x)) / step.norm
+                if drift <= max(tolerance, floor) / tuning.DRIFT_MARGIN:
+                    self._paused, drift = (point, linear), 0.0
+                return Progress(point, size, max(step.error, tuning.DRIFT_MARGIN * drift), True)
         return Progress(start, step.norm, step.error, False)
 
     def _linearised(self, point: Point, active: Mask) -> TruncatedProblem:

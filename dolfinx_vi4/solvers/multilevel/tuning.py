@@ -27,6 +27,8 @@ MAX_HALVINGS = 12
 RITZ_SAFETY = 0.5
 #: With a smallest Ritz value below this, multigrid is missing some modes, and convergence is irregular.
 HEALTHY_RITZ_VALUE = 0.1
+#: The residual along a step shows only a part of what rounding did to it, so counts this many times.
+DRIFT_MARGIN = 10
 #: The linear error that is not worth removing, as a fraction of the rounding floor. Rounding the answer
 #: itself causes about 1/40 of the floor.
 BELOW_FLOOR = 1e-3

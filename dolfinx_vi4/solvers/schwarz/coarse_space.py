@@ -28,7 +28,8 @@ class CoarseSpace:
     def __init__(self, problem: Discretised, cells: tuple[int, int], degree: int = 1) -> None:
         if isinstance(degree, bool) or degree not in (1, 2):
             raise ValueError(f"degree must be 1 or 2, not {degree!r}.")
-        self._space = space_of(problem)
+        # The problem frees its space when it is dropped.
+        self._problem, self._space = problem, space_of(problem)
         self._basis = CoarseBasis(self._space.unknowns, checked_shape("cells", cells), int(degree))
         self.dim: int = int(self._basis.prolongation.shape[1])
 

@@ -1,0 +1,111 @@
+"""The check of a solution's equilibrium, against forces that do not come from the matrix.
+
+The difference form is exact for a translation of the plate. For a rotation, rounding in the matrix still acts
+as a false in-plane force, which matters on an extremely slender or nearly rigid plate. Quadrature of a(u, φ)
+has no such error, since it forms the curvatures before it multiplies by the stiffness. It costs one more form,
+so it is used only where a cheap bound says that rounding may matter. Defect correction then restores
+equilibrium, or shows that it cannot be had.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.solvers.driver import minimise
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.solver import Outcome, Solver
+from dolfinx_vi4.system.system import Point, System
+
+# Equilibrium is checked if one rounding of each entry could change the energy by this fraction. Argyris's
+# entries are products of ill-conditioned factors, and have changed it by 150 times that bound.
+_SUSPECT = 2e-6
+# Corrections go on until they move the plate by this fraction of the range of its deflection, or stop shrinking
+# at this rate. Then the last must be below the third figure.
+_RESTORED, _SLOWEST_RATE, _TOLERATED = 1e-7, 0.8, 1e-4
+# The energy comes from quadrature if rounding in the supports' share could change it by this fraction.
+_ENERGY_ACCURACY = 1e-9
+
+
+class Equilibrium:
+    """Checks solutions of a discretisation, whose lift is g. Every method is collective."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self._parts, self._subspace = discretisation, discretisation.subspace
+        self._comm = self._subspace.carrier.mesh.comm
+
+    def restored(
+        self, solver: Solver, system: System, lift: Floats, outcome: Outcome, history: History
+    ) -> tuple[System, Outcome]:
+        """The system with the false forces taken from its load, and its solution; or else a failure."""
+        operator, x = system.operator, outcome.x
+        noise = self._comm.allreduce(operator.energy_noise(x).sum())
+        if outcome.failure or noise <= _SUSPECT * system.size(x, system.load - operator.apply(x)) ** 2:
+            return system, outcome
+        load, previous = self._parts.load(), math.inf
+        while True:
+            u = self._subspace.extend(x) + lift
+            unbalanced = self._subspace.restrict(load - self._internal_forces(u))
+            defect = unbalanced - operator.residual(system.load, x)
+            energy_at_zero = system.energy_at_zero + system.dot(x, defect) / 2
+            corrected = replace(system, load=system.load + defect, energy_at_zero=energy_at_zero)
+            inner = History(self._comm)
+            outcome = minimise(solver, corrected, x, inner, check_matrix=False)
+            history.cycles += inner.cycles
+            moved, x = self._fraction_of_range(self._subspace.extend(outcome.x - x), u), outcome.x
+            if outcome.failure or moved <= max(_RESTORED, getattr(solver, "rtol", 0.0)):
+                return corrected, outcome
+            if moved > _SLOWEST_RATE * previous:
+                break
+            previous = moved
+        if moved <= _TOLERATED:
+            return corrected, outcome
+        return corrected, Outcome(
+            x,
+            moved,
+            f"The solution is out of equilibrium: rounding in the matrix moves it by about {moved:.1e} of its "
+            "range. The plate is too slender, or a part of it too stiff, for double precision on this mesh. Use "
+            "less stretched cells, a lower degree, or a smaller ratio of stiffnesses.",
+        )
+
+    def energy(self, system: System, lift: Floats, point: Point) -> float:
+        """F_h(u). The system's own formula subtracts terms as large as a(g, g), which grows like h⁻³."""
+        energy = system.energy(*point)
+        if EPSILON * system.lift_square <= _ENERGY_ACCURACY * abs(energy):
+            return energy
+        u = self._subspace.extend(point.x) + lift
+        quadratic = dot(self._comm, u, self._internal_forces(u) / 2 - self._parts.load())
+        return quadratic + self._parts.constant_energy() + system.spring_energy(point.x)
+
+    @cached_property
+    def _actions(self) -> tuple[fem.Function, list[fem.Form]]:
+        u = fem.Function(self._subspace.carrier)
+        return u, [fem.form(ufl.action(form, u)) for form in self._parts.forms]
+
+    def _fraction_of_range(self, change: Floats, u: Floats) -> float:
+        moved, highest, depth = (
+            self._comm.allreduce(values.max(initial=-np.inf), MPI.MAX) for values in (np.abs(change), u, -u)
+        )
+        # A range of a few roundings of u is none.
+        return float(moved / (highest + depth + 100 * EPSILON / _RESTORED * max(highest, depth)))
+
+    def _internal_forces(self, values: Floats) -> Floats:
+        """a(u, φ) for the basis functions φ of the carrier's owned dofs."""
+        (u, forms), dofmap = self._actions, self._subspace.carrier.dofmap
+        u.x.array[: len(values)] = values
+        u.x.scatter_forward()
+        forces = np.sum([fem.assemble_vector(form).array for form in forms], axis=0)
+        for cells, blocks in self._parts.cell_matrices():
+            dofs = dofmap.list[cells]
+            np.add.at(forces, dofs, np.einsum("kij,kj->ki", blocks, u.x.array[dofs]))
+        reduce_over_ghosts(self._comm, dofmap.index_map, forces, MPI.SUM)
+        return forces[: len(values)]
