@@ -68,7 +68,7 @@ def test_grading_towards_any_point_keeps_a_quadratic_and_its_energy(seed):
         return height + x[0] ** 2
 
     def slope(x):
-        return 2.0 * (x[0] == 1)
+        return 2 * x[0]
 
     sides = [lambda x: (x[0] == 0) | (x[0] == 1), lambda x: (x[1] == 0) | (x[1] == 1)]
     supports = [vi4.Clamped(sides[0], parabola, slope), vi4.SimplySupported(sides[1], parabola)]
@@ -94,7 +94,7 @@ def test_slender_cantilevers(length, cells, element, cell):
     for solver in SOLVERS:
         assert at(problem, (length, 0.5), solver) == pytest.approx(length**4 / 8, rel=2e-5)
         assert problem.report.energy == pytest.approx(-(length**5) / 40, rel=4e-5)
-    assert total(problem.reaction_force) == pytest.approx(-length, rel=1e-3)
+    assert total(problem.support_reactions) == pytest.approx(-length, rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -135,5 +135,7 @@ def test_the_operator_is_symmetric_and_exact_on_constants(element):
         return COMM.allreduce(sum(Fraction(a) * Fraction(b) for a, b in zip(x, y, strict=True)))
 
     # By symmetry, the forces of any local deformation add up to zero.
-    forces = -operator.residual(0 * constant, np.where(inside, 1 + 1e-9 * rng.random(len(inside)), 0) * constant)
+    forces = -operator.residual(
+        0 * constant, np.where(inside, 1 + 1e-9 * rng.random(len(inside)), 0) * constant
+    )
     assert abs(exact_dot(constant, forces)) < 1e-14 * largest(forces)

@@ -2,8 +2,8 @@
 
 The difference form is exact for a translation of the plate. For a rotation, rounding in the matrix still acts
 as a false in-plane force, which matters on an extremely slender or nearly rigid plate. Quadrature of a(u, φ)
-has no such error, since it forms the curvatures before it multiplies by the stiffness. It costs one more form,
-so it is used only where a cheap bound says that rounding may matter. Defect correction then restores
+has no such error, since it forms the curvatures before it multiplies by the stiffness. It costs one more
+form, so it is used only where a cheap bound says that rounding may matter. Defect correction then restores
 equilibrium, or shows that it cannot be had.
 """
 
@@ -29,8 +29,8 @@ from dolfinx_vi4.system.system import Point, System
 # Equilibrium is checked if one rounding of each entry could change the energy by this fraction. Argyris's
 # entries are products of ill-conditioned factors, and have changed it by 150 times that bound.
 _SUSPECT = 2e-6
-# Corrections go on until they move the plate by this fraction of the range of its deflection, or stop shrinking
-# at this rate. Then the last must be below the third figure.
+# Corrections go on until they move the plate by this fraction of the range of its deflection, or stop
+# shrinking at this rate. Then the last must be below the third figure.
 _RESTORED, _SLOWEST_RATE, _TOLERATED = 1e-7, 0.8, 1e-4
 # The energy comes from quadrature if rounding in the supports' share could change it by this fraction.
 _ENERGY_ACCURACY = 1e-9
@@ -42,6 +42,7 @@ class Equilibrium:
     def __init__(self, discretisation: Discretisation) -> None:
         self._parts, self._subspace = discretisation, discretisation.subspace
         self._comm = self._subspace.carrier.mesh.comm
+        self._was_restored = False
 
     def restored(
         self, solver: Solver, system: System, lift: Floats, outcome: Outcome, history: History
@@ -49,7 +50,9 @@ class Equilibrium:
         """The system with the false forces taken from its load, and its solution; or else a failure."""
         operator, x = system.operator, outcome.x
         noise = self._comm.allreduce(operator.energy_noise(x).sum())
-        if outcome.failure or noise <= _SUSPECT * system.size(x, system.load - operator.apply(x)) ** 2:
+        size = system.size(x, system.load - operator.apply(x))
+        self._was_restored = not outcome.failure and noise > _SUSPECT * size**2
+        if not self._was_restored:
             return system, outcome
         load, previous = self._parts.load(), math.inf
         while True:
@@ -72,9 +75,9 @@ class Equilibrium:
         return corrected, Outcome(
             x,
             moved,
-            f"The solution is out of equilibrium: rounding in the matrix moves it by about {moved:.1e} of its "
-            "range. The plate is too slender, or a part of it too stiff, for double precision on this mesh. Use "
-            "less stretched cells, a lower degree, or a smaller ratio of stiffnesses.",
+            f"The solution is out of equilibrium: rounding in the matrix moves it by about {moved:.1e} of "
+            "its range. The plate is too slender, or a part of it too stiff, for double precision on this "
+            "mesh. Use less stretched cells, a lower degree, or a smaller ratio of stiffnesses.",
         )
 
     def energy(self, system: System, lift: Floats, point: Point) -> float:
@@ -85,6 +88,12 @@ class Equilibrium:
         u = self._subspace.extend(point.x) + lift
         quadratic = dot(self._comm, u, self._internal_forces(u) / 2 - self._parts.load())
         return quadratic + self._parts.constant_energy() + system.spring_energy(point.x)
+
+    def support_forces(self, u: Floats, by_matrix: Floats) -> Floats:
+        """a(u, φ) − L(φ) near the supports, for the latest solution u, given what the matrix makes of it."""
+        if not self._was_restored:
+            return by_matrix
+        return (self._internal_forces(u) - self._parts.load())[self._parts.near_supports]
 
     @cached_property
     def _actions(self) -> tuple[fem.Function, list[fem.Form]]:

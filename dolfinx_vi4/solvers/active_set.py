@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.solvers.direct import TruncatedFactor
+from dolfinx_vi4.solvers.direct import StalledError, TruncatedFactor
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_count
 from dolfinx_vi4.system.system import System
@@ -48,12 +48,15 @@ class ActiveSet(Solver):
             factor = system.operator.workspace(ActiveSet, lambda: TruncatedFactor(system.operator))
         search = _Search(system, factor, history, best)
         estimate = math.inf
-        for _, (point, error, finished) in zip(range(self.max_it), search.steps(), strict=False):
-            estimate = system.relative(error, point.x, point.residual)
-            history.record(point.x, max(point.gain_over(best), 0.0), estimate)
-            best = point
-            if finished:
-                return Outcome(best.x, estimate)
+        try:
+            for _, (point, error, finished) in zip(range(self.max_it), search.steps(), strict=False):
+                estimate = system.relative(error, point.x, point.residual)
+                history.record(point.x, max(point.gain_over(best), 0.0), estimate)
+                best = point
+                if finished:
+                    return Outcome(best.x, estimate)
+        except StalledError as stalled:
+            return Outcome(best.x, math.inf, str(stalled))
         failure = f"The active set still changes after max_it={self.max_it} steps. Raise max_it."
         return Outcome(best.x, estimate, failure)
 

@@ -12,6 +12,9 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.system.operator import IndefiniteError
 
+# The recursive residual is rounding once rᵀM⁻¹r has fallen by this factor.
+_EXHAUSTED = 1e-28
+
 type LinearMap = Callable[[Floats], Floats]
 
 
@@ -39,14 +42,14 @@ class ConjugateGradients:
         return math.sqrt(sum(self.gains))
 
     def step(self) -> bool:
-        """Take a step, unless x is exact. Returns whether it did.
+        """Take a step, unless x is exact to rounding. Returns whether it did.
 
         Raises:
             IndefiniteError: The direction has no positive energy.
         """
         direction = self._precondition(self._residual)
         rz = self._dot(self._residual, direction)
-        if not rz:
+        if abs(rz) <= _EXHAUSTED * (self._rz or [0.0])[0]:
             return False
         if self._last is not None:
             p, ap, curvature = self._last

@@ -18,7 +18,11 @@ _SPARE_MEMORY, _MOST_SPARE_MEMORY = 14, 5000
 _SEQUENTIAL_ROOT = 13
 # Conjugate gradients reduce the error by this factor. With exact factors that takes two to four steps.
 _REDUCTION = 1e-6
-_MAX_STEPS = 2000
+_MAX_STEPS = 1000
+
+
+class StalledError(RuntimeError):
+    """The factors are too far from the operator to precondition it."""
 
 
 class TruncatedFactor:
@@ -49,16 +53,16 @@ class TruncatedFactor:
             self._truncate(active)
         cg = ConjugateGradients(
             operator.comm,
-            lambda x: np.where(active, 0.0, operator.apply(x)),
+            lambda x: np.where(active, 0.0, -operator.residual(np.zeros(len(x)), x)),
             self._precondition,
             np.where(active, 0.0, residual),
         )
         while cg.step() and cg.error_bound(cg.smallest_ritz_value() / 2) > _REDUCTION * cg.norm:
             if len(cg.gains) == _MAX_STEPS:
-                raise RuntimeError(
-                    f"Conjugate gradients did not converge in {_MAX_STEPS} steps with the preconditioner under "
-                    f"the PETSc prefix {self._ksp.getOptionsPrefix()}. ActiveSet needs a Cholesky or LU "
-                    "factorisation there, and a mesh without nearly flat cells."
+                raise StalledError(
+                    f"Conjugate gradients did not converge in {_MAX_STEPS} steps. Either the options under "
+                    f"{self._ksp.getOptionsPrefix()} choose no Cholesky or LU factorisation, or the matrix "
+                    "is too ill-conditioned for double precision: look for nearly flat cells."
                 )
         return cg.x
 

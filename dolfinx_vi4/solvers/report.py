@@ -48,7 +48,7 @@ class Report:
             f"{'Converged' if self.converged else 'Not converged'} after {self.iterations} "
             f"iteration{'' if self.iterations == 1 else 's'}{cycles}\n"
             f"  energy          {self.energy:.10g}\n"
-            f"  error estimate  {self.error_estimate:.1e} of the solver, not of the mesh (see estimate_error())\n"
+            f"  error estimate  {self.error_estimate:.1e} (of the solver, not of the mesh)\n"
             f"  seconds         {self.timings['assemble']:.3f} to assemble, "
             f"{self.timings['solve']:.3f} to solve{compiling}"
         )

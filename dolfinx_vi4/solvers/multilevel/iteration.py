@@ -96,7 +96,9 @@ class NewtonIteration:
             return Progress(start, step.norm, step.norm, False)
         for halvings in range(tuning.MAX_HALVINGS):
             length = 0.5**halvings
-            trial = start.x + length * step.x if halvings else self._enlarged(start, target, active, step.norm)
+            trial = (
+                start.x + length * step.x if halvings else self._enlarged(start, target, active, step.norm)
+            )
             point = self._relaxed(trial, length * step.norm)
             if (decrease := system.decrease_between(start, point)) > 0:
                 changed = (point.x != target) | (system.active_set(point) != active)

@@ -62,7 +62,10 @@ class _Obstacle:
         rows = self._rows.take(chosen)
         for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
-        stiffness = tuning.PENALTY_STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
+        stiffness = (
+            tuning.PENALTY_STIFFNESS
+            * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
+        )
         sampling = Transfer(rows, rows.height, halo)
         return _Springs(hierarchy, level, sampling, self._lower[chosen], self._upper[chosen], stiffness)
 
@@ -113,7 +116,9 @@ class _Springs:
         """A Newton step and its energy norm. One cycle will do, since the next step has other springs."""
         comm, direction = self.sampling.coarse.comm, self.hierarchy.cycle(self.level, residual)
         rz = dot(comm, residual.ravel(), direction.ravel())
-        curvature = -dot(comm, self.hierarchy.negated_product(self.level, direction).ravel(), direction.ravel())
+        curvature = -dot(
+            comm, self.hierarchy.negated_product(self.level, direction).ravel(), direction.ravel()
+        )
         # A grid's functions can be dependent, and then rounding may leave no curvature.
         alpha = rz / curvature if curvature > 0 else 0.0
         return alpha * direction, math.sqrt(alpha * rz)
