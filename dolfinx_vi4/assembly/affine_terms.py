@@ -113,7 +113,7 @@ def _bending(space: fem.FunctionSpace, law: _Law) -> LocalMatrices:
 
 
 def _foundation(space: fem.FunctionSpace, term: BondedFoundation) -> LocalMatrices:
-    modulus = CellPolynomial(term._k, space.mesh)
+    modulus = CellPolynomial(term.coefficient, space.mesh)
     return _on_cells(space, 0, modulus.degree, lambda points, cells, _: modulus.at(points, cells))
 
 

@@ -17,6 +17,7 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.assembler import Assembler
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.equilibrium import Equilibrium
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.enrichment import Enrichment
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
@@ -32,7 +33,7 @@ from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.options import PetscOptions
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.system.system import Point, System
 
 #: A result that is computed on demand: its Function, and what fills that from the latest solution.
 type Derived = tuple[fem.Function, Callable[[], None]]
@@ -74,6 +75,7 @@ class Problem:
         self._assembler = self._new_assembler()
         release_when_dropped(self, self._mesh, self._assembler.release)
 
+        self._equilibrium = Equilibrium(discretisation)
         self._bounds = Bounds(discretisation, lower, upper)
         self._observer: Observer | None = None
         self._trusted: Operator | None = None
@@ -121,6 +123,7 @@ class Problem:
                     system, lift = self._system()
                 with history.timing("solve"):
                     outcome = self._minimise(solver, system, start, history)
+                    system, outcome = self._equilibrium.restored(solver, system, lift, outcome, history)
             except IndefiniteError as error:
                 if (reason := self._discretisation.why_indefinite()) is not None:
                     error.args = (reason,)
@@ -229,7 +232,8 @@ class Problem:
         self._x = x = outcome.x
         residual = system.residual(x)
         values = self._subspace.extend(x) + lift
-        self._support_forces[:] = self._assembler.forces_near_supports(values)
+        by_matrix = self._assembler.forces_near_supports(values)
+        self._support_forces[:] = self._equilibrium.support_forces(values, by_matrix)
         self._u.x.array[: len(values)] = values
         self._u.x.scatter_forward()
         pressing = system.pressing(x, residual)
@@ -241,7 +245,8 @@ class Problem:
         self._contact_set.x.array[:] = self._bounds.contact_set(sides)
         self._penetration = Penetration(self._bounds, self._u, self._subspace.enforce)
         self._solved_data = [(array, array.copy()) for array in self._discretisation.coefficient_arrays()]
-        self._report = history.report(system.energy(x, residual), outcome.error_estimate, not outcome.failure)
+        energy = self._equilibrium.energy(system, lift, Point(x, residual))
+        self._report = history.report(energy, outcome.error_estimate, not outcome.failure)
         self._record_forces()
         for _, fill in self._derived.values():
             fill()

@@ -40,7 +40,8 @@ class PetscOptions:
         try:
             yield
         finally:
-            self._unread = {name for name in self._unread if not database.used(name)}
+            # Unlike the other methods, this one ignores the database's prefix.
+            self._unread = {name for name in self._unread if not database.used(self.prefix + name)}
             for name in self.values:
                 del database[name]
             for name, value in before.items():
