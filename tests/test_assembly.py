@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
@@ -15,7 +16,8 @@ from problem_cases import curved_disc, grid, line
 SUPPORTS = [
     vi4.SimplySupported(line(0, 0), value=lambda x: 1 + x[1]),
     vi4.Clamped(line(1, 0)),
-    vi4.Clamped(line(1, 0.5)),
+    vi4.Guided(line(0, 1)),
+    vi4.Clamped(line(1, 0.5), interior=True),
 ]
 
 
@@ -103,6 +105,8 @@ def test_quadratics_with_every_term(seed):
         supports=SUPPORTS,
         stiffness=rng.uniform(1, 5),
         poisson=rng.uniform(-0.9, 0.5),
+        foundation=vi4.Winkler(1e4 * rng.random()),
+        tension=[[300, -70], [-70, 100]],
     )
     matrix = check_against_dolfinx(problem)
     assert np.array_equal(matrix, matrix.T)
@@ -120,8 +124,21 @@ def test_any_degree_and_a_stiffness_that_jumps_or_varies(degree, penalty):
         assert np.array_equal(matrix, matrix.T)
 
 
+@pytest.mark.usefixtures("no_compiler")
+def test_orthotropy_with_a_varying_foundation_and_tension():
+    for seed, field in enumerate([jumping, smooth]):
+        problem = vi4.PlateProblem(
+            random_triangles(seed),
+            supports=SUPPORTS[:3],
+            stiffness=vi4.Orthotropic(field, 7, 0.6, 0.9, angle=lambda x, field=field: field(x) / 5),
+            foundation=vi4.Winkler(lambda x, field=field: 1e4 * field(x)),
+            tension=lambda x, field=field: 100 * field(x),
+        )
+        check_against_dolfinx(problem)
+
+
 @pytest.mark.parametrize(
-    ("degree", "stiffness"), [(2, 3), (3, smooth)], ids=["Q2", "Q3"]
+    ("degree", "stiffness"), [(2, vi4.Orthotropic(1, 7, 0.6, 0.9, angle=0.4)), (3, smooth)], ids=["Q2", "Q3"]
 )
 @pytest.mark.usefixtures("no_compiler")
 def test_parallelograms(degree, stiffness):
@@ -144,6 +161,14 @@ def test_hermite_elements(element):
     problem = vi4.PlateProblem(domain, supports=SUPPORTS[:2], poisson=0.3, element=element)
     # Argyris's functions for second derivatives have a million times less energy than the carrier's.
     check_against_dolfinx(problem, 1e-9 if isinstance(element, vi4.Argyris) else 1e-11)
+
+
+@pytest.mark.key
+def test_a_compiled_term_is_added_to_the_direct_ones():
+    domain = random_triangles(0)
+    check_against_dolfinx(
+        vi4.PlateProblem(domain, supports=SUPPORTS, extra_form=lambda u, v: 1e4 * u * v * ufl.dx)
+    )
 
 
 @pytest.mark.key

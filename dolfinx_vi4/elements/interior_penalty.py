@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_vi4.arrays import Mask
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.elements.penalty import TraceConstants
 from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
@@ -138,6 +138,10 @@ class InteriorPenaltyEnergy(BendingEnergy):
             if self._has_clamped_lines:
                 form -= 2 * ufl.avg(free * edges.slope(v)) * inner(2)
         return None if form.empty() else form
+
+    def coefficient_arrays(self) -> list[Floats]:
+        strength = self.edges.strength
+        return super().coefficient_arrays() + ([] if strength is None else [strength.x.array])
 
     def prepare_matrix(self) -> None:
         self.edges.refresh()
