@@ -82,9 +82,9 @@ def slit():
     ],
     ids=["L", "hole", "slit", "curved"],
 )
-def test_a_domain_that_is_not_convex_gets_a_warning(make):
+def test_an_h2_element_on_a_domain_that_is_not_convex_gets_a_warning(make):
     with pytest.warns(UserWarning, match="not convex"):
-        vi4.ControlProblem(make(), 1, beta=1)
+        vi4.ControlProblem(make(), 1, beta=1, element=vi4.C0IP())
 
 
 @pytest.mark.parallel
@@ -94,4 +94,4 @@ def test_convex_domains_get_none():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for domain in (turned, disc(3), curved_disc(2), curved_disc(2, "quadrilateral")):
-            vi4.ControlProblem(domain, 1, beta=1)
+            assert vi4.ControlProblem(domain, 1, beta=1).u.ufl_element().degree == 2

@@ -1,0 +1,152 @@
+"""From the terms of an optimal control problem to its system, for ``LumpedP1``."""
+
+from contextlib import ExitStack
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
+
+from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.model.fields import Datum, Field, Range
+from dolfinx_vi4.model.load_terms import DistributedLoad
+from dolfinx_vi4.model.state_equation import StateEquation
+from dolfinx_vi4.model.tracking import Tracking
+from dolfinx_vi4.parallel.collective import anywhere, dot, failing_together
+from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.solvers.control.resonance import check_resonance
+from dolfinx_vi4.system.control_system import ControlHessian, ControlMatrices, ControlSystem
+
+_BELOW_INFINITY = Range(lambda values: values < np.inf, "finite or -inf")
+_ABOVE_MINUS_INFINITY = Range(lambda values: values > -np.inf, "finite or +inf")
+# The control's bounds may cross by this fraction of their largest finite value, which rounding explains.
+_CROSSING_SLACK = 64 * EPSILON
+
+
+class ControlAssembler:
+    """The compiled forms and the latest matrices. Every method is collective."""
+
+    def __init__(
+        self,
+        whole: Discretisation,
+        equation: StateEquation,
+        tracking: Tracking,
+        beta: Field,
+        control_bounds: tuple[Datum | None, Datum | None],
+        options_prefix: str,
+    ) -> None:
+        self._subspace = subspace = whole.subspace
+        mesh = subspace.carrier.mesh
+        self._comm, self._options_prefix = mesh.comm, options_prefix
+        self._equation, self._tracking, self._beta = equation, tracking, beta
+        self._parts = [
+            Discretisation(subspace, terms, whole.near_supports)
+            for terms in ([equation, equation.source], [tracking])
+        ]
+        lower, upper = control_bounds
+        self._lower = Field("control_lower", -np.inf if lower is None else lower, mesh, _BELOW_INFINITY)
+        self._upper = Field("control_upper", np.inf if upper is None else upper, mesh, _ABOVE_MINUS_INFINITY)
+        self._areas = Discretisation(
+            subspace, [DistributedLoad(Field("1", 1, mesh))], whole.near_supports
+        ).load()
+        forms = [part.forms[0] for part in self._parts]
+        self._inputs = [c.value for form in forms for c in form.constants()]
+        self._inputs += [c.x.array for form in forms for c in form.coefficients()]
+        self._assembled_from: list[Floats] = []
+        self._matrices = ExitStack()
+        self._on_carrier: list[PETSc.Mat] = []
+        self._hessian: ControlHessian | None = None
+
+    def system(self, lower: Floats, upper: Floats, lift: Floats) -> ControlSystem:
+        """The system with these bounds on the state's unknowns and this lift g."""
+        control_lower, control_upper = self._control_bounds()
+        hessian, restrict = self._current_hessian(), self._subspace.restrict
+        comm, areas, beta = self._comm, hessian.factors.areas, hessian.beta
+        source, target = (part.load() for part in self._parts)
+        lifted_source, lifted_target = (multiply(matrix, lift) for matrix in self._on_carrier)
+        tracking_load, equation_load = restrict(target - lifted_target), restrict(source - lifted_source)
+        # At a Dirichlet dof the control has no effect on the state, so the cheapest one is optimal.
+        idle = np.clip(0.0, control_lower, control_upper)
+        idle -= self._subspace.extend(restrict(idle))
+        boundary_energy = dot(comm, lift, lifted_target / 2 - target) + beta / 2 * dot(
+            comm, idle, self._areas * idle
+        )
+        return ControlSystem(
+            hessian,
+            load=tracking_load + hessian.force_of(equation_load / areas),
+            lower=lower,
+            upper=upper,
+            energy_at_zero=0.0,
+            lift_coupling=np.zeros(len(areas)),
+            lift_square=0.0,
+            hessian=hessian,
+            tracking_load=tracking_load,
+            equation_load=equation_load,
+            control_lower=restrict(control_lower),
+            control_upper=restrict(control_upper),
+            dirichlet_control=idle,
+            boundary_energy=boundary_energy,
+            constant_cost=self._tracking.constant_cost(self._subspace.carrier),
+        )
+
+    def forces_near_supports(self, u: Floats) -> Floats:
+        """Zeros: a control problem reports no reactions."""
+        return np.zeros(len(self._parts[0].near_supports))
+
+    def release(self) -> None:
+        """Free the matrices. They are assembled again when next needed."""
+        self._matrices.close()
+        self._hessian = None
+
+    @cached_property
+    def _forms(self) -> list[fem.Form]:
+        return [fem.form(part.forms[0]) for part in self._parts]
+
+    def _control_bounds(self) -> tuple[Floats, Floats]:
+        space, owned = self._subspace.carrier, len(self._areas)
+        lower, upper = self._lower.at_nodes(space)[:owned], self._upper.at_nodes(space, least=True)[:owned]
+        if anywhere(self._comm, lower > upper):
+            sizes = np.abs([lower, upper])
+            size = max(self._comm.allgather(sizes[np.isfinite(sizes)].max(initial=0.0)))
+            with failing_together(self._comm):
+                for dof in np.flatnonzero(lower - upper > _CROSSING_SLACK * size)[:1]:
+                    where = point_text(space.tabulate_dof_coordinates()[dof])
+                    raise ValueError(
+                        f"The bounds on the control cross: control_lower is {lower[dof]:.8g} and "
+                        f"control_upper is {upper[dof]:.8g} at {where}."
+                    )
+        return np.minimum(lower, upper), upper
+
+    def _current_hessian(self) -> ControlHessian:
+        inputs = [*self._inputs, np.array(self._beta.value())]
+        if self._hessian is None or anywhere(
+            self._comm, not all(map(np.array_equal, inputs, self._assembled_from))
+        ):
+            self.release()
+            self._parts[0].prepare_matrix()
+            self._hessian = self._assemble()
+            self._assembled_from = [np.array(values) for values in inputs]
+        return self._hessian
+
+    def _assemble(self) -> ControlHessian:
+        subspace = self._subspace
+        self._on_carrier, reduced = [], []
+        for form in self._forms:
+            matrix = assemble_matrix(form)
+            matrix.assemble()
+            self._on_carrier.append(matrix)
+            reduced.append(subspace.reduce(matrix))
+            self._matrices.callback(matrix.destroy)
+            self._matrices.callback(reduced[-1].destroy)
+        factors = ControlMatrices(reduced[0], reduced[1], subspace.restrict(self._areas))
+        reaction = subspace.restrict(self._equation.reaction.at_nodes(subspace.carrier, least=True))
+        if anywhere(self._comm, reaction < 0):
+            conductivity = subspace.restrict(self._equation.conductivity.at_nodes(subspace.carrier))
+            check_resonance(factors, reaction, conductivity, self._options_prefix)
+        hessian = ControlHessian(factors, self._beta.value(), subspace.unknowns, self._options_prefix)
+        self._matrices.callback(hessian.destroy)
+        return hessian

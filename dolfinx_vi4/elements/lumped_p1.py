@@ -1,0 +1,51 @@
+"""The element of optimal control on any domain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_vi4.elements.element import Element, Subspace
+from dolfinx_vi4.elements.lagrange import LagrangeSubspace
+from dolfinx_vi4.model.bending import Bending
+from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.parallel.ghosts import local_size
+
+
+@dataclass(frozen=True)
+class LumpedP1(Element):
+    """Linear (on quadrilaterals, bilinear) state and control for ``ControlProblem``, with a lumped mass.
+
+    With K the matrix of the state equation, f its load and D the lumped mass matrix, the control is
+    D⁻¹(Ky − f). The cost is then a quadratic in y alone, with the sparse Hessian βKᵀD⁻¹K + M. The state need
+    not lie in H², so the domain may have re-entrant corners and holes, and the conductivity may jump.
+    """
+
+    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
+        carrier = fem.functionspace(mesh, ("Lagrange", 1))
+        given = [(bc.value, fem.locate_dofs_topological(carrier, 1, bc.facets)) for bc in bcs if bc.value]
+        fixed = np.zeros(local_size(carrier.dofmap.index_map), bool)
+        for _, dofs in given:
+            fixed[dofs] = True
+        zero = np.zeros(len(fixed))
+        return LagrangeSubspace(
+            carrier,
+            fixed,
+            np.zeros_like(fixed),
+            lambda: sum((value.at_nodes(carrier) for value, _ in given if not value.is_zero), zero),
+        )
+
+    @property
+    def _degree(self) -> int:
+        return 1
+
+    def _energy(
+        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
+    ) -> NoReturn:
+        raise ValueError(
+            "LumpedP1() is an element for ControlProblem only: linear functions have no curvature, so they "
+            "cannot bend. For a plate use C0IP(), Morley(), Argyris() or BognerFoxSchmit()."
+        )

@@ -1,0 +1,1 @@
+"""Bounds on the control, which are no box in the state."""

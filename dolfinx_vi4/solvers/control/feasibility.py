@@ -1,0 +1,69 @@
+"""Proofs that no control reconciles the bounds, by Farkas's lemma.
+
+For any p, a state x and its control u have (Kᵀp)·x − (Dp)·u = p·f. If the left side is larger than that for
+all x and u within their bounds, there is no feasible pair. How p was found does not matter to the proof.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.solvers.control.factorisation import Factorisation
+from dolfinx_vi4.system.control_system import ControlSystem
+
+# An infinite bound stands for this multiple of the largest value so far. No double could solve beyond it.
+_FAR = 1e8
+# The proof must hold by this fraction of its terms, which is far more than their rounding.
+_MARGIN = 1e-11
+
+
+class Feasibility:
+    """The tests for one system, given a state x within its bounds. Every method is collective."""
+
+    def __init__(self, system: ControlSystem, x: Floats) -> None:
+        self._system = system
+        self._equation = system.hessian.factors.equation
+        self._state_box = self._finite_box(system.lower, system.upper, x)
+        self._control_box = self._finite_box(system.control_lower, system.control_upper, system.control(x))
+
+    def check(self, p: Floats) -> None:
+        """Raise a ``ValueError`` if the multiplier p of the state equation proves the bounds infeasible."""
+        system = self._system
+        on_state, on_control = multiply(self._equation, p, transposed=True), -system.areas * p
+        on_state[np.abs(on_state) <= 64 * EPSILON * system.hessian.stiffness * np.abs(p)] = 0
+        least = [
+            weights * np.where(weights > 0, *box)
+            for weights, box in ((on_state, self._state_box), (on_control, self._control_box))
+        ]
+        terms = np.array([*least, -p * system.equation_load])
+        if system.comm.allreduce(terms.sum()) > _MARGIN * system.comm.allreduce(np.abs(terms).sum()):
+            worst = np.argsort(-np.abs(p))[:1]
+            places = system.comm.allgather([(abs(p[i]), *system.operator.unknowns.points[i]) for i in worst])
+            raise ValueError(
+                "The bounds are infeasible: no control between control_lower and control_upper keeps the "
+                f"state between lower and upper. They conflict most near "
+                f"{point_text(np.array(max(max(places))[1:]))}. Widen one of the bounds there."
+            )
+
+    def check_extreme_controls(self) -> None:
+        """Raise if the least control gives a state above ``upper``, or the greatest one below ``lower``.
+
+        These are the usual conflicts. By the maximum principle, the adjoint state of the excess proves them.
+        """
+        system = self._system
+        with Factorisation(self._equation, "lu", system.operator.options_prefix) as factors:
+            for control, bound, sign in zip(self._control_box, self._state_box[::-1], (1, -1), strict=True):
+                excess = (sign * (factors.solve(system.equation_load + system.areas * control) - bound)).clip(
+                    0
+                )
+                if anywhere(system.comm, excess):
+                    self.check(factors.solve(-sign * system.areas * excess, transposed=True))
+
+    def _finite_box(self, lower: Floats, upper: Floats, values: Floats) -> tuple[Floats, Floats]:
+        sizes = np.abs([np.clip(0.0, lower, upper), values])
+        far = _FAR * self._system.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+        return np.maximum(lower, -far), np.minimum(upper, far)
