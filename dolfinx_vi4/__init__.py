@@ -8,6 +8,7 @@ _check_environment()
 from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.c0ip import C0IP, c0ip_form
+from dolfinx_vi4.elements.lumped_p1 import LumpedP1
 from dolfinx_vi4.elements.morley import Morley
 from dolfinx_vi4.io.plots import plot_convergence, plot_solution
 from dolfinx_vi4.io.read_mesh import read_mesh
@@ -42,6 +43,7 @@ __all__ = [
     "ElasticSupport",
     "Guided",
     "LineLoad",
+    "LumpedP1",
     "Morley",
     "MultilevelSchwarz",
     "NotConvergedError",
