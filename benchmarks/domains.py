@@ -101,3 +101,51 @@ def slit(n: int) -> mesh.Mesh:
     corners = [(below[:, :-1], below[:, 1:], above[:, 1:]), (below[:, :-1], above[:, 1:], above[:, :-1])]
     cells = np.vstack([np.stack(triangle, axis=-1).reshape(-1, 3) for triangle in corners])
     return from_arrays(np.vstack([points, points]), cells)
+
+
+def rectangle(columns: int, rows: int, width: float = 1.0, height: float = 1.0) -> mesh.Mesh:
+    return mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [width, height]], [columns, rows])
+
+
+def lattice(xs: np.ndarray, ys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and triangles of a tensor-product mesh."""
+    points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+    corners = np.arange(len(points)).reshape(len(ys), -1)[:-1, :-1].reshape(-1, 1)
+    above = len(xs)
+    return points, np.vstack(
+        [corners + np.array([0, 1, above + 1]), corners + np.array([0, above + 1, above])]
+    )
+
+
+def tensor_graded(n: int) -> mesh.Mesh:
+    """The unit square, in columns and rows that widen steadily to 10 times the first."""
+    lines = np.expm1(np.log(10) * np.linspace(0, 1, n + 1)) / 9
+    return from_arrays(*lattice(lines, lines))
+
+
+def random_points(n: int) -> mesh.Mesh:
+    """A Delaunay mesh of uniformly random points in the unit square, with its slivers."""
+    points = lattice(*[np.linspace(0, 1, n + 1)] * 2)[0]
+    inside = np.all((points > 0) & (points < 1), axis=1)
+    points[inside] = np.random.default_rng(0).uniform(0.3 / n, 1 - 0.3 / n, (inside.sum(), 2))
+    return from_arrays(points, Delaunay(points).simplices)
+
+
+def l_shape(n: int) -> mesh.Mesh:
+    """(−1, 1)² without its lower right quarter, from n × n squares."""
+    points, cells = lattice(*[np.linspace(-1, 1, n + 1)] * 2)
+    x, y = points[cells].mean(axis=1).T
+    return from_arrays(points, cells[(x < 0) | (y > 0)])
+
+
+def refined(domain: mesh.Mesh, size: Callable[[np.ndarray], np.ndarray]) -> mesh.Mesh:
+    """The mesh with edges halved until none is longer than ``size`` at its middle."""
+    while True:
+        domain.topology.create_connectivity(1, 2)
+        edges = np.arange(domain.topology.index_map(1).size_local, dtype=np.int32)
+        ends = domain.geometry.x[mesh.entities_to_geometry(domain, 1, edges)]
+        long = edges[np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) > size(ends.mean(axis=1).T)]
+        if not domain.comm.allreduce(len(long)):
+            return domain
+        partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+        domain = mesh.refine(domain, long, partitioner)[0]

@@ -1,6 +1,7 @@
 """Each part of the multigrid method against a naive version, on any number of ranks."""
 
 from fractions import Fraction
+from itertools import permutations
 
 from mpi4py import MPI
 
@@ -11,9 +12,15 @@ from scipy import linalg, sparse
 import dolfinx_vi4 as vi4
 import domains
 from cases import COMM, paper_plate
+from dolfinx_vi4.linalg.blocks import from_entries
+from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
+from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
+from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
 from dolfinx_vi4.solvers.multilevel.multigrid.grids import first_grid
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
+from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
+from dolfinx_vi4.solvers.multilevel.multigrid.stars import choose_blocks
 from problems import PROBLEMS
 
 
@@ -74,9 +81,8 @@ def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
 def test_sweeps_are_gauss_seidel_in_some_order():
     problem = paper_plate(domains.disc(9), vi4.C0IP())
     operator = problem._system()[0].operator
-    hierarchy = Hierarchy(operator)
-    smoother = hierarchy.smoothers[0]
-    halo = smoother.halo
+    halo = operator.rows.halo
+    smoother = Smoother(operator.rows.matrix, halo)
     phase = np.where(smoother._turn[: halo.owned] < smoother._early, 0, smoother._colour)
     order = np.lexsort([whole(smoother._turn, halo), whole(phase, halo)])
     matrix = gathered(operator.rows.matrix, halo).toarray()[np.ix_(order, order)]
@@ -92,7 +98,52 @@ def test_sweeps_are_gauss_seidel_in_some_order():
     smoother.backward(x, load)
     expected += linalg.solve_triangular(matrix, b - matrix @ expected)
     assert whole(x, halo)[order] == pytest.approx(expected, abs=1e-12 * abs(expected).max())
-    hierarchy.destroy()
+
+
+@pytest.mark.key
+def test_block_sweeps_are_multiplicative_schwarz():
+    """Against dense solves on the same lines, in some order. The lines cross the ranks."""
+    operator = paper_plate(domains.rectangle(4, 24), vi4.C0IP())._system()[0].operator
+    halo, rng = operator.rows.halo, np.random.default_rng([0, COMM.rank])
+    blocks, is_covered = choose_blocks(operator.unknowns, CellShapes.of(operator.unknowns.mesh), halo.first)
+    lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
+    lines = [line for part in lines for line in part]
+    assert is_covered and len(lines) == 5
+    smoother = BlockSmoother(operator.rows, blocks, operator.diagonal)
+    diagonal = np.where(
+        rng.random(halo.owned) < 0.1, np.inf, rng.choice([1, 2], halo.owned) * operator.diagonal
+    )
+    smoother.set_diagonal(diagonal)
+    matrix, diagonal = gathered(operator.rows.matrix, halo).toarray(), whole(diagonal, halo)
+    is_free = np.isfinite(diagonal)
+    np.fill_diagonal(matrix, np.where(is_free, diagonal, 0))
+    load = halo.extended(rng.normal(size=halo.owned))
+    load[halo.owned :] = 0
+
+    def relaxed(order):
+        x = np.zeros(len(matrix))
+        for line in (lines[k][is_free[lines[k]]] for k in order):
+            x[line] += np.linalg.solve(matrix[np.ix_(line, line)], b[line] - matrix[line] @ x)
+        return x
+
+    b, x, residual = whole(load, halo), np.zeros(halo.size), load.copy()
+    smoother.forward(x, residual)
+    found = whole(x, halo)
+    order = min(permutations(range(5)), key=lambda order: abs(relaxed(order) - found).max())
+    assert found == pytest.approx(relaxed(order), abs=1e-9 * abs(found).max())
+    assert whole(residual, halo)[is_free] == pytest.approx((b - matrix @ found)[is_free], abs=1e-8)
+    smoother.backward(x, load)
+    assert whole(x, halo) == pytest.approx(relaxed(order + order[::-1]), abs=1e-9 * abs(found).max())
+    smoother.destroy()
+
+
+def test_a_change_outside_the_pattern_is_refused():
+    halo = Halo(MPI.COMM_SELF, 3, np.zeros(0, int))
+    tiles = np.tile(np.eye(4), (5, 1, 1))
+    smoother = Smoother(from_entries(np.array([0, 0, 1, 1, 2]), np.array([0, 1, 0, 1, 2]), tiles, 3), halo)
+    with pytest.raises(IndexError, match="outside the pattern"):
+        smoother.add(from_entries(np.array([1, 2]), np.array([0, 0]), tiles[:2], 3))
+    halo.destroy()
 
 
 @pytest.mark.key
@@ -111,7 +162,7 @@ def test_the_cycle_is_symmetric_and_positive(graded):
 @pytest.mark.parametrize("element", [vi4.C0IP(), vi4.Argyris()], ids=str)
 def test_graded_grids_reproduce_every_bicubic(element):
     problem = paper_plate(domains.graded(20), element)
-    grid = first_grid(problem._subspace.unknowns)
+    grid = first_grid(problem._subspace.unknowns, CellShapes.of(problem._subspace.unknowns.mesh))
     sites = grid.sites
     assert COMM.allreduce(sites.grades.max(), MPI.MAX) >= 3
     coefficients = np.random.default_rng(0).normal(size=(4, 4))
@@ -129,7 +180,7 @@ def test_graded_grids_reproduce_every_bicubic(element):
         )
         return np.einsum("nrk,nk->nr", at.functionals, derivatives).ravel()
 
-    matrix, nodes = bicubics.interpolation(COMM, sites, grid.cells)
+    matrix, nodes = bicubics.interpolation(COMM, sites)
     terms = (matrix.values * samples(bicubics.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(
         axis=1
     )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets, spans
-from dolfinx_vi4.linalg.jit import inlined, kernel
-from dolfinx_vi4.linalg.simd import load, store, times, transposed_times, zero
+from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
+from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, times, transposed_times, zero
 
 
 class BlockMatrix(NamedTuple):
@@ -71,12 +71,21 @@ def diagonal_matrix(diagonal: Floats) -> BlockMatrix:
     return BlockMatrix(offsets(diagonal != 0), filled.astype(np.uint32), diagonal[filled])
 
 
+def rows_touching(matrix: BlockMatrix, first: int, is_marked: Mask) -> Mask:
+    """Whether each row has an entry in a marked column. None before ``first`` is marked."""
+    entries = np.flatnonzero(matrix.columns >= first)
+    is_touching = np.zeros(matrix.height, bool)
+    entries = entries[is_marked[matrix.columns[entries]]].astype(np.uint32)
+    is_touching[np.searchsorted(matrix.indptr, entries, "right") - 1] = True
+    return is_touching
+
+
 def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
     """The index of the given rows, which increase."""
     most = len(matrix.columns)
-    result = Transposed(np.zeros(width + 1, np.uint32), np.empty(most, np.uint32), np.empty(most, np.uint32))
+    result = Transposed(np.zeros(width + 2, np.uint32), np.empty(most, np.uint32), np.empty(most, np.uint32))
     _transpose(matrix.indptr, matrix.columns, rows, *result)
-    return result
+    return result._replace(indptr=result.indptr[:-1])
 
 
 def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
@@ -85,7 +94,7 @@ def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
     values = np.empty((most, *product_block(left)))
     result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
-    _product(left, right, result, RowSums.of(width, product_block(left)))
+    _product(*left, *right, *result, *RowSums.of(width, product_block(left)))
     return result.top(left.height)
 
 
@@ -94,17 +103,17 @@ def product_block(left: BlockMatrix) -> tuple[int, ...]:
     return (4,) if left.values.ndim < 3 else (4, 4)
 
 
-@kernel
+@in_place_kernel
 def add_product(indptr: Indices, columns: Indices, values: Floats, x: Floats, y: Floats) -> None:
     """y += M x."""
     for row in range(len(indptr) - 1):
-        result = load(y, row)
+        total = zero(values)
         for entry in range(indptr[row], indptr[row + 1]):
-            result = result + times(load(values, entry), load(x, columns[entry]))
-        store(y, row, result)
+            total = total + terms(load(values, entry), load(x, columns[entry]))
+        store(y, row, load(y, row) + row_sums(total))
 
 
-@kernel
+@in_place_kernel
 def add_transposed_product(indptr: Indices, columns: Indices, values: Floats, x: Floats, y: Floats) -> None:
     """y += Mᵀx."""
     for row in range(len(indptr) - 1):
@@ -114,57 +123,57 @@ def add_transposed_product(indptr: Indices, columns: Indices, values: Floats, x:
             store(y, column, load(y, column) + transposed_times(load(values, entry), factor))
 
 
-@kernel
+@in_place_kernel
 def _transpose(
     indptr: Indices, columns: Indices, chosen: Ints, starts: Indices, rows: Indices, entries: Indices
 ) -> None:
+    """``starts`` has one entry too many, so that it can count, then mark the next place, then stay."""
     for row in chosen:
         for entry in range(indptr[row], indptr[row + 1]):
-            starts[columns[entry] + 1] += 1
-    for column in range(len(starts) - 1):
-        starts[column + 1] += starts[column]
-    filled = starts.copy()
+            starts[columns[entry] + 2] += 1
+    for column in range(1, len(starts)):
+        starts[column] += starts[column - 1]
     for row in chosen:
         for entry in range(indptr[row], indptr[row + 1]):
-            place = filled[columns[entry]]
+            place = starts[columns[entry] + 1]
             rows[place], entries[place] = row, entry
-            filled[columns[entry]] += 1
+            starts[columns[entry] + 1] = place + 1
 
 
 @inlined
-def add_to_row(row: RowSums, count: int, column: int, block: Any) -> int:
-    """Add a block to a row that has ``count`` columns so far, and return how many it has now."""
-    store(row.sums, column, load(row.sums, column) + block)
-    row.columns[np.uint32(count)] = column
-    count += not row.is_filled[column]
-    row.is_filled[column] = True
+def add_to_row(sums: Floats, is_filled: Mask, filled: Indices, count: int, column: int, block: Any) -> int:
+    """Add a block to ``RowSums`` that have ``count`` columns so far, and return how many they have now."""
+    store(sums, column, load(sums, column) + block)
+    filled[np.uint32(count)] = column
+    count += not is_filled[column]
+    is_filled[column] = True
     return count
 
 
 @inlined
-def move_row(row: RowSums, count: int, columns: Indices, values: Floats, start: int) -> None:
-    """Empty a row into compressed storage."""
+def move_row(
+    sums: Floats, is_filled: Mask, filled: Indices, count: int, columns: Indices, values: Floats, start: int
+) -> None:
+    """Empty ``RowSums`` into compressed storage."""
     for k in range(count):
-        column = columns[np.uint32(start + k)] = row.columns[k]
-        store(values, start + k, load(row.sums, column))
-        store(row.sums, column, zero(row.sums))
-        row.is_filled[column] = False
+        column = columns[np.uint32(start + k)] = filled[k]
+        store(values, start + k, load(sums, column))
+        store(sums, column, zero(sums))
+        is_filled[column] = False
 
 
-@inlined
-def sum_product_row(left: BlockMatrix, right: BlockMatrix, index: int, row: RowSums) -> int:
-    """Put a row of left · right into the empty ``row``, and return its number of columns."""
-    count = 0
-    for entry in range(left.indptr[index], left.indptr[index + 1]):
-        factor, middle = load(left.values, entry), left.columns[entry]
-        for other in range(right.indptr[middle], right.indptr[middle + 1]):
-            count = add_to_row(row, count, right.columns[other], times(factor, load(right.values, other)))
-    return count
-
-
-@kernel
-def _product(left: BlockMatrix, right: BlockMatrix, result: BlockMatrix, row: RowSums) -> None:
-    for index in range(len(left.indptr) - 1):
-        count = sum_product_row(left, right, index, row)
-        move_row(row, count, result.columns, result.values, result.indptr[index])
-        result.indptr[index + 1] = result.indptr[index] + count
+@in_place_kernel
+def _product(
+    left_indptr: Indices, left_columns: Indices, left_values: Floats,
+    right_indptr: Indices, right_columns: Indices, right_values: Floats,
+    indptr: Indices, columns: Indices, values: Floats, sums: Floats, is_filled: Mask, filled: Indices,
+) -> None:  # fmt: skip
+    for row in range(len(indptr) - 1):
+        count, start = np.int64(0), np.int64(indptr[row])
+        for entry in range(left_indptr[row], left_indptr[row + 1]):
+            factor, middle = load(left_values, entry), left_columns[entry]
+            for other in range(right_indptr[middle], right_indptr[middle + 1]):
+                term = times(factor, load(right_values, other))
+                count = add_to_row(sums, is_filled, filled, count, right_columns[other], term)
+        move_row(sums, is_filled, filled, count, columns, values, start)
+        indptr[row + 1] = start + count

@@ -1,5 +1,6 @@
 """Compilation of the package's loops by numba."""
 
+import gc
 import sys
 import time
 from collections.abc import Callable
@@ -20,6 +21,11 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile and cache a loop whose sums may be reordered for speed. Infinities keep their meaning."""
     return _cached(function, fastmath=_FAST_MATH)
+
+
+def in_place_kernel[F: Callable[..., Any]](function: F) -> F:
+    """A ``kernel`` that allocates no array. Without reference counts it compiles in about 2/3 of the time."""
+    return _cached(function, fastmath=_FAST_MATH, _nrt=False)
 
 
 def exact_kernel[F: Callable[..., Any]](function: F) -> F:
@@ -51,7 +57,7 @@ class _CompilationClock(event.Listener):
     def __init__(self) -> None:
         self.seconds = 0.0
         self._outermost: Any = None
-        self._started = 0.0
+        self._started, self._was_collecting = 0.0, False
 
     def on_start(self, compilation: Any) -> None:
         is_ours = isinstance(getattr(compilation.data["dispatcher"], "_cache", None), KernelCache)
@@ -59,11 +65,16 @@ class _CompilationClock(event.Listener):
             if not self.seconds and MPI.COMM_WORLD.rank == 0:
                 print("dolfinx_vi4: compiling its loops, which are cached for later runs", file=sys.stderr)
             self._outermost, self._started = compilation.data, time.perf_counter()
+            # The compiler makes so many objects that the garbage collector would scan the heap many times.
+            self._was_collecting = gc.isenabled()
+            gc.disable()
 
     def on_end(self, compilation: Any) -> None:
         if compilation.data is self._outermost:
             self._outermost = None
             self.seconds += time.perf_counter() - self._started
+            if self._was_collecting:
+                gc.enable()
 
 
 _CLOCK = _CompilationClock()

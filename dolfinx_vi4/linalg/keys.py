@@ -5,46 +5,51 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.arrays import Indices, Ints, Mask
-from dolfinx_vi4.linalg.jit import inlined, kernel
+from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.parallel.collective import Route
 
 
 def number(keys: Ints) -> tuple[Ints, Indices]:
     """The distinct keys in order of first appearance, which keeps locality, and each key's place there."""
     distinct, places = np.empty(len(keys), np.int64), np.empty(len(keys), np.uint32)
-    return distinct[: _number(keys, distinct, places)].copy(), places
+    # Most keys repeat, and a small table stays in the cache. One that fills up is tried again, larger.
+    slots = 1 << (len(keys) // 16 + 1024).bit_length()
+    while (count := _number(keys, np.zeros(slots, np.uint32), distinct, places)) < 0:
+        slots *= 4
+    return distinct[:count].copy(), places
 
 
-def listed_anywhere(comm: MPI.Comm, keys: Ints, listed: Ints) -> Mask:
-    """Whether each key is in some rank's ``listed``. A key's remainder names the rank that compares."""
-    known = number(Route(comm, listed % comm.size).send(listed))[0]
-    questions = Route(comm, keys % comm.size)
-    places = number(np.concatenate([known, questions.send(keys)]))[1]
-    return questions.reply(places[len(known) :] < len(known))
+class KeySet:
+    """The union of the keys of all ranks. A key's remainder names the rank that keeps it. Collective."""
+
+    def __init__(self, comm: MPI.Comm, keys: Ints) -> None:
+        self._comm = comm
+        self._kept = number(Route(comm, keys % comm.size).send(keys) if comm.size > 1 else keys)[0]
+
+    def contains(self, keys: Ints) -> Mask:
+        if self._comm.size == 1:
+            return self._are_kept(keys)
+        questions = Route(self._comm, keys % self._comm.size)
+        return questions.reply(self._are_kept(questions.send(keys)))
+
+    def _are_kept(self, keys: Ints) -> Mask:
+        return number(np.concatenate([self._kept, keys]))[1][len(self._kept) :] < len(self._kept)
 
 
-@inlined
-def _find(table: Indices, distinct: Ints, key: int) -> np.uint64:
-    """The slot of an open-addressing table that holds 1 + the key's place, or 0 if the key is new."""
-    mask = np.uint64(len(table) - 1)
-    slot = (np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32) & mask
-    while table[slot] and distinct[table[slot] - 1] != key:
-        slot = (slot + np.uint64(1)) & mask
-    return slot
-
-
-@kernel
-def _number(keys: Ints, distinct: Ints, places: Indices) -> int:
-    table, count = np.zeros(1024, np.uint32), 0
+@in_place_kernel
+def _number(keys: Ints, table: Indices, distinct: Ints, places: Indices) -> int:
+    """Open addressing: a slot holds 1 + the place of its key. Returns the count, or −1 for want of room."""
+    mask, count = len(table) - 1, 0
     for k in range(len(keys)):
-        slot = _find(table, distinct, keys[k])
+        key = keys[k]
+        slot = ((key ^ key >> 29) * 0x1E3779B97F4A7C15 >> 32) & mask
+        while table[slot] and distinct[table[slot] - 1] != key:
+            slot = (slot + 1) & mask
         if not table[slot]:
-            distinct[count] = keys[k]
+            if 2 * count > mask:
+                return -1
+            distinct[count] = key
             count += 1
             table[slot] = count
         places[k] = table[slot] - 1
-        if 4 * count > len(table):
-            table = np.zeros(4 * len(table), np.uint32)
-            for place in range(count):
-                table[_find(table, distinct, distinct[place])] = place + 1
     return count

@@ -24,7 +24,7 @@ def widened(rows: OwnedRows, rings: int) -> tuple[WideRows, Halo]:
     halo = rows.halo
     ghosts, ring, fetched = halo.ghosts, halo.ghosts, []
     for _ in range(rings):
-        fetched.append(_fetch(rows, ring))
+        fetched.append(fetch_rows(rows, ring))
         columns = np.unique(fetched[-1][1])
         ring = np.setdiff1d(columns[halo.owners(columns) != halo.comm.rank], ghosts)
         ghosts = np.concatenate([ghosts, ring])
@@ -36,16 +36,16 @@ def widened(rows: OwnedRows, rings: int) -> tuple[WideRows, Halo]:
 
 
 @inlined
-def row_of(rows: WideRows, row: int) -> tuple[Indices, Floats]:
-    """A row's columns and values."""
-    owned = len(rows.owned.indptr) - 1
-    matrix, row = (rows.owned, row) if row < owned else (rows.borrowed, row - owned)
-    start, end = matrix.indptr[row], matrix.indptr[row + 1]
-    return matrix.columns[start:end], matrix.values[start:end]
+def row_of(rows: WideRows, row: int) -> tuple[Indices, Floats, int, int]:
+    """The arrays of columns and values that hold a row, and its range there."""
+    matrix, owned = rows.owned, len(rows.owned.indptr) - 1
+    if row >= owned:
+        matrix, row = rows.borrowed, row - owned
+    return matrix.columns, matrix.values, matrix.indptr[row], matrix.indptr[row + 1]
 
 
-def _fetch(rows: OwnedRows, wanted: Ints) -> tuple[Ints, Ints, Floats]:
-    """The lengths, global columns and values of other ranks' rows, given in increasing order."""
+def fetch_rows(rows: OwnedRows, wanted: Ints) -> tuple[Ints, Ints, Floats]:
+    """The lengths, global columns and values of any ranks' rows, given in increasing order. Collective."""
     halo = rows.halo
     requests = Route(halo.comm, halo.owners(wanted))
     asked = rows.matrix.take(requests.send(wanted) - halo.first)

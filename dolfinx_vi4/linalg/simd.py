@@ -88,20 +88,24 @@ def zero(_context: Any, array: Any) -> Any:
     return block(array), lambda *_: ir.Constant(_vector(block.size), [0.0] * block.size)
 
 
+def _pick(builder: Any, value: Any, places: list[int]) -> Any:
+    return builder.shuffle_vector(
+        value, value, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+    )
+
+
 def _product(a: Block, b: Block, transposed: bool) -> Any:
     rows, inner, columns = (_TRANSPOSED if transposed else _PRODUCTS)[a.size, b.size]
     cells = [(i, j) for i in range(rows) for j in range(columns)]
 
     def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        def pick(value: Any, places: list[int]) -> Any:
-            return builder.shuffle_vector(
-                value, value, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
-            )
-
         total = None
         for k in range(inner):
-            left = pick(arguments[0], [k * rows + i if transposed else i * inner + k for i, _ in cells])
-            term = builder.fmul(left, pick(arguments[1], [k * columns + j for _, j in cells]), flags=_FUSE)
+            left = _pick(
+                builder, arguments[0], [k * rows + i if transposed else i * inner + k for i, _ in cells]
+            )
+            right = _pick(builder, arguments[1], [k * columns + j for _, j in cells])
+            term = builder.fmul(left, right, flags=_FUSE)
             total = term if total is None else builder.fadd(total, term, flags=_FUSE)
         return total
 
@@ -120,19 +124,41 @@ def transposed_times(_context: Any, a: Any, b: Any) -> Any:
     return _product(a, b, transposed=True)
 
 
+@extending.intrinsic
+def terms(_context: Any, a: Any, x: Any) -> Any:
+    """The block of aᵢⱼxⱼ. Adding these and taking ``row_sums`` once saves the shuffles of ``times``."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        repeated = _pick(builder, arguments[1], [k % x.size for k in range(a.size)])
+        return builder.fmul(arguments[0], repeated, flags=_FUSE)
+
+    return a(a, x), generate
+
+
+@extending.intrinsic
+def row_sums(_context: Any, a: Any) -> Any:
+    """The sum of each row."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        value, size = arguments[0], a.size
+        while size > a.size // 4 > 0:
+            value = builder.fadd(*(_pick(builder, value, list(range(first, size, 2))) for first in (0, 1)))
+            size //= 2
+        return value
+
+    return Block(max(a.size // 4, 1))(a), generate
+
+
 def _define(operation: Any, instruction: str) -> None:
-    @extending.intrinsic
-    def apply(_context: Any, a: Any, _b: Any) -> Any:
-        return a(a, a), lambda _c, builder, _s, arguments: getattr(builder, instruction)(
-            *arguments, flags=_FUSE
-        )
+    """Give blocks an operator. ``numba.extending.overload`` would compile a function for each size."""
 
-    @extending.overload(operation)
-    def choose(a: Any, b: Any) -> Any:
-        def implementation(a: Any, b: Any) -> Any:
-            return apply(a, b)
+    @extending.type_callable(operation)
+    def type_of_result(_context: Any) -> Any:
+        return lambda a, b: a if isinstance(a, Block) and a == b else None
 
-        return implementation if isinstance(a, Block) and a == b else None
+    @extending.lower_builtin(operation, Block, Block)
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments, flags=_FUSE)
 
 
 _define(operator.add, "fadd")

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.blocks import BlockMatrix, RowSums, Transposed, add_to_row, move_row, sum_product_row
-from dolfinx_vi4.linalg.jit import kernel
-from dolfinx_vi4.linalg.simd import load, transposed_times
+from dolfinx_vi4.linalg.blocks import BlockMatrix, RowSums, add_to_row, move_row
+from dolfinx_vi4.linalg.jit import in_place_kernel
+from dolfinx_vi4.linalg.simd import load, times, transposed_times
 
-# Room for each row of the result, to begin with.
-_BLOCKS_IN_A_ROW = 32
+# Room for each row of the result, to begin with. Pages of the surplus are never touched.
+_BLOCKS_IN_A_ROW = 64
 
 
 class _Recent(NamedTuple):
@@ -26,7 +26,7 @@ class _Recent(NamedTuple):
 
 
 class TripleProduct:
-    """It is cheap if most rows of A are empty.
+    """The Galerkin product PᵀA P. It is cheap if most rows of A are empty.
 
     Args:
         matrix: A.
@@ -35,7 +35,8 @@ class TripleProduct:
     """
 
     def __init__(self, matrix: BlockMatrix, prolongation: BlockMatrix, width: int) -> None:
-        self._factors = matrix, prolongation, blocks.transpose(prolongation, width, matrix.filled_rows())
+        self._matrix, self._prolongation = matrix, prolongation
+        self._by_column = blocks.transpose(prolongation, width, matrix.filled_rows())
         block = blocks.product_block(matrix)
         # A row of A P is wanted again for as long as it takes to sweep twice across a plane grid.
         ring = 1 << (width + 40 * matrix.height // math.isqrt(width + 1)).bit_length()
@@ -47,50 +48,77 @@ class TripleProduct:
 
     def rows(self, first: int, addend: BlockMatrix, width: int) -> BlockMatrix:
         """As many rows as ``addend`` has, from ``first`` on, plus that matrix of ``width`` columns."""
-        filled = np.count_nonzero(np.diff(self._factors[2].indptr[first : first + addend.height + 1]))
+        filled = np.count_nonzero(np.diff(self._by_column.indptr[first : first + addend.height + 1]))
         result = BlockMatrix(np.zeros_like(addend.indptr), addend.columns[:0], addend.values[:0])
-        outer, done, room = RowSums.of(width, (4, 4)), 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
+        done, room = 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
         while done < addend.height:
             so_far = result.top(done)
             result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
             result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
-            done = _rows(*self._factors, first, done, addend, result, self._recent, self._inner, outer)
-            room *= 2
+            factors = *self._matrix, *self._prolongation, *self._by_column
+            done = _rows(
+                *factors,
+                *addend,
+                *result,
+                *self._recent,
+                *self._inner,
+                *RowSums.of(width, (4, 4)),
+                first,
+                done,
+            )
+            room *= 4
         return result.top(addend.height)
 
 
-@kernel
+@in_place_kernel
 def _rows(
-    matrix: BlockMatrix, prolongation: BlockMatrix, by_column: Transposed, first: int, done: int,
-    addend: BlockMatrix, result: BlockMatrix, recent: _Recent, inner: RowSums, outer: RowSums,
+    a_indptr: Indices, a_columns: Indices, a_values: Floats,
+    p_indptr: Indices, p_columns: Indices, p_values: Floats,
+    pt_indptr: Indices, pt_rows: Indices, pt_entries: Indices,
+    addend_indptr: Indices, addend_columns: Indices, addend_values: Floats,
+    indptr: Indices, columns: Indices, values: Floats,
+    ring_columns: Indices, ring_values: Floats, starts: Ints, lengths: Indices, written: Ints,
+    inner_sums: Floats, inner_is_filled: Mask, inner_filled: Indices,
+    sums: Floats, is_filled: Mask, filled: Indices, first: int, done: int,
 ) -> int:  # fmt: skip
     """Go on from row ``done`` until the result is whole or out of room. Returns the rows that it has."""
-    ring, written = len(recent.columns), recent.written[0]
-    while done < len(addend.indptr) - 1:
-        count = 0
-        for entry in range(addend.indptr[done], addend.indptr[done + 1]):
-            count = add_to_row(outer, count, addend.columns[entry], load(addend.values, entry))
-        for link in range(by_column.indptr[first + done], by_column.indptr[first + done + 1]):
-            fine = by_column.rows[link]
-            if written - recent.starts[fine] > ring:
-                length = recent.lengths[fine] = sum_product_row(matrix, prolongation, fine, inner)
-                if (written & ring - 1) + length > ring:
-                    written += ring - (written & ring - 1)
-                move_row(inner, length, recent.columns, recent.values, (written & ring - 1))
-                recent.starts[fine] = written
-                written += length
-            weights, start = (
-                load(prolongation.values, by_column.entries[link]),
-                recent.starts[fine] & ring - 1,
+    ring = len(ring_columns)
+    for row in range(done, len(indptr) - 1):
+        count = np.int64(0)
+        for entry in range(addend_indptr[row], addend_indptr[row + 1]):
+            count = add_to_row(
+                sums, is_filled, filled, count, addend_columns[entry], load(addend_values, entry)
             )
-            for place in range(np.uint32(start), np.uint32(start + recent.lengths[fine])):
-                term = transposed_times(weights, load(recent.values, place))
-                count = add_to_row(outer, count, recent.columns[place], term)
-        if result.indptr[done] + count > len(result.columns):
-            move_row(outer, count, outer.columns, np.empty((count, 4, 4)), 0)
-            break
-        move_row(outer, count, result.columns, result.values, result.indptr[done])
-        result.indptr[done + 1] = result.indptr[done] + count
-        done += 1
-    recent.written[0] = written
-    return done
+        for link in range(pt_indptr[first + row], pt_indptr[first + row + 1]):
+            fine = pt_rows[link]
+            if written[0] - starts[fine] > ring:
+                length = np.int64(0)
+                for entry in range(a_indptr[fine], a_indptr[fine + 1]):
+                    factor, middle = load(a_values, entry), a_columns[entry]
+                    for other in range(p_indptr[middle], p_indptr[middle + 1]):
+                        product = times(factor, load(p_values, other))
+                        length = add_to_row(
+                            inner_sums, inner_is_filled, inner_filled, length, p_columns[other], product
+                        )
+                start = written[0]
+                if (start & ring - 1) + length > ring:
+                    start += ring - (start & ring - 1)
+                move_row(
+                    inner_sums,
+                    inner_is_filled,
+                    inner_filled,
+                    length,
+                    ring_columns,
+                    ring_values,
+                    start & ring - 1,
+                )
+                starts[fine], lengths[fine], written[0] = start, length, start + length
+            weights, begin = load(p_values, pt_entries[link]), np.uint32(starts[fine] & ring - 1)
+            for place in range(begin, np.uint32(begin + lengths[fine])):
+                term = transposed_times(weights, load(ring_values, place))
+                count = add_to_row(sums, is_filled, filled, count, ring_columns[place], term)
+        if indptr[row] + count > len(columns):
+            return row
+        move_row(sums, is_filled, filled, count, columns, values, np.int64(indptr[row]))
+        indptr[row + 1] = indptr[row] + count
+    return len(indptr) - 1

@@ -4,9 +4,9 @@ from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Mask
 from dolfinx_vi4.solvers.local.checked import CheckedSolver
-from dolfinx_vi4.solvers.local.condensed import ActiveSetSolver
 from dolfinx_vi4.solvers.local.local_solver import LocalSolver
 from dolfinx_vi4.solvers.local.petsc_methods import SnesMethod, TaoMethod
+from dolfinx_vi4.solvers.local.primal_dual import ActiveSetSolver
 
 _NAMES = ("snes", "tao", "active-set")
 
@@ -22,6 +22,6 @@ def make_local_solver(name: str, matrix: csr_array, bounded: Mask, options_prefi
     SNES and TAO read their options under the problem's ``options_prefix`` followed by ``local_``.
     """
     if name == "active-set":
-        return ActiveSetSolver(matrix, bounded)
+        return ActiveSetSolver(matrix)
     method = SnesMethod if name == "snes" else TaoMethod
     return CheckedSolver(matrix.sorted_indices(), method, f"{options_prefix}local_")

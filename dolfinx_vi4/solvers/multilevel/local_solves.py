@@ -1,25 +1,19 @@
-"""Local obstacle problems, one after another, wherever the contact conditions are broken."""
-
-from collections import OrderedDict
+"""Local obstacle problems, one after another, wherever the contact conditions are violations."""
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.linalg.jit import exact_kernel, kernel
+from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.linalg.overlap import WideRows, row_of
 from dolfinx_vi4.parallel.collective import anywhere, failing_together
 from dolfinx_vi4.solvers.local.choice import make_local_solver
-from dolfinx_vi4.solvers.local.local_solver import LocalSolver
 from dolfinx_vi4.solvers.multilevel.patches import Patches
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import System
 
 _MOST_SWEEPS = 4
-# A patch's factor takes about 0.4 MB, so keeping one for this many unknowns bounds memory at any contact.
-_UNKNOWNS_PER_FACTOR = 800
-_FEWEST_FACTORS = 300
 
 
 class LocalSolves:
@@ -32,18 +26,13 @@ class LocalSolves:
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self._patches = Patches(operator)
         self._local_solver, self._options_prefix = local_solver, operator.options_prefix
-        self._solvers: OrderedDict[int, LocalSolver] = OrderedDict()
-        self._most_solvers = max(_FEWEST_FACTORS, len(operator.unknowns) // _UNKNOWNS_PER_FACTOR)
         self._colour = int(self._patches.halo.rank_colours(writing=True)[operator.comm.rank])
         self._diagonal = operator.diagonal
         self._added_diagonal = np.zeros(self._patches.halo.size)
 
     def add_diagonal(self, change: Floats) -> None:
         """Add a diagonal, given by its owned entries, to the matrix of all later calls."""
-        change = self._patches.halo.extended(change)
-        self._added_diagonal += change
-        for number in [each for each in self._solvers if change[self._patches.patches[each].members].any()]:
-            self._solvers.pop(number).destroy()
+        self._added_diagonal += self._patches.halo.extended(change)
 
     def __call__(
         self, system: System, x: Floats, residual: Floats, negligible: float
@@ -56,10 +45,10 @@ class LocalSolves:
         ]
         diagonal = self._diagonal + self._added_diagonal[:owned]
         for sweep in range(_MOST_SWEEPS):
-            broken = _broken(x[:owned], residual, lower, upper, diagonal, negligible)
-            if not anywhere(halo.comm, len(broken)):
+            violations = _violations(x[:owned], residual, lower, upper, diagonal, negligible)
+            if not anywhere(halo.comm, len(violations)):
                 break
-            numbers = self._patches.covering(broken)[:: -1 if sweep % 2 else 1].tolist()
+            numbers = self._patches.covering(violations)[:: -1 if sweep % 2 else 1].tolist()
             shared = [number for number in numbers if patches[number].is_shared]
             self._relax([number for number in numbers if not patches[number].is_shared], state)
             for colour in sorted({*halo.comm.allgather(self._colour if shared else -1)} - {-1}):
@@ -67,8 +56,6 @@ class LocalSolves:
         return x[:owned], residual[:owned]
 
     def destroy(self) -> None:
-        for solver in self._solvers.values():
-            solver.destroy()
         self._patches.destroy()
 
     def _relax_across_ranks(self, numbers: list[int], state: list[Floats]) -> None:
@@ -88,66 +75,43 @@ class LocalSolves:
 
     def _relax(self, numbers: list[int], state: list[Floats]) -> None:
         x, residual, lower, upper = state
-        with failing_together(self._patches.halo.comm):
+        patches = self._patches
+        with failing_together(patches.halo.comm):
             for number in numbers:
-                members = self._patches.patches[number].members
-                here = x[members]
-                correction = self._solver(number).solve(
-                    residual[members], lower[members] - here, upper[members] - here
+                patch = patches.patches[number]
+                members, matrix = patch.members, patches.matrix(patch, self._added_diagonal)
+                old, low, high = x[members], lower[members], upper[members]
+                solver = make_local_solver(
+                    self._local_solver, matrix, patches.is_bounded[members], self._options_prefix
                 )
-                _correct(self._patches.rows, members, correction, x, residual, lower, upper)
-                residual[members] -= self._added_diagonal[members] * (x[members] - here)
-
-    def _solver(self, number: int) -> LocalSolver:
-        if number not in self._solvers:
-            if len(self._solvers) == self._most_solvers:
-                self._solvers.popitem(last=False)[1].destroy()
-            patch = self._patches.patches[number]
-            matrix, bounded = self._patches.problem(patch)
-            if (added := self._added_diagonal[patch.members]).any():
-                matrix.setdiag(matrix.diagonal() + added)
-            self._solvers[number] = make_local_solver(
-                self._local_solver, matrix, bounded, self._options_prefix
-            )
-        self._solvers.move_to_end(number)
-        return self._solvers[number]
+                try:
+                    step = solver.solve(residual[members], low - old, high - old)
+                finally:
+                    solver.destroy()
+                # Adding a gap back to a value need not give the bound itself.
+                new = np.minimum(np.maximum(old + step, low), high)
+                x[members] = new = np.where(step >= high - old, high, np.where(step <= low - old, low, new))
+                _subtract_columns(patches.rows, members, new - old, self._added_diagonal, residual)
 
 
-Repair = LocalSolves
-
-
-@kernel
-def _broken(
+def _violations(
     x: Floats, residual: Floats, lower: Floats, upper: Floats, diagonal: Floats, negligible: float
 ) -> Ints:
-    """The unknowns that pass a bound, or touch one and pull away from it."""
-    found, count = np.empty(len(x), np.int64), 0
-    for i in range(len(x)):
-        if lower[i] < x[i] < upper[i]:
-            continue
-        move = max(x[i] - upper[i], lower[i] - x[i])
-        if move == 0:
-            move = min(max(x[i] + residual[i] / diagonal[i], lower[i]), upper[i]) - x[i]
-        found[count] = i
-        count += diagonal[i] * move * move > negligible * negligible
-    return found[:count]
+    """The unknowns that pass a bound, or touch one and pull away from it, by more than ``negligible``."""
+    touching = np.flatnonzero((x <= lower[: len(x)]) | (x >= upper[: len(x)]))
+    x, residual, lower, upper, diagonal = (each[touching] for each in (x, residual, lower, upper, diagonal))
+    move = x.clip(lower, upper) - x
+    move = np.where(move == 0, (x + residual / diagonal).clip(lower, upper) - x, move)
+    return touching[diagonal * move**2 > negligible**2]
 
 
-@exact_kernel
-def _correct(
-    rows: WideRows, members: Ints, correction: Floats,
-    x: Floats, residual: Floats, lower: Floats, upper: Floats,
-) -> None:  # fmt: skip
-    for k, row in enumerate(members):
-        old = x[row]
-        # Adding a gap back to a value need not give the bound itself.
-        if correction[k] >= upper[row] - old:
-            x[row] = upper[row]
-        elif correction[k] <= lower[row] - old:
-            x[row] = lower[row]
-        else:
-            x[row] = min(max(old + correction[k], lower[row]), upper[row])
-        step = x[row] - old
-        columns, values = row_of(rows, row)
-        for entry in range(len(columns)):
-            residual[columns[entry]] -= values[entry] * step
+@in_place_kernel
+def _subtract_columns(
+    rows: WideRows, members: Ints, step: Floats, diagonal: Floats, residual: Floats
+) -> None:
+    for k in range(len(members)):
+        row, factor = members[k], step[k]
+        columns, values, first, last = row_of(rows, row)
+        residual[row] -= diagonal[row] * factor
+        for entry in range(first, last):
+            residual[columns[entry]] -= values[entry] * factor

@@ -1,25 +1,26 @@
 """Bicubic Hermite functions on a graded Cartesian grid, evaluated at points.
 
-The grid of grade g has 2ᵍ times the base spacing. Each site is served by the grid of its own grade. A node
-whose support holds a site of a higher grade hangs: it follows the next grid, so the functions stay C1.
-Every other node carries four coefficients: v, v_ξ, v_η and v_ξη, with ξ, η counted in base cells.
+The grid of grade g has 2ᵍ times the base spacing, and each site asks for a grade. A node of grade g is free
+if its support holds a site that asks for g or less. It then carries four coefficients: v, v_ξ, v_η and v_ξη,
+with ξ, η counted in base cells. Any other node hangs: it follows the next grid, so the functions stay C1.
+So no site is served more coarsely than it asks, however steeply the mesh is graded.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, spans
 from dolfinx_vi4.linalg import blocks, keys
 from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.jit import inlined, kernel
+from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 
-#: A key packs a node's two base-grid indices, of this many bits each, and its grade.
+#: A key packs a node's grade and its two base-grid indices, of this many bits each.
 AXIS_BITS = 28
 _AXIS = (1 << AXIS_BITS) - 1
 _POSITION = (1 << 2 * AXIS_BITS) - 1
@@ -30,11 +31,11 @@ _COEFFICIENTS = np.eye(len(DERIVATIVES))[[DERIVATIVES.index(d) for d in ((0, 0),
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Where and how a level samples a function.
+    """The points at which a level samples a function, and how it does so.
 
     Attributes:
         points: Shape (n, 2), in base cells from the grid's corner.
-        grades: Which grid serves each.
+        grades: The grid that each asks for.
         functionals: Coefficients of ``DERIVATIVES``: shape (n, 1, 6) for unknowns, (n, 4, 6) for nodes.
         unit: The length of a base cell, along each axis, in the units of those derivatives.
     """
@@ -53,6 +54,8 @@ class Sites:
 
     def with_ghosts(self, halo: Halo) -> "Sites":
         """These sites, which are a halo's owned entries, and then its ghosts. Collective."""
+        if halo.comm.size == 1:
+            return self
         # Where every site has the same functionals they are stored once, and should stay so.
         if anywhere(halo.comm, self.functionals.strides[0] or not halo.owned):
             functionals = halo.extended(self.functionals)
@@ -61,26 +64,68 @@ class Sites:
         return Sites(halo.extended(self.points), halo.extended(self.grades), functionals, self.unit)
 
 
-def interpolation(comm: MPI.Comm, sites: Sites, cells: Ints) -> tuple[BlockMatrix, Ints]:
-    """The matrix from the coefficients of nodes to the sites, and the keys of those nodes. Collective."""
-    matrix, nodes = _evaluate(sites, cells)
+def interpolation(comm: MPI.Comm, sites: Sites) -> tuple[BlockMatrix, Ints]:
+    """The matrix from the coefficients of free nodes to the sites, and those nodes' keys. Collective."""
     top = comm.allreduce(int(sites.grades.max(initial=0)), MPI.MAX)
     if top == 0:
-        return matrix, nodes
+        return _evaluate(sites)
+    free = keys.KeySet(comm, _free_nodes(sites, top))
+    matrix, nodes = _evaluate(replace(sites, grades=_finest_grades(comm, sites, free)))
     # Nodes are far fewer than sites, so their substitutions are gathered into one matrix first.
     substitution = _identity(np.arange(len(nodes)))
-    for grade in range(top):
-        blocked = _corners(sites.points[sites.grades > grade], grade, cells)
-        hanging = keys.listed_anywhere(comm, nodes, blocked)
-        if anywhere(comm, hanging):
-            parents, parent_keys = _evaluate(Sites.of_nodes(nodes[hanging] + (1 << 2 * AXIS_BITS)), cells)
-            step, nodes = _substitute(nodes, hanging, parents, parent_keys)
-            substitution = blocks.product(substitution, step, len(nodes))
-    # Nodes of several grades at one place are one node, of the highest.
+    while anywhere(comm, hanging := ~free.contains(nodes) & (nodes >> 2 * AXIS_BITS < top)):
+        parents = _evaluate(Sites.of_nodes(nodes[hanging] + (1 << 2 * AXIS_BITS)))
+        step, nodes = _substitute(nodes, hanging, *parents)
+        substitution = blocks.product(substitution, step, len(nodes))
+    # Nodes of several grades at one place are one node, of the lowest.
     positions, merged = keys.number(nodes & _POSITION)
-    np.maximum.at(positions, merged, nodes)
+    positions[merged] = nodes
+    np.minimum.at(positions, merged, nodes)
     substitution = substitution._replace(columns=merged[substitution.columns])
     return blocks.product(matrix, substitution, len(positions)), positions
+
+
+def _cells(points: Floats, grades: Ints) -> tuple[Ints, Ints, Ints, Indices]:
+    """The distinct cells, edges and nodes that hold these points, each in the grid of its grade.
+
+    Returns:
+        Their grades, their lower and upper corners (2, n) in cells of those grades, and each point's own.
+    """
+    scaled = np.ldexp(points.T, -grades)
+    halves = (np.floor(scaled + _SNAP) + np.ceil(scaled - _SNAP)).astype(np.int64)
+    distinct, places = keys.number((grades << AXIS_BITS | halves[0]) << AXIS_BITS | halves[1])
+    halves = np.array([distinct >> AXIS_BITS & _AXIS, distinct & _AXIS])
+    return distinct >> 2 * AXIS_BITS, halves >> 1, halves + 1 >> 1, places
+
+
+def _corners(grades: Ints, low: Ints, high: Ints) -> Ints:
+    """The keys of the four corners, shape (4, n)."""
+    return np.array(
+        [
+            (grades << AXIS_BITS | i << grades) << AXIS_BITS | j << grades
+            for i in (low[0], high[0])
+            for j in (low[1], high[1])
+        ]
+    )
+
+
+def _free_nodes(sites: Sites, top: int) -> Ints:
+    """The keys, some repeated, of the free nodes below the top grade."""
+    grades, low, high, _ = _cells(sites.points, sites.grades)
+    cells = np.repeat(np.arange(len(grades)), top - grades)
+    up = spans(np.zeros_like(grades), top - grades)
+    return _corners(grades[cells] + up, low[:, cells] >> up, -(-high[:, cells] >> up)).ravel()
+
+
+def _finest_grades(comm: MPI.Comm, sites: Sites, free: keys.KeySet) -> Ints:
+    """For each site, the lowest grade at which a free node reaches it."""
+    grades, unsettled = sites.grades.copy(), np.flatnonzero(sites.grades)
+    while anywhere(comm, len(unsettled)):
+        *cells, places = _cells(sites.points[unsettled], grades[unsettled] - 1)
+        unsettled = unsettled[free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0)[places]]
+        grades[unsettled] -= 1
+        unsettled = unsettled[grades[unsettled] > 0]
+    return grades
 
 
 def _identity(columns: Ints) -> BlockMatrix:
@@ -101,65 +146,60 @@ def _substitute(
     return blocks.from_entries(rows, columns.astype(np.int64), values, len(nodes)), new_nodes
 
 
-def _corners(points: Floats, grade: int, cells: Ints) -> Ints:
-    """The keys of the nodes of one grade whose supports hold any of these points."""
-    # One point will do for all those inside a cell, or on one of its edges: count in half cells.
-    scaled = points / 2**grade
-    halves = np.floor(scaled + _SNAP).astype(np.int64) + np.ceil(scaled - _SNAP).astype(np.int64)
-    places = keys.number(halves[:, 0] << 32 | halves[:, 1])[0]
-    points = np.column_stack([places >> 32, places & 0xFFFFFFFF]) * 2.0 ** (grade - 1)
-    values = np.broadcast_to(_COEFFICIENTS[:1], (len(points), 1, len(DERIVATIVES)))
-    return _evaluate(Sites(points, np.full(len(points), grade), values, np.ones(2)), cells)[1]
-
-
-def _evaluate(sites: Sites, cells: Ints) -> tuple[BlockMatrix, Ints]:
+def _evaluate(sites: Sites) -> tuple[BlockMatrix, Ints]:
+    """The matrix from the corners of each site's cell, in the grid of its grade, and their keys."""
     count, height, _ = sites.functionals.shape
+    functionals = np.array(sites.functionals[: None if sites.functionals.strides[0] else 1], order="C")
     indptr, node_keys = np.zeros(count + 1, np.uint32), np.empty(4 * count, np.int64)
-    values = np.empty((4 * count, height, 4))
-    _tabulate(sites.points, sites.grades, sites.functionals, sites.unit, cells, indptr, node_keys, values)
+    values, points = np.empty((4 * count, height, 4)), np.ascontiguousarray(sites.points)
+    _tabulate(
+        points, sites.grades, functionals, 1 / sites.unit, np.empty((2, 2, 3, 2)), indptr, node_keys, values
+    )
     nodes, columns = keys.number(node_keys[: indptr[-1]])
     values = values[: indptr[-1]]
     return BlockMatrix(indptr, columns, values.reshape(-1, 4) if height == 1 else values), nodes
 
 
-@inlined
-def _cubics(coordinate: float, grade: int, cells: int, unit: float, table: Floats) -> int:
-    """The cell's first node. table[end, coefficient, order] gets the derivatives of its four cubics."""
-    width = 1 << grade
-    cell = min(max(int(coordinate / width + _SNAP), 0), (cells - 1) >> grade)
-    t = coordinate / width - cell
-    t = 0.0 if t < _SNAP else 1.0 if t > 1 - _SNAP else t
-    s, slope = 1 - t, 1 / (width * unit)
-    table[0, 0, 0], table[1, 0, 0] = s * s * (1 + 2 * t), t * t * (1 + 2 * s)
-    table[0, 1, 0], table[1, 1, 0] = t * s * s * width, -t * t * s * width
-    table[0, 0, 1], table[1, 0, 1] = -6 * t * s * slope, 6 * t * s * slope
-    table[0, 1, 1], table[1, 1, 1] = s * (1 - 3 * t) / unit, t * (1 - 3 * s) / unit
-    table[0, 0, 2], table[1, 0, 2] = 6 * (t - s) * slope**2, 6 * (s - t) * slope**2
-    table[0, 1, 2], table[1, 1, 2] = (6 * t - 4) * slope / unit, (6 * t - 2) * slope / unit
-    return cell << grade
-
-
-@kernel
+@in_place_kernel
 def _tabulate(
-    points: Floats, grades: Ints, functionals: Floats, unit: Floats, cells: Ints,
+    points: Floats, grades: Ints, functionals: Floats, per_unit: Floats, cubics: Floats,
     indptr: Indices, node_keys: Ints, values: Floats,
 ) -> None:  # fmt: skip
-    along_x, along_y, entry = np.empty((2, 2, 3)), np.empty((2, 2, 3)), 0
+    """``cubics[axis, end, order, coefficient]`` is room for the derivatives of the cubics on a cell."""
+    entry = 0
     for site in range(len(points)):
-        grade = grades[site]
-        i = _cubics(points[site, 0], grade, cells[0], unit[0], along_x)
-        j = _cubics(points[site, 1], grade, cells[1], unit[1], along_y)
+        grade = key = grades[site]
+        width, own = 1 << grade, site if len(functionals) > 1 else 0
+        for axis in range(2):
+            scaled, rate = points[site, axis] / width, per_unit[axis]
+            cell = np.int64(scaled - _SNAP) if scaled > 0 else 0
+            t = scaled - cell
+            t = 0.0 if t < _SNAP else 1.0 if t > 1 - _SNAP else t
+            key, slope = key << AXIS_BITS | cell << grade, rate / width
+            for end in range(2):
+                # The cubics of the right end mirror those of the left.
+                near, far, sign = (1 - t, t, -1) if end else (t, 1 - t, 1)
+                cubics[axis, end, 0, 0] = far * far * (1 + 2 * near)
+                cubics[axis, end, 0, 1] = sign * near * far * far * width
+                cubics[axis, end, 1, 0] = -6 * sign * near * far * slope
+                cubics[axis, end, 1, 1] = far * (1 - 3 * near) * rate
+                cubics[axis, end, 2, 0] = 6 * (near - far) * slope * slope
+                cubics[axis, end, 2, 1] = sign * (6 * near - 4) * slope * rate
         for corner in range(4):
             right, up, vanishes = corner & 1, corner >> 1, True
             for row in range(functionals.shape[1]):
-                plain, x, y = functionals[site, row, 0], functionals[site, row, 1], functionals[site, row, 2]
-                xx, xy, yy = functionals[site, row, 3], functionals[site, row, 4], functionals[site, row, 5]
+                plain, x, y = functionals[own, row, 0], functionals[own, row, 1], functionals[own, row, 2]
+                xx, xy, yy = functionals[own, row, 3], functionals[own, row, 4], functionals[own, row, 5]
                 for k in range(4):
-                    f, df, ddf = along_x[right, k & 1, 0], along_x[right, k & 1, 1], along_x[right, k & 1, 2]
-                    g, dg, ddg = along_y[up, k >> 1, 0], along_y[up, k >> 1, 1], along_y[up, k >> 1, 2]
+                    f, df, ddf = (
+                        cubics[0, right, 0, k & 1],
+                        cubics[0, right, 1, k & 1],
+                        cubics[0, right, 2, k & 1],
+                    )
+                    g, dg, ddg = cubics[1, up, 0, k >> 1], cubics[1, up, 1, k >> 1], cubics[1, up, 2, k >> 1]
                     weight = (plain * f + x * df + xx * ddf) * g + (y * f + xy * df) * dg + yy * f * ddg
                     values[entry, row, k] = weight
                     vanishes &= weight == 0
-            node_keys[entry] = (grade << AXIS_BITS | i + (right << grade)) << AXIS_BITS | j + (up << grade)
+            node_keys[entry] = key + ((right << AXIS_BITS | up) << grade)
             entry += not vanishes
         indptr[site + 1] = entry

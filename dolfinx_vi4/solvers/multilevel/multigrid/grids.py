@@ -7,27 +7,42 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.parallel.collective import bounding_box
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 from dolfinx_vi4.solvers.multilevel.multigrid.bicubics import AXIS_BITS, Sites
+from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes, unknowns_per_vertex
+from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.unknowns import Unknowns
 
 # A node has four coefficients, so this makes the first grid a quarter of the problem.
 _UNKNOWNS_PER_CELL = 16
+_BIAS = 0.0
+_SEMI = 4
+_SM = 2
 
 
 @dataclass(frozen=True, eq=False)
 class GradedGrid:
-    """A graded grid over the mesh's bounding box, with ``cells`` base cells along each axis."""
+    """A graded grid over the mesh's bounding box.
+
+    Attributes:
+        cells: The number of base cells along each axis.
+        sites: The unknowns, or the coefficients of the finer grid, that this rank owns.
+        octaves: For each site, log₂ of the ideal spacing there, in base cells. Its grade is that rounded.
+    """
 
     cells: Ints
     sites: Sites
+    octaves: Floats
 
-    def coarser(self, nodes: Ints) -> "GradedGrid":
-        """The grid of half the resolution everywhere, sampled at this one's nodes."""
+    def coarser(self, nodes: Ints, transfer: Transfer) -> "GradedGrid":
+        """The grid of half the resolution everywhere, sampled at this one's nodes. Collective."""
         cells, sites = (self.cells + 1) // 2, Sites.of_nodes(nodes)
-        return GradedGrid(
-            cells, Sites(sites.points / 2, _capped(sites.grades, cells), sites.functionals, 2 * sites.unit)
-        )
+        octaves = np.zeros(len(nodes))
+        if anywhere(transfer.coarse.comm, sites.grades):
+            # The mean over a node's support, so that scattered small cells do not refine every grid.
+            octaves = np.maximum(transfer.means(self.octaves), sites.grades)
+        grades = _capped(np.rint(octaves).astype(np.int64), cells)
+        return GradedGrid(cells, Sites(sites.points / 2, grades, sites.functionals, 2 * sites.unit), octaves)
 
 
 def _capped(grades: Ints, cells: Ints) -> Ints:
@@ -35,39 +50,39 @@ def _capped(grades: Ints, cells: Ints) -> Ints:
     return np.clip(grades, 0, int(cells.max() - 1).bit_length())
 
 
-def first_grid(unknowns: Unknowns) -> GradedGrid:
+def first_grid(unknowns: Unknowns, shapes: CellShapes) -> GradedGrid:
     """A grid with about the same number of unknowns in each cell, however the mesh is graded."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
     low, high = bounding_box(comm, mesh.geometry.x[:, :2])
-    octaves = np.log2(_spacing(unknowns))
+    octaves = np.log2(_spacing(unknowns, shapes))
     mean = comm.allreduce(octaves.sum()) / comm.allreduce(len(octaves))
-    grades = np.rint(octaves - mean).astype(np.int64)
-    finest_with_keys = int(np.log2((high - low).max()) - mean) + 4 - AXIS_BITS
+    grades = np.rint(octaves - mean + _BIAS).astype(np.int64)
+    finest_with_keys = int(np.log2((high - low).max()) - mean) + 2 - AXIS_BITS
     finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
     typical = np.maximum(np.rint((high - low) / 2**mean / np.sqrt(_UNKNOWNS_PER_CELL)), 1).astype(np.int64)
     cells = typical << -finest
     unit = (high - low) / cells
     grades = _capped(grades - finest, cells)
     return GradedGrid(
-        cells, Sites((unknowns.points - low) / unit, grades, unknowns.functionals[:, None], unit)
+        cells,
+        Sites(((unknowns.points - low) / unit).clip(0), grades, unknowns.functionals[:, None], unit),
+        octaves - mean - finest + _BIAS,
     )
 
 
-def _spacing(unknowns: Unknowns) -> Floats:
-    """The side of the square that each unknown has to itself, smoothed over neighbouring cells."""
-    mesh = unknowns.mesh
-    topology = mesh.topology
-    count = 3 if topology.cell_type.name == "triangle" else 4
-    vertices = topology.connectivity(2, 0).array.reshape(-1, count)
-    x, y = (
-        np.ascontiguousarray(mesh.geometry.x[:, axis])[mesh.geometry.dofmaps[0][:, :count].T]
-        for axis in (0, 1)
-    )
-    # Half the cross product of two sides of a triangle, or of the diagonals of a quadrilateral.
-    area = np.abs((x[-1] - x[0]) * (y[2] - y[1]) - (y[-1] - y[0]) * (x[2] - x[1])) / 2
-    flat = vertices.ravel()
-    at_vertices = np.bincount(flat, np.repeat(np.log(area), count)) / np.bincount(flat)
-    of_cells = at_vertices[vertices.T].mean(axis=0)
+def _spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
+    """The side of the square that each unknown has to itself, smoothed over neighbouring cells.
+
+    A stretched cell counts by its long side, since the smoother's lines deal with the short one.
+    """
+    topology, count = unknowns.mesh.topology, len(shapes.vertices)
+    flat = shapes.vertices.ravel()
+    area = shapes.area * np.maximum(shapes.stretch / _SEMI, 1)
+    at_vertices = np.bincount(flat, np.tile(np.log(area), count)) / np.bincount(flat)
+    of_cells = at_vertices[shapes.vertices].mean(axis=0)
+    for _ in range(_SM):
+        at_vertices = np.bincount(flat, np.tile(of_cells, count)) / np.bincount(flat)
+        of_cells = at_vertices[shapes.vertices].mean(axis=0)
     log_area = np.empty(len(unknowns))
     for dimension, values in enumerate((at_vertices, None, of_cells)):
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
@@ -77,13 +92,4 @@ def _spacing(unknowns: Unknowns) -> Floats:
             cells = topology.connectivity(1, 2)
             values, entities = of_cells, cells.array[cells.offsets[entities]]
         log_area[chosen] = values[entities]
-    return np.exp(log_area / 2) / np.sqrt(_unknowns_per_cell(unknowns, count))
-
-
-def _unknowns_per_cell(unknowns: Unknowns, corners: int) -> float:
-    """As on an unbounded mesh: were the boundary counted, grids would miss the lines of a regular one."""
-    comm, per_cell = unknowns.mesh.comm, 0.0
-    for dimension, entities_per_cell in enumerate((corners / 2 - 1, corners / 2, 1)):
-        on_entities = np.bincount(unknowns.entities[unknowns.entity_dimensions == dimension])
-        per_cell += entities_per_cell * comm.allreduce(int(on_entities.max(initial=0)), MPI.MAX)
-    return per_cell
+    return np.exp(log_area / 2) / np.sqrt(unknowns_per_vertex(unknowns) * (count - 2) / 2)

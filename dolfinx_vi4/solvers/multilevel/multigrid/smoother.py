@@ -8,9 +8,10 @@ rank of a lower colour go first, everywhere at once, and the few others follow, 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.jit import kernel
-from dolfinx_vi4.linalg.simd import load, store, times, transposed_times
+from dolfinx_vi4.linalg.blocks import BlockMatrix, rows_touching
+from dolfinx_vi4.linalg.jit import in_place_kernel
+from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, transposed_times, zero
+from dolfinx_vi4.linalg.skyline import Skyline
 from dolfinx_vi4.parallel.halo import Halo
 
 # A node that covers few unknowns has a singular block; this much of its diagonal makes it invertible.
@@ -26,9 +27,7 @@ class Smoother:
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
         earlier = np.zeros(halo.size, bool)
         earlier[halo.owned :] = colours[halo.ghost_owners] < self._colour
-        late = (
-            _rows_touching(matrix.indptr, matrix.columns, earlier) if self._colour else earlier[: halo.owned]
-        )
+        late = rows_touching(matrix, halo.owned, earlier) if self._colour else earlier[: halo.owned]
         self._order = np.concatenate([np.flatnonzero(~late), np.flatnonzero(late)]).astype(np.uint32)
         self._early = halo.owned - int(np.count_nonzero(late))
         self._turn = np.where(earlier, -1, halo.owned).astype(np.int32)
@@ -49,21 +48,22 @@ class Smoother:
             self._inverse = 1 / self.diagonal
         else:
             self._shift = _SHIFT * np.einsum("nii->ni", self.diagonal)
-            self._inverse = np.empty_like(self.diagonal)
-            _invert(self.diagonal, self._shift, np.arange(halo.owned), self._inverse)
+            self._inverse = self._inverted(np.arange(halo.owned))
 
     def zeros(self) -> Floats:
         return np.zeros(self._vector_shape)
 
-    def hold(self, held: Mask) -> None:
-        """Let sweeps skip these scalar unknowns."""
-        self._inverse = np.where(held, 0.0, 1 / self.diagonal)
+    def set_diagonal(self, diagonal: Floats, is_active: Mask) -> None:
+        """Replace a scalar matrix's diagonal, and let sweeps skip the active unknowns."""
+        self.diagonal, self._inverse = diagonal, np.where(is_active, 0.0, 1 / diagonal)
 
     def add(self, change: BlockMatrix) -> None:
         """Add a block matrix whose pattern lies within this one's."""
         rows = change.filled_rows()
-        _accumulate(*change, rows, self._turn, *self._lower, self.diagonal)
-        _invert(self.diagonal, self._shift, rows, self._inverse)
+        stored_at = np.zeros(self.halo.size, np.uint32)
+        if not _accumulate(*change, rows, self._turn, *self._lower, self.diagonal, stored_at):
+            raise IndexError("A change has an entry outside the pattern of the grid's matrix.")
+        self._inverse[rows] = self._inverted(rows)
 
     def subtract_product(self, x: Floats, result: Floats) -> None:
         """result −= A x."""
@@ -93,17 +93,15 @@ class Smoother:
             self.halo.collect(rest)
         _backward(*arguments, 0, self._early)
 
-
-@kernel
-def _rows_touching(indptr: Indices, columns: Indices, marked: Mask) -> Mask:
-    touching = np.zeros(len(indptr) - 1, np.bool_)
-    for row in range(len(touching)):
-        for entry in range(indptr[row], indptr[row + 1]):
-            touching[row] |= marked[columns[entry]]
-    return touching
+    def _inverted(self, rows: Ints) -> Floats:
+        """The inverses of some diagonal blocks, which pass over coefficients with no energy."""
+        tiles = self.diagonal.take(rows, axis=0)
+        tiles.reshape(-1, 16)[:, ::5] += self._shift.take(rows, axis=0)
+        Skyline(np.arange(len(rows) + 1), tiles).factorise(smallest=_SHIFT / 2)
+        return np.ascontiguousarray(tiles.swapaxes(1, 2)) @ tiles
 
 
-@kernel
+@in_place_kernel
 def _split(
     indptr: Indices, columns: Indices, values: Floats, order: Indices, turn: Ints,
     lower_indptr: Indices, lower_columns: Indices, lower_values: Floats, diagonal: Floats,
@@ -122,88 +120,65 @@ def _split(
         lower_indptr[place + 1] = count
 
 
-@kernel
+@in_place_kernel
 def _accumulate(
     indptr: Indices, columns: Indices, values: Floats, rows: Ints, turn: Ints,
-    lower_indptr: Indices, lower_columns: Indices, lower_values: Floats, diagonal: Floats,
-) -> None:  # fmt: skip
-    stored_at = np.empty(len(turn), np.uint32)
+    lower_indptr: Indices, lower_columns: Indices, lower_values: Floats, diagonal: Floats, stored_at: Indices,
+) -> bool:  # fmt: skip
+    """Returns whether every entry had a place. ``stored_at`` may hold anything: each look-up is checked."""
     for row in rows:
-        for entry in range(lower_indptr[turn[row]], lower_indptr[turn[row] + 1]):
+        first, end = lower_indptr[turn[row]], lower_indptr[turn[row] + 1]
+        for entry in range(first, end):
             stored_at[lower_columns[entry]] = entry
         for entry in range(indptr[row], indptr[row + 1]):
             column = columns[entry]
             if column == row:
                 store(diagonal, row, load(diagonal, row) + load(values, entry))
             elif turn[column] < turn[row]:
-                store(
-                    lower_values,
-                    stored_at[column],
-                    load(lower_values, stored_at[column]) + load(values, entry),
-                )
+                place = stored_at[column]
+                if place < first or place >= end or lower_columns[place] != column:
+                    return False
+                store(lower_values, place, load(lower_values, place) + load(values, entry))
+    return True
 
 
-@kernel
-def _invert(diagonal: Floats, shift: Floats, rows: Ints, inverse: Floats) -> None:
-    """Gauss–Jordan elimination that passes over coefficients with no energy."""
-    for row in rows:
-        store(inverse, row, load(diagonal, row))
-        for k in range(4):
-            inverse[row, k, k] += shift[row, k]
-        for k in range(4):
-            pivot = inverse[row, k, k]
-            reciprocal = 1 / pivot if pivot > max(shift[row, k] / 2, 0.0) else 0.0
-            inverse[row, k, k] = 1.0
-            for j in range(4):
-                inverse[row, k, j] *= reciprocal
-            for i in range(4):
-                if i != k:
-                    factor, inverse[row, i, k] = inverse[row, i, k], 0.0
-                    for j in range(4):
-                        inverse[row, i, j] -= factor * inverse[row, k, j]
-
-
-@kernel
+@in_place_kernel
 def _subtract_product(
-    indptr: Indices,
-    columns: Indices,
-    values: Floats,
-    order: Indices,
-    diagonal: Floats,
-    x: Floats,
-    result: Floats,
-) -> None:
+    indptr: Indices, columns: Indices, values: Floats, order: Indices, diagonal: Floats,
+    x: Floats, result: Floats,
+) -> None:  # fmt: skip
     for place in range(len(order)):
         row = order[place]
         own = load(x, row)
-        gathered = times(load(diagonal, row), own)
+        gathered = terms(load(diagonal, row), own)
         for entry in range(indptr[place], indptr[place + 1]):
             block, column = load(values, entry), columns[entry]
-            gathered = gathered + times(block, load(x, column))
+            gathered = gathered + terms(block, load(x, column))
             store(result, column, load(result, column) - transposed_times(block, own))
-        store(result, row, load(result, row) - gathered)
+        store(result, row, load(result, row) - row_sums(gathered))
 
 
-@kernel
+@in_place_kernel
 def _forward(
     indptr: Indices, columns: Indices, values: Floats, order: Indices, inverse: Floats,
     diagonal: Floats, x: Floats, residual: Floats, change: Floats, begin: int, end: int,
 ) -> None:  # fmt: skip
     for place in range(np.uint32(begin), np.uint32(end)):
-        row = order[place]
-        rest = load(residual, row)
+        row, gathered = order[place], zero(values)
         for entry in range(indptr[place], indptr[place + 1]):
-            rest = rest - times(load(values, entry), load(change, columns[entry]))
-        step = times(load(inverse, row), rest)
+            gathered = gathered + terms(load(values, entry), load(change, columns[entry]))
+        rest = load(residual, row) - row_sums(gathered)
+        # Both blocks are symmetric, and the transposed product needs fewer shuffles.
+        step = transposed_times(load(inverse, row), rest)
         store(change, row, step)
         store(x, row, load(x, row) + step)
-        store(residual, row, rest - times(load(diagonal, row), step))
+        store(residual, row, rest - transposed_times(load(diagonal, row), step))
         for entry in range(indptr[place], indptr[place + 1]):
             column = columns[entry]
             store(residual, column, load(residual, column) - transposed_times(load(values, entry), step))
 
 
-@kernel
+@in_place_kernel
 def _backward(
     indptr: Indices, columns: Indices, values: Floats, order: Indices, inverse: Floats, diagonal: Floats,
     x: Floats, right_side: Floats, begin: int, end: int,
@@ -213,10 +188,10 @@ def _backward(
         row = order[np.uint32(place)]
         first, last = np.int64(indptr[np.uint32(place)]), np.int64(indptr[np.uint32(place + 1)]) - 1
         old = load(x, row)
-        gathered = times(load(diagonal, row), old)
+        gathered = terms(load(diagonal, row), old)
         for entry in range(last, first - 1, -1):
-            gathered = gathered + times(load(values, entry), load(x, columns[np.uint32(entry)]))
-        new = old + times(load(inverse, row), load(right_side, row) - gathered)
+            gathered = gathered + terms(load(values, entry), load(x, columns[np.uint32(entry)]))
+        new = old + transposed_times(load(inverse, row), load(right_side, row) - row_sums(gathered))
         store(x, row, new)
         for entry in range(last, first - 1, -1):
             column = columns[np.uint32(entry)]

@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Indices, Ints
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.jit import inlined, kernel
+from dolfinx_vi4.linalg.blocks import BlockMatrix, Transposed
+from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.parallel.collective import Route, anywhere
 from dolfinx_vi4.parallel.halo import Halo
 
@@ -25,9 +25,10 @@ def split_into_pieces(
         nodes: The keys of its columns.
     """
     comm = halo.comm
-    entries = halo.of_entries(interpolation.indptr)
     by_column = blocks.transpose(interpolation, len(nodes), np.arange(halo.size))
-    piece_of, first_entry = _local_pieces(graph.indptr, graph.columns, *by_column, halo.size)
+    piece_of, first_entry = _local_pieces(graph, by_column, halo.size, len(interpolation.columns))
+    del by_column
+    entries = halo.of_entries(interpolation.indptr)
 
     # A piece is named by its lowest entry on any rank, and belongs to the rank of that entry.
     names = entries.to_global(first_entry)
@@ -51,47 +52,53 @@ def split_into_pieces(
     return prolongation, Halo(comm, owned, ghosts), owned_nodes
 
 
-@inlined
-def _root(parent: Ints, member: int) -> int:
-    while parent[member] != member:
-        parent[member] = parent[parent[member]]
-        member = parent[member]
-    return member
+def _local_pieces(graph: BlockMatrix, by_column: Transposed, size: int, count: int) -> tuple[Indices, Ints]:
+    """The piece of each of ``count`` entries, as far as this rank can see, and each piece's first entry."""
+    piece_of, first_entry = np.empty(count, np.uint32), np.empty(count, np.int64)
+    work = np.full(size, -1, np.int32), np.empty(size, np.int32)
+    pieces = _unite(graph.indptr, graph.columns, *by_column, *work, piece_of, first_entry)
+    return piece_of, first_entry[:pieces]
 
 
-@kernel
-def _local_pieces(
-    indptr: Indices, neighbours: Indices, starts: Indices, rows: Indices, entries: Indices, size: int
-) -> tuple[Indices, Ints]:
-    """The piece of each entry, as far as this rank can see, and the first entry of each piece."""
-    piece_of, first_entry, pieces = np.empty_like(entries), np.empty(len(entries), np.int64), 0
-    member_at, parent = np.full(size, -1, np.int32), np.empty(size, np.int32)
+@in_place_kernel
+def _unite(
+    indptr: Indices, neighbours: Indices, starts: Indices, rows: Indices, entries: Indices,
+    member_at: Ints, parent: Ints, piece_of: Indices, first_entry: Ints,
+) -> int:  # fmt: skip
+    """Union–find on the rows of each column. A parent always comes before its child."""
+    pieces = 0
     for column in range(len(starts) - 1):
         start, count = starts[column], np.int64(starts[column + 1]) - starts[column]
         for member in range(count):
             member_at[rows[start + member]] = parent[member] = member
         apart = count
         # One link for each member nearly always joins them all; only otherwise is every link looked at.
-        for thorough in (False, True):
+        for is_thorough in range(2):
             for member in range(count):
                 row = rows[start + member]
                 if apart == 1 or row >= len(indptr) - 1:
                     break
                 for link in range(indptr[row], indptr[row + 1]):
-                    other = member_at[neighbours[link]]
-                    if other >= 0:
-                        a, b = _root(parent, member), _root(parent, other)
-                        if a != b:
-                            parent[max(a, b)] = min(a, b)
-                            apart -= 1
-                            if not thorough:
-                                break
+                    a, b = member, np.int64(member_at[neighbours[link]])
+                    if b < 0:
+                        continue
+                    # Rem's method climbs from the later of the two, and shortens its path on the way.
+                    while parent[a] != parent[b]:
+                        if parent[a] < parent[b]:
+                            a, b = b, a
+                        above, parent[a] = parent[a], parent[b]
+                        if above == a:
+                            apart, b = apart - 1, -1
+                            break
+                        a = above
+                    if b < 0 and not is_thorough:
+                        break
         for member in range(count):
-            root = 0 if apart == 1 else _root(parent, member)
-            if root == member:
-                piece_of[entries[start + member]], first_entry[pieces] = pieces, entries[start + member]
+            entry = entries[start + member]
+            if parent[member] == member:
+                piece_of[entry], first_entry[pieces] = pieces, entry
                 pieces += 1
             else:
-                piece_of[entries[start + member]] = piece_of[entries[start + root]]
+                piece_of[entry] = piece_of[entries[start + parent[member]]]
             member_at[rows[start + member]] = -1
-    return piece_of, first_entry[:pieces].copy()
+    return pieces

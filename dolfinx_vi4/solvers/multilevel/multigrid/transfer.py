@@ -1,5 +1,7 @@
 """Moves vectors and matrices between two levels."""
 
+import math
+
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
@@ -35,6 +37,19 @@ class Transfer:
         """fine += P coarse."""
         self.coarse.forward(coarse)
         blocks.add_product(*self.prolongation, coarse, fine)
+
+    def means(self, fine: Floats) -> Floats:
+        """For each owned node, the mean of one number for each fine row, weighted by the node's function."""
+        rows = self.prolongation
+        weights = (
+            np.abs(rows.values.reshape(len(rows.values), math.prod(rows.values.shape[1:]))[:, 0]) + 1e-12
+        )
+        terms = weights * np.repeat(fine, np.diff(rows.indptr)), weights
+        sums = np.column_stack([np.bincount(rows.columns, each, self.coarse.size) for each in terms]).astype(
+            float
+        )
+        self.coarse.collect(sums)
+        return sums[: self.coarse.owned, 0] / sums[: self.coarse.owned, 1]
 
     def galerkin(self, matrix: BlockMatrix) -> BlockMatrix:
         """The owned rows of Pᵀ matrix P. The first call may add ghosts to ``coarse``, replacing it."""

@@ -1,0 +1,53 @@
+"""The smoother of the problem's own level."""
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
+from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
+from dolfinx_vi4.solvers.multilevel.multigrid.stars import Blocks
+
+_POINT_SWEEPS = 2
+_BLOCK_SWEEPS = 1
+
+
+class FineSmoother:
+    """Point Gauss–Seidel, unless blocks cover the mesh, and then block Gauss–Seidel.
+
+    Every method is collective. Vectors are as for ``Smoother``.
+    """
+
+    def __init__(self, rows: OwnedRows, diagonal: Floats, blocks: Blocks, is_covered: bool) -> None:
+        self.halo, self.diagonal = rows.halo, diagonal
+        self._points = None if is_covered else Smoother(rows.matrix, rows.halo)
+        self._blocks = BlockSmoother(rows, blocks, diagonal)
+
+    def zeros(self) -> Floats:
+        return np.zeros(self.halo.size)
+
+    def set_diagonal(self, diagonal: Floats, is_active: Mask) -> None:
+        """Replace the matrix's diagonal, and let sweeps skip the active unknowns."""
+        self.diagonal = diagonal
+        if self._points:
+            self._points.set_diagonal(diagonal, is_active)
+        self._blocks.set_diagonal(np.where(is_active, np.inf, diagonal))
+
+    def forward(self, x: Floats, residual: Floats) -> None:
+        """Sweeps that improve x and keep its ``residual`` up to date."""
+        if self._points:
+            for _ in range(_POINT_SWEEPS):
+                self._points.forward(x, residual)
+        for _ in range(_BLOCK_SWEEPS):
+            self._blocks.forward(x, residual)
+
+    def backward(self, x: Floats, right_side: Floats) -> None:
+        """The adjoint sweeps."""
+        for _ in range(_BLOCK_SWEEPS):
+            self._blocks.backward(x, right_side)
+        if self._points:
+            for _ in range(_POINT_SWEEPS):
+                self._points.backward(x, right_side)
+
+    def destroy(self) -> None:
+        self._blocks.destroy()
