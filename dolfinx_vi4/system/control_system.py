@@ -80,6 +80,10 @@ class ControlHessian(Operator):
     def residual(self, load: Floats, x: Floats) -> Floats:
         return load - self.apply(x)
 
+    def energy_noise(self, x: Floats) -> Floats:
+        """Zeros: the rounded entries of the stored matrix take no part in the energy."""
+        return np.zeros(len(x))
+
     def destroy(self) -> None:
         """Free everything but the factors."""
         if "doubled" in vars(self):

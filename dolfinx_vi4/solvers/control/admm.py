@@ -25,7 +25,7 @@ from dolfinx_vi4.system.control_system import ControlSystem
 
 _RELAXATION = 1.5
 # A subproblem is solved to this fraction of the last residual, but at least to the second number.
-_INNER_FRACTION, _LOOSEST = 0.3, 0.03
+_INNER_FRACTION, _LOOSEST = 1.0, 0.1
 # The multipliers are of the whole cost's size, so rounding leaves this much of a negligible control.
 _MULTIPLIER_ROUNDING = 1e-7
 
