@@ -63,3 +63,28 @@ def assert_has_the_tags_of_the_plate(data):
     rim = corners(data.mesh, 1, data.facet_tags.find(3))
     assert np.linalg.norm(rim - 0.5, axis=2) == pytest.approx(0.2)
     assert area(data.mesh, data.cell_tags.find(2)) == pytest.approx(1)
+
+
+def cell_count(data):
+    return data.mesh.topology.index_map(2).size_global
+
+
+def named_length(data, name):
+    dimension, tag = data.physical_groups[name]
+    assert dimension == 1
+    return length(data, tag)
+
+
+def grid(columns, rows, origin=(0, 0), size=(1, 1)):
+    """The points of a rectangle, and its triangles."""
+    x, y = np.meshgrid(np.linspace(0, size[0], columns + 1), np.linspace(0, size[1], rows + 1), indexing="ij")
+    firsts = [(rows + 1) * i + j for i in range(columns) for j in range(rows)]
+    cells = [(k, k + side, k + rows + 2) for k in firsts for side in (1, rows + 1)]
+    return np.column_stack([x.ravel(), y.ravel()]) + origin, np.array(cells)
+
+
+def xdmf_item(values, extra=""):
+    values = np.asarray(values)
+    kind = "Float" if values.dtype.kind == "f" else "Int"
+    shape, text = " ".join(map(str, values.shape)), " ".join(map(str, values.ravel()))
+    return f'<DataItem Dimensions="{shape}" DataType="{kind}" {extra}>{text}</DataItem>'

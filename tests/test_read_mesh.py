@@ -95,6 +95,11 @@ def test_text_as_editors_save_it(name, saved, tmp_path):
     assert data.physical_groups["stål"] == (2, 2)
 
 
+def test_names_are_trimmed(tmp_path):
+    content = (MESHES / "linear_4.1.msh").read_bytes().replace(b'"rib"', b'" rib      "')
+    assert vi4.read_mesh(written(tmp_path / "padded.msh", content)).physical_groups["rib"] == (1, 4)
+
+
 def test_numbering_orientation_and_unused_nodes_do_not_change_the_answer(tmp_path):
     """The paper's plate at 1/h = 16, whose energy is from an independent program."""
     rng = np.random.default_rng(0)

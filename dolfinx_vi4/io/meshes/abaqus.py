@@ -55,7 +55,7 @@ def read_abaqus(text: str, folder: Path) -> MeshFile:
     if element_cards and cards[-1] is element_cards[-1]:
         warnings += _truncation_warnings(text, len(points), blocks)
     tagged, groups = tags_of_sets(cards, numbers, node_numbers, element_numbers, blocks)
-    return MeshFile(points, blocks + tagged, groups, list(dict.fromkeys(warnings)), may_have_beams=True)
+    return MeshFile(points, blocks + tagged, groups, list(dict.fromkeys(warnings)), is_deck=True)
 
 
 def _refuse_generators(cards: list[Card]) -> None:

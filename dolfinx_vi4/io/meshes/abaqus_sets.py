@@ -102,7 +102,9 @@ def tags_of_sets(
     members: dict[str, list[ElementBlock]] = {}
     for card in cards:
         for parameter, owner, sets in [("NSET", "NODE", nodes), ("ELSET", "ELEMENT", elements)]:
-            if card.keyword in (parameter, owner) and (name := card.parameters.get(parameter)):
+            name = card.parameters.get(parameter)
+            # meshio writes its own bookkeeping as if it were a set.
+            if card.keyword in (parameter, owner) and name and name != "gmsh:bounding_entities":
                 spellings.setdefault(name.upper(), name)
                 if card.keyword == owner:
                     rows = sets.numbered(numbers.get(card, np.empty(0, int)))

@@ -8,7 +8,15 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from dolfinx_vi4.arrays import Ints
-from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, can_be_tags, check_count, with_tags
+from dolfinx_vi4.io.meshes.mesh_file import (
+    SOLID,
+    ElementBlock,
+    MeshFile,
+    can_be_tags,
+    check_count,
+    tag_priority,
+    with_tags,
+)
 from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, element_blocks
 from dolfinx_vi4.io.meshes.text import normalised, parse_numbers, parse_xml, whole
 
@@ -34,12 +42,15 @@ def read_dolfin_xml(content: bytes, path: Path, tags_of: MeshFile | None) -> Mes
     cells, point_count = blocks[0].nodes, len(read.points)
     blocks += _markers(mesh, cells, point_count)
     name = path.name.removesuffix(".gz").rpartition(".")[0]
-    others = path.parent.glob(f"{glob.escape(name)}_*.xml")
-    # dolfin-convert's own files come first.
-    for other in sorted(others, key=lambda other: (not other.stem.endswith("_region"), other)):
+    others = {other.stem[len(name) + 1 :]: other for other in path.parent.glob(f"{glob.escape(name)}_*.xml")}
+    # The files of dolfin-convert come first.
+    for label in sorted(
+        others, key=lambda label: (not label.endswith("_region"), tag_priority(label, True), label)
+    ):
+        other = others[label]
         if b"<mesh " not in (markers := normalised(other.read_bytes())) and b"<dolfin" in markers:
             try:
-                found = _markers(parse_xml(markers), cells, point_count)
+                found = _markers(parse_xml(markers), cells, point_count, label)
             except ValueError as error:
                 warnings.append(f"the markers of {other.name} were not read: {error}")
             else:
@@ -76,15 +87,16 @@ def _column(elements: list[Element], name: str) -> Ints:
     return whole(parse_numbers(" ".join(element.get(name, "").strip() or "missing" for element in elements)))
 
 
-def _markers(parent: Element, cells: Ints, point_count: int) -> list[ElementBlock]:
+def _markers(parent: Element, cells: Ints, point_count: int, name: str = "") -> list[ElementBlock]:
     blocks = []
     for markers in [*parent.iter("mesh_value_collection"), *parent.iter("mesh_function")]:
         if not (entries := markers.findall("value") or markers.findall("entity")):
             continue
-        values = parse_numbers(" ".join(entry.get("value", "").strip() or "missing" for entry in entries))
-        if can_be_tags("", values):
+        text = " ".join(entry.get("value", "").strip() or "missing" for entry in entries)
+        values = parse_numbers(re.sub(r"np\.\w+\(|\)", "", text))  # meshio writes NumPy's repr of a number
+        if can_be_tags(name, values):
             check_count(int(_column([markers], "size")[0]), len(entries), "markers")
-            blocks += with_tags(_marked(markers, entries, cells, point_count), "", values)
+            blocks += with_tags(_marked(markers, entries, cells, point_count), name, values)
     return [block for block in blocks if block.tags is not None]
 
 

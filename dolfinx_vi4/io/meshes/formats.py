@@ -77,6 +77,6 @@ def _unknown_format(path: Path, suffix: str, head: bytes) -> str:
     return (
         "it is not a Gmsh mesh, nor an XDMF, Abaqus, Nastran, VTK, Medit or DOLFIN XML file; or its start is "
         "damaged. Gmsh scripts, UNV, MED and CAD files are recognised by their suffix. For another format "
-        "that meshio reads, such as STL, OBJ, PLY or SU2, convert it: "
+        "that meshio reads, such as STL, OBJ, PLY or OFF, convert it: "
         f"meshio convert {shlex.quote(path.name)} {shlex.quote(path.stem + '.vtu')}"
     )

@@ -12,10 +12,10 @@ from typing import Any
 _ABSURD_CELL_COUNT = 1e8
 # A CAD model has no mesh size of its own.
 _CELLS_ALONG_DIAGONAL = 32
-_EDGES_ROUND_A_CIRCLE = 32
+_EDGES_ON_A_CIRCLE = 32
 
 
-def main(source: str, target: str, kind: str, seconds: str, memory: str) -> None:
+def main(source: str, target: str, kind: str, unit: str, seconds: str, memory: str) -> None:
     """``kind`` is "mesh", "script", "model", or "fused model" for one whose faces are to be joined."""
     _limit(int(seconds), int(memory))
     try:
@@ -26,6 +26,7 @@ def main(source: str, target: str, kind: str, seconds: str, memory: str) -> None
         sys.exit(f"Import : {error}")
     try:
         gmsh.option.setNumber("General.Verbosity", 2)
+        gmsh.option.setString("Geometry.OCCTargetUnit", unit)
         gmsh.open(source)
         if kind != "mesh":
             _mesh(gmsh, kind)
@@ -58,7 +59,7 @@ def _mesh(gmsh: Any, kind: str) -> None:
     if kind != "script":
         box = model.getBoundingBox(-1, -1)
         option.setNumber("Mesh.MeshSizeMax", math.dist(box[:3], box[3:]) / _CELLS_ALONG_DIAGONAL)
-        option.setNumber("Mesh.MeshSizeFromCurvature", _EDGES_ROUND_A_CIRCLE)
+        option.setNumber("Mesh.MeshSizeFromCurvature", _EDGES_ON_A_CIRCLE)
         if not all(_is_straight(model, tag) for _, tag in model.getEntities(1)):
             option.setNumber("Mesh.ElementOrder", 2)
     if not len(model.mesh.getElementTypes(2)):  # a script may have meshed itself

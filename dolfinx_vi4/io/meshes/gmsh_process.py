@@ -22,16 +22,25 @@ from dolfinx_vi4.io.meshes.msh import read_msh
 GMSH_SUFFIXES = {
     ".geo": "script",
     **dict.fromkeys([".unv", ".med"], "mesh"),
-    **dict.fromkeys([".step", ".stp", ".iges", ".igs", ".brep"], "model"),
+    **dict.fromkeys([".step", ".stp", ".brep"], "model"),
 }
 # CPU seconds and bytes, for a small file. Both grow with its size.
 _READING_SECONDS = 4
 _MESHING_SECONDS = 120
 _MEMORY = 2**32
 _REPORT = re.compile(r"^(?:\x1b\[\d+m)*(\w+) *: *([^\x1b\n]*)", re.MULTILINE)
-_NOT_MILLIMETRES = re.compile(
-    rb"SI_UNIT\s*\((?!\s*\.MILLI\.)[^,()]*,\s*\.METRE\.|CONVERSION_BASED_UNIT\s*\(\s*'(?i:inch|foot|metre)"
-)
+# STEP's units of length, and their names in OpenCASCADE. Those that are defined by another come first.
+_STEP_UNITS = {
+    rb"CONVERSION_BASED_UNIT\s*\(\s*'INCH": "INCH",
+    rb"CONVERSION_BASED_UNIT\s*\(\s*'FOOT": "FT",
+    rb"CONVERSION_BASED_UNIT\s*\(\s*'METRE": "M",
+    rb"CONVERSION_BASED_UNIT\s*\(\s*'CENTIMETRE": "CM",
+    rb"CONVERSION_BASED_UNIT\s*\(\s*'MILLIMETRE|\.MILLI\.\s*,\s*\.METRE": "MM",
+    rb"\.CENTI\.\s*,\s*\.METRE": "CM",
+    rb"\.MICRO\.\s*,\s*\.METRE": "UM",
+    rb"\.KILO\.\s*,\s*\.METRE": "KM",
+    rb"\$\s*,\s*\.METRE": "M",
+}
 _SYSTEM_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxft2 libxinerama1 libgomp1"
 
 
@@ -39,8 +48,8 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
     """Read ``path``, whose decoded content and suffix are given. ``merge`` fuses the faces of a CAD model."""
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install gmsh, or the extra ".[gmsh]".')
-    _check_ending(content, suffix)
-    kind = GMSH_SUFFIXES[suffix]
+    _check_complete(content, suffix)
+    kind, unit = GMSH_SUFFIXES[suffix], _length_unit(content, suffix)
     with tempfile.TemporaryDirectory() as folder:
         source, target = path.absolute(), Path(folder, "converted.msh")
         if kind != "script" or path.read_bytes().lstrip() != content.lstrip():
@@ -49,9 +58,9 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
             source.write_bytes(content)
             if kind == "script":
                 _link_neighbours(path.absolute().parent, source.parent)
-        notes = _convert(source, target, "fused model" if merge and kind == "model" else kind, path)
+        notes = _convert(source, target, "fused model" if merge and kind == "model" else kind, unit, path)
         file = read_msh(target.read_bytes())
-    return replace(file, warnings=notes + _unit_warnings(content, suffix), may_have_beams=kind == "mesh")
+    return replace(file, warnings=notes, is_deck=kind == "mesh")
 
 
 def _link_neighbours(folder: Path, copy: Path) -> None:
@@ -61,29 +70,40 @@ def _link_neighbours(folder: Path, copy: Path) -> None:
             (copy / neighbour.name).symlink_to(neighbour)
 
 
-def _check_ending(content: bytes, suffix: str) -> None:
-    """Gmsh may read a truncated file as far as it goes."""
-    if suffix == ".unv":
-        delimiters = len(re.findall(rb"(?m)^ {0,4}-1[ \t\r]*$", content))
-        if delimiters % 2 or not content.rstrip().endswith(b"-1"):
-            raise ValueError(
-                "its last dataset is not closed by -1. It is truncated or damaged: write it again."
-            )
-    elif suffix in (".step", ".stp") and b"END-ISO-10303-21" not in content[-4096:]:
+def _check_complete(content: bytes, suffix: str) -> None:
+    """Gmsh may read a truncated or damaged file as far as it can, and report nothing."""
+    if suffix in (".step", ".stp") and b"END-ISO-10303-21" not in content[-4096:]:
         raise ValueError("it has no END-ISO-10303-21. It is truncated, or not a STEP file.")
+    if suffix == ".unv":
+        pieces = re.split(rb"(?m)^ {0,4}-1[ \t\r]*$", content)
+        if len(pieces) % 2 == 0 or pieces[-1].strip():
+            raise ValueError("its last dataset is not closed by -1. It is truncated or damaged.")
+        for dataset in pieces[1::2]:
+            if dataset.split(maxsplit=1)[:1] in ([b"2467"], [b"2477"]):
+                _check_groups(dataset.strip().splitlines()[1:])
 
 
-def _unit_warnings(content: bytes, suffix: str) -> list[str]:
-    if suffix in (".step", ".stp") and _NOT_MILLIMETRES.search(content):
-        return ["lengths are not in millimetres. Gmsh has converted them, so the mesh is in millimetres."]
-    return []
+def _check_groups(lines: list[bytes]) -> None:
+    """A group of a UNV file has a line that ends in its size, a name, and two members to a line."""
+    start = 0
+    while start < len(lines):
+        size = b"".join(lines[start].split()[7:])
+        start += 2 + (int(size) + 1) // 2 if size.isdigit() else len(lines) + 1
+    if start > len(lines):
+        raise ValueError("a group declares more members than it holds. It is damaged.")
 
 
-def _convert(source: Path, target: Path, kind: str, path: Path) -> list[str]:
+def _length_unit(content: bytes, suffix: str) -> str:
+    """That of a STEP file, whose lengths Gmsh would otherwise convert to millimetres."""
+    units = _STEP_UNITS if suffix in (".step", ".stp") else {}
+    return next((unit for pattern, unit in units.items() if re.search(pattern, content, re.IGNORECASE)), "")
+
+
+def _convert(source: Path, target: Path, kind: str, unit: str, path: Path) -> list[str]:
     """Write ``target`` and return warnings, or raise an error that says why Gmsh could not."""
     size = source.stat().st_size
     seconds = (_READING_SECONDS if kind == "mesh" else _MESHING_SECONDS) + size // 10**6
-    status, output = _run([str(source), str(target), kind], seconds, _MEMORY + 100 * size)
+    status, output = _run([str(source), str(target), kind, unit], seconds, _MEMORY + 100 * size)
     reports: dict[str, list[str]] = {}
     for label, text in _REPORT.findall(output.replace(str(source), path.name)):
         reports.setdefault(label, []).append(text.strip(" .\r")[:300])

@@ -64,14 +64,15 @@ class MeshFile:
         blocks: The elements.
         groups: The dimension and the tag of each named group.
         warnings: What the user must be told about the file. Each completes "In the file, …".
-        may_have_beams: Whether a line may be a structural member that is no edge of the plate.
+        is_deck: Whether it is the input of a structural solver. Its lines may then be beams that are no
+            edges of the plate, and no count shows that an element is lost.
     """
 
     points: Floats
     blocks: list[ElementBlock]
     groups: dict[str, tuple[int, int]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    may_have_beams: bool = False
+    is_deck: bool = False
 
 
 def with_gmsh_tags(block: ElementBlock, tags: Ints) -> list[ElementBlock]:

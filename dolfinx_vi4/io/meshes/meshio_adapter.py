@@ -5,6 +5,7 @@ file in the subset that meshio reads correctly, or refuses it.
 """
 
 import io
+import re
 import tempfile
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
@@ -50,7 +51,7 @@ def call_meshio(module: str, content: bytes, suffix: str) -> Any:
         except MemoryError:
             raise ValueError("it declares more data than fit in memory. It is probably damaged.") from None
         except Exception as error:  # a damaged file fails in meshio with errors of every kind
-            detail = f"{type(error).__name__}: {error}".removesuffix(": ")[:200]
+            detail = re.sub(r"[^ -~]", "?", f"{type(error).__name__}: {error}".removesuffix(": ")[:200])
             raise ValueError(
                 f"it is truncated or damaged: meshio stopped with {detail}. Write it again."
             ) from None

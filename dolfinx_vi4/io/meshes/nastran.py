@@ -37,7 +37,7 @@ def read_nastran(text: str, folder: Path) -> MeshFile:
             )
         if name == "GRID":
             line = ",".join(["GRID", fields[0], "", *(x.replace("D", "E") or "0" for x in fields[2:5])])
-            if nodes.setdefault(fields[0], line) != line:
+            if nodes.setdefault(fields[0].lstrip("0"), line) != line:
                 raise ValueError(f"it lists node {fields[0]} more than once. It is damaged.")
         elif name in _ELEMENTS:
             element = _element(name, fields)
@@ -51,12 +51,14 @@ def read_nastran(text: str, folder: Path) -> MeshFile:
             raise ValueError(f"it has {name!r} in place of the name of a card. It is damaged.")
     if not nodes:
         raise ValueError("it has no GRID cards.")
+    if unknown := {node for _, line in elements.values() for node in line.split(",")[2:]} - nodes.keys():
+        raise ValueError(f"an element uses node {min(unknown)}, which the file does not list. It is damaged.")
     by_kind = sorted(elements.values(), key=lambda element: element[0])
     lines = ["BEGIN BULK", *nodes.values(), *map(",".join, by_kind), "ENDDATA\n"]
     mesh = call_meshio("nastran", "\n".join(lines).encode(), ".bdf")
     pairs = zip(element_blocks(mesh), mesh.cell_data.get("nastran:ref", []), strict=True)
     blocks = [part for block, tags in pairs for part in with_gmsh_tags(block, tags)]
-    return MeshFile(np.asarray(mesh.points, float), blocks, may_have_beams=True)
+    return MeshFile(np.asarray(mesh.points, float), blocks, is_deck=True)
 
 
 def _bulk_data(text: str) -> str:
@@ -97,6 +99,9 @@ def _element(name: str, fields: list[str]) -> tuple[str, str]:
     # Nodes on edges are optional.
     if len(nodes) not in (corner_count, size, 8) or nodes != fields[2 : 2 + len(nodes)]:
         raise ValueError(
-            f"its {name} {fields[0]} has {len(nodes)} of its {size} nodes. Mesh it with one order."
+            f"its {name} {fields[0]} has {len(nodes)} of its {size} nodes. "
+            "It is damaged, or has cells of mixed order."
         )
-    return _MESHIO_CARDS[len(nodes)], ",".join([fields[0], fields[1] or "0", *nodes])
+    return _MESHIO_CARDS[len(nodes)], ",".join(
+        [fields[0], fields[1] or "0", *(node.lstrip("0") for node in nodes)]
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.io.meshes.cell_kinds import TaggedCells, coordinate_element, of_one_kind
-from dolfinx_vi4.io.meshes.edges import BoundaryEdges, edge_keys, find_edges, is_among
+from dolfinx_vi4.io.meshes.edges import BoundaryEdges, cross, edge_keys, find_edges, is_among
 from dolfinx_vi4.io.meshes.mesh_file import MeshFile
 from dolfinx_vi4.io.meshes.plane import in_plane
 from dolfinx_vi4.io.meshes.seams import FUSE, Seams, find_seams
@@ -48,9 +48,9 @@ def plate_mesh(file: MeshFile, merge: bool) -> PlateMesh:
     blocks = [block for block in file.blocks if block.dimension == 2 and len(block.nodes)]
     if not blocks:
         raise ValueError(
-            "it holds no triangles or quadrilaterals. Once a model has physical groups Gmsh saves nothing "
-            "else, so add a Physical Surface; and mesh in two dimensions (gmsh -2). If it is a file of "
-            "tags, pass it as read_mesh(mesh_path, tags=path)."
+            "it holds no triangles or quadrilaterals. It may be truncated. If it is a file of tags, pass it "
+            "as read_mesh(mesh_path, tags=path). Gmsh saves only physical groups once a model has any, so "
+            "add a Physical Surface; and mesh in two dimensions (gmsh -2)."
         )
     if not len(file.points):
         raise ValueError("it holds no points. If it is a file of tags, pass it as tags=path.")
@@ -61,6 +61,8 @@ def plate_mesh(file: MeshFile, merge: bool) -> PlateMesh:
     seams = find_seams(points, boundary)
     representatives = seams.representatives if merge else np.arange(len(points))
     warnings += _seam_warnings(points, seams, merge)
+    if file.is_deck:
+        warnings += _lost_cell_warnings(points, boundary)
 
     # Merging leaves nodes unused, and so may a cell that is listed twice.
     kept = _rows_of_used(len(points), [representatives[cells.nodes]])
@@ -126,6 +128,20 @@ def _seam_warnings(points: Floats, seams: Seams, merge: bool) -> list[str]:
     ]
 
 
+def _lost_cell_warnings(points: Floats, boundary: BoundaryEdges) -> list[str]:
+    """A hole of three edges is hardly ever meant. The boundary of a hole runs clockwise."""
+    first, second = boundary.nodes[:, 0], boundary.nodes[:, -1]
+    following = np.full(len(points), -1)
+    following[first] = second
+    third = following[second]
+    a, b, c = points[first], points[second], points[third]
+    centres = ((a + b + c) / 3)[(following[third] == first) & (cross(b - a, c - a) < 0)]
+    return [
+        f"there is a hole of one triangle at {point_text(centre)}. Unless that is meant, an element is lost."
+        for centre in centres[:1]
+    ]
+
+
 def _tagged(file: MeshFile, dimension: int) -> tuple[Ints, Ints]:
     """The corners and the tags of the file's points (0) or lines (1) that are in groups."""
     listed = [(b.corners, b.tags) for b in file.blocks if b.dimension == dimension and b.tags is not None]
@@ -150,7 +166,7 @@ def _tagged_edges(file: MeshFile, rows: Ints, points: Floats, edges: Ints) -> tu
     loose = np.flatnonzero(~is_edge)[0]
     middle = ", ".join(f"{coordinate:g}" for coordinate in file.points[corners[loose]].mean(axis=0))
     found = f"a line with tag {tags[loose]}, near ({middle}), is not an edge of any cell"
-    if file.may_have_beams:
+    if file.is_deck:
         return listed, [f"{found}. All such lines were left out: beams are no part of a plate's mesh."]
     raise ValueError(
         f"{found}. In Gmsh, embed it (Curve{{...}} In Surface{{...}}) or take it out of its group."

@@ -16,8 +16,7 @@ from dolfinx_vi4.mesh.location import point_text
 # Points this close, in heights of the cells beside them, are at the same place.
 _TOUCHING = 1e-4
 _SEGMENTS_OF_A_CURVED_EDGE = 8
-# The covering cells are counted at this fraction of the way from the boundary to a cell's centre.
-_PROBE_DEPTH = 0.1
+_DEEPEST_PROBE = 0.25  # of the way from the boundary to a cell's centre
 _PAIRS_AT_ONCE = 2**20
 
 FUSE = "In Gmsh, fuse the surfaces with BooleanFragments, and mesh them again."
@@ -62,7 +61,11 @@ def find_seams(points: Floats, boundary: BoundaryEdges) -> Seams:
     segments = _straightened(points[nodes], tolerances[kept])
     first, second = _neighbours(segments)
     middles = (segments.starts + segments.ends) / 2
-    probes = middles + _PROBE_DEPTH * (centres[segments.edges] - middles)
+    # Count the covering cells just inside the boundary, beyond the tolerance of every segment nearby.
+    reach = segments.tolerances.copy()
+    np.maximum.at(reach, first, segments.tolerances[second])
+    depths = (12 * reach / boundary.heights[kept][segments.edges]).clip(max=_DEEPEST_PROBE)
+    probes = middles + depths[:, None] * (centres[segments.edges] - middles)
     overlaps = np.vstack(
         [_crossings(segments, first, second), probes[_winding_numbers(segments, probes) > 1]]
     )

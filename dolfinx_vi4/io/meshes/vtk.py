@@ -4,7 +4,7 @@ import math
 import re
 from dataclasses import replace
 
-from dolfinx_vi4.io.meshes.mesh_file import MeshFile
+from dolfinx_vi4.io.meshes.mesh_file import MeshFile, check_count
 from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, tagged_by_cell_data
 
 _COUNTS = re.compile(rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA|DIMENSIONS)((?: +\d+)+)")
@@ -29,6 +29,9 @@ def read_vtk(content: bytes) -> MeshFile:
     # meshio decodes the title as UTF-8, and expects single line feeds.
     version, _, *rest = content.split(b"\n", 2) + [b""] * (b"\n" not in content)
     mesh = call_meshio("vtk", b"\n".join([version, b"title", *rest]), ".vtk")
+    for keyword, words in _COUNTS.findall(content):
+        if keyword == b"CELL_TYPES":  # meshio takes as many cells as it finds types
+            check_count(int(words.split()[0]), sum(map(len, mesh.cells)), "cells")
     file = tagged_by_cell_data(mesh)
     if not mesh.cell_data and re.search(rb"\nCELL_DATA +\d+\s+[A-OQ-Z]", content):
         return replace(file, warnings=["the cell data could not be read, so the mesh has no tags."])

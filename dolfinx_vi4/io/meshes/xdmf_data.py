@@ -1,7 +1,4 @@
-"""The arrays of an XDMF file, which are stored as XML, in HDF5 files or in raw binary files.
-
-HDF5 data are read by pyfive, which is pure Python: h5py would load a second HDF5 beside DOLFINx's.
-"""
+"""The arrays of an XDMF file, which are stored as XML, in HDF5 files or in raw binary files."""
 
 import math
 from pathlib import Path
@@ -11,12 +8,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_vi4.io.meshes.hdf5 import read_dataset
 from dolfinx_vi4.io.meshes.text import file_beside, parse_numbers, whole
 
 _ROLE = "the XDMF file keeps its data in"
-_BEST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1
-_READABLE_FILTERS = {1, 2, 3}  # deflate, shuffle and the checksum
-_FILTER_NAMES = {4: "szip", 5: "nbit", 6: "scaleoffset", 307: "bzip2", 32000: "lzf", 32001: "blosc"}
 _BINARY_KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 
 
@@ -55,7 +50,7 @@ def read_array(item: Element, folder: Path) -> NDArray[Any]:
         values: NDArray[Any] = parse_numbers(text)
     elif storage == "HDF":
         name, _, dataset = text.rpartition(":")
-        values = _hdf5(file_beside(folder, name.strip(), _ROLE), dataset.strip())
+        values = read_dataset(file_beside(folder, name.strip(), _ROLE), dataset.strip())
     elif storage == "BINARY":
         values = _binary(item, file_beside(folder, text, _ROLE), math.prod(shape))
     else:
@@ -81,28 +76,3 @@ def _binary(item: Element, path: Path, count: int) -> NDArray[Any]:
     available = (size - start) // int(width)
     # Several arrays may share a file.
     return np.fromfile(path, f"{order}{_BINARY_KINDS[kind]}{width}", min(count, available), offset=start)
-
-
-def _hdf5(path: Path, name: str) -> NDArray[Any]:
-    import pyfive
-
-    filters = []
-    try:
-        with pyfive.File(str(path)) as file:
-            dataset = file[name]
-            filters = [entry["filter_id"] for entry in dataset.id.filter_pipeline or []]
-            if math.prod(dataset.shape) * dataset.dtype.itemsize > _BEST_COMPRESSION * path.stat().st_size:
-                raise ValueError(f"it declares the shape {dataset.shape}, more than it could hold")
-            values = np.array(dataset[...]) if math.prod(dataset.shape) else np.empty(0)
-    except Exception as error:  # a damaged file fails in pyfive with errors of every kind
-        others = [_FILTER_NAMES.get(each, str(each)) for each in filters if each not in _READABLE_FILTERS]
-        if others or isinstance(error, NotImplementedError):
-            feature = f"the HDF5 filter {others[0]}" if others else f"a feature of HDF5 ({error})"
-            raise ValueError(
-                f"{name} in {path.name} uses {feature}, which is not supported. "
-                "With h5py installed, convert it: meshio convert old.xdmf new.xdmf"
-            ) from error
-        raise ValueError(f"{name} in {path.name} is missing, truncated or damaged ({error!r}).") from error
-    if values.dtype.kind not in "biuf":
-        raise ValueError(f"{name} in {path.name} holds values of the type {values.dtype}, not numbers.")
-    return values
