@@ -78,6 +78,7 @@ def test_clamped_disc_on_a_floor():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
 def test_loads_contact_force_and_reactions_balance(name):
     element, cell = ELEMENTS[name]
     inner = vi4.SimplySupported(line(0, 0.75), value=0.01)

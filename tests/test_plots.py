@@ -8,9 +8,11 @@ from dolfinx import fem
 from matplotlib.image import imread
 
 import dolfinx_vi4 as vi4
-from cases import COMM, P2, dome, paper_plate, square
+from cases import COMM, P2, dome, owned, paper_control, paper_plate, square
 from dolfinx_vi4.io.raster import Raster
+from dolfinx_vi4.problems.adaptivity import Step
 from mesh_files import MESHES, written
+from problem_cases import line
 
 pytestmark = pytest.mark.parallel
 
@@ -43,6 +45,7 @@ def test_solution_and_contact_set(tmp_path):
     figure = vi4.plot_solution(problem, tmp_path / "new folder" / "plate.png")
     assert imread(tmp_path / "new folder" / "plate.png").std() > 0.1
     assert (figure is None) == (COMM.rank > 0)
+    forces = np.sort(-np.concatenate(COMM.allgather(owned(problem.contact_force))))[-47:]
     if figure is not None:
         image = figure.axes[0].images[0].get_array()
         assert not np.ma.is_masked(image)
@@ -52,6 +55,67 @@ def test_solution_and_contact_set(tmp_path):
         x, y = np.asarray(dots.get_offsets()).T
         at_dots = image[(y * image.shape[0]).astype(int), (x * image.shape[1]).astype(int)]
         assert (len(x), at_dots.data) == (47, pytest.approx(dome([x, y]), abs=1e-3))
+        assert np.corrcoef(dots.get_sizes(), forces)[0, 1] == pytest.approx(1)
+        assert "on the upper bound: 47 vertices, total force -160.6" in legend(figure)
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_supports_loads_a_foundation_and_a_named_result(tmp_path):
+    """The supports tilt the plate to u = x − ¼, and nothing else is strong enough to bend it."""
+
+    def tilt(x):
+        return x[0] - 0.25
+
+    supports = [vi4.Clamped(line(0, 0), tilt, -1), vi4.SimplySupported(line(0, 0.5), tilt)]
+    problem = vi4.PlateProblem(
+        square(4),
+        supports=[*supports, vi4.PointSupport((0.9, 0.3), tilt)],
+        loads=[vi4.PatchLoad([(0.1, 0.1), (0.3, 0.1), (0.1, 0.4)], 1e-6)],
+        foundation=vi4.Winkler(1e-6, tensionless=True),
+    )
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "a.png", "foundation_pressure")
+    if figure is not None:
+        image = figure.axes[0].images[0].get_array()
+        x, _ = pixel_centres((0, 0), (1, 1), image.shape)
+        assert np.abs(image - 1e-6 * np.maximum(0.25 - x, 0)).max() < 1e-10
+        drawn = {each.get_label(): each.get_xydata() for each in figure.axes[1].lines}
+        assert list(drawn) == ["clamped", "simply supported", "patch load", "point support"]
+        inner = drawn["simply supported"][:-1]
+        assert (inner[:, 0], np.abs(np.diff(inner[:, 1])).sum()) == (pytest.approx(0.5), pytest.approx(1))
+        assert drawn["point support"].tolist() == [[0.9, 0.3]]
+        assert legend(figure)[-1] == "on the foundation: 25% of the area"
+
+
+@pytest.mark.key
+def test_an_adapted_mesh_and_a_function_of_it(tmp_path):
+    coarse = vi4.PlateProblem(square(2), 1)
+    fine = coarse.adapt(0.05)
+    stress = fine.von_mises(0.1)
+    figure, (centre,) = vi4.plot_solution(fine, tmp_path / "a.png", stress), vi4.evaluate(stress, (0.5, 0.5))
+    if figure is not None:
+        assert figure.axes[0].get_title() == "Von Mises stress"
+        assert figure.axes[0].images[0].get_array()[450, 450] == pytest.approx(centre, rel=1e-2)
+        assert (
+            len(figure.axes[1].collections[1].get_segments()) == fine.mesh.topology.index_map(1).size_global
+        )
+    coarse.solve()
+    with pytest.raises(ValueError, match="another mesh"):
+        vi4.plot_solution(coarse, tmp_path / "a.png", stress)
+
+
+def test_a_control_problem_shows_both_active_sets(tmp_path):
+    problem = paper_control(square(12), element=None, control_upper=40)
+    problem.solve()
+    figure = vi4.plot_solution(problem, tmp_path / "a.png")
+    at_bound = COMM.allreduce(np.count_nonzero(np.isclose(owned(problem.control), 40, rtol=1e-4)))
+    if figure is not None:
+        titles = [axes.get_title() for axes in figure.axes[:4]]
+        assert titles == ["State", "Active set of the state", "Control", "Active set of the control"]
+        assert len(figure.axes[3].collections[-1].get_offsets()) == at_bound > 0
 
 
 @pytest.mark.key
@@ -89,6 +153,22 @@ def test_convergence_with_no_step_or_no_energy(energies, errors, tmp_path):
     assert figure is None or list(figure.axes[0].lines[0].get_ydata()) == errors
 
 
+def test_convergence_of_adapt(tmp_path):
+    history = tuple(Step(4**k, 8.0**-k, 0.1) for k in range(1, 6))
+    figure = vi4.plot_convergence({"plate": history}, tmp_path / "a.png")
+    if figure is not None:
+        assert figure.axes[0].lines[0].get_xydata().tolist() == [[4**k, 8.0**-k] for k in range(1, 6)]
+        assert figure.axes[0].get_legend_handles_labels()[1] == ["plate: falls as $N^{-1.5}$"]
+    vi4.plot_convergence((Step(9, 0.0, 0.1),), tmp_path / "exact.png")
+    with pytest.raises(ValueError, match="history is empty"):
+        vi4.plot_convergence((), tmp_path / "a.png")
+    with pytest.raises(ValueError, match="Leave it out"):
+        vi4.plot_convergence(history, tmp_path / "a.png", minimum=0)
+    with pytest.raises(TypeError, match="one of these two kinds"):
+        vi4.plot_convergence({"a": history, "b": report([0, -1])}, tmp_path / "a.png")
+
+
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
 def test_refusals(tmp_path, monkeypatch):
     problem = paper_plate(square(2))
     with pytest.raises(RuntimeError, match="needs a solution"):
@@ -96,6 +176,13 @@ def test_refusals(tmp_path, monkeypatch):
     problem.solve(vi4.ActiveSet())
     with pytest.raises(ValueError, match=r"\.png"):
         vi4.plot_solution(problem, tmp_path / "a")
+    for result, error, words in [
+        ("moment", ValueError, "one of u, contact_force, contact_set, moment_xx"),
+        (problem.moments, ValueError, "must be scalar"),
+        (2 * problem.u, TypeError, "Interpolate"),
+    ]:
+        with pytest.raises(error, match=words):
+            vi4.plot_solution(problem, tmp_path / "a.png", result)
     with pytest.raises(TypeError, match="must be a Report"):
         vi4.plot_convergence(problem, tmp_path / "a.png")
     with pytest.raises(ValueError, match="empty"):

@@ -67,7 +67,7 @@ def quadratic_slope(x):
     ids=lambda each: each if isinstance(each, str) else type(each).__name__,
 )
 def test_a_plate_in_pure_bending(element, cell, suffix, tmp_path, monkeypatch):
-    """Every element holds a quadratic exactly, and its moments are −D[(1 − ν)∇²u + νΔu I]."""
+    """Every element contains a quadratic exactly, and its moments are −D[(1 − ν)∇²u + νΔu I]."""
     supports = [vi4.Clamped(value=quadratic, slope=quadratic_slope)]
     problem = vi4.PlateProblem(square(3, cell), supports=supports, stiffness=2, poisson=0.25, element=element)
     problem.solve(vi4.ActiveSet())
@@ -78,7 +78,7 @@ def test_a_plate_in_pure_bending(element, cell, suffix, tmp_path, monkeypatch):
         vi4.save(problem, path)
         points, fields = read_xdmf(path)
     expected = {"u": quadratic(points.T), "contact_force": 0, "contact_set": 0}
-    expected |= {"moment_xx": -2, "moment_yy": 7, "moment_xy": -4.5}
+    expected |= {"moment_xx": -2, "moment_yy": 7, "moment_xy": -4.5, "shear_x": 0, "shear_y": 0}
     assert fields.keys() == expected.keys()
     for name, values in expected.items():
         assert fields[name] == pytest.approx(values, abs=1e-7), name
@@ -97,6 +97,24 @@ def test_contact_is_saved_silently_and_a_file_may_be_replaced(tmp_path, capfd):
     assert np.count_nonzero(fields["contact_set"] == 1) == np.count_nonzero(fields["contact_set"]) == 47
 
 
+@pytest.mark.parametrize("tensionless", [False, True])
+def test_shear_forces_and_a_foundation(tensionless, tmp_path):
+    """The supports tilt the plate to u = x − ½, and the bed is too soft to bend it."""
+    ends = vi4.SimplySupported(lambda x: np.isclose(x[0] % 1, 0), value=lambda x: x[0] - 0.5)
+    bed = vi4.Winkler(1e-6, tensionless=tensionless)
+    problem = vi4.PlateProblem(square(5), 1e-3, supports=[ends], foundation=bed, element=vi4.C0IP(3))
+    problem.solve(vi4.ActiveSet())
+    vi4.save(problem, tmp_path / "bed.xdmf")
+    points, fields = read_xdmf(tmp_path / "bed.xdmf")
+    depth = 0.5 - points[:, 0]
+    bears = depth > 0 if tensionless else np.ones(len(depth), bool)
+    assert fields["foundation_pressure"] == pytest.approx(1e-6 * depth * bears, abs=1e-10)
+    assert np.array_equal(fields["foundation_contact"], bears)
+    assert fields["shear_x"] == pytest.approx(1e-3 * depth, abs=3e-5)
+    assert fields["shear_y"] == pytest.approx(0 * depth, abs=3e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
 def test_the_control_is_minus_the_laplacian_of_the_state(tmp_path, monkeypatch):
     problem = paper_control(square(4))
     problem.solve(vi4.ActiveSet())
@@ -120,6 +138,7 @@ def test_curved_cells_keep_their_shape(tmp_path):
 
 
 @pytest.mark.key
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
 def test_refusals(tmp_path, monkeypatch):
     problem = paper_plate(square(1))
     with pytest.raises(RuntimeError, match=r"save\(\) needs a solution"):

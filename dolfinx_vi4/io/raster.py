@@ -1,21 +1,23 @@
-"""Functions as images. Each rank paints its own cells, so that only pixels and the outline are gathered."""
+"""Functions as images. Each rank paints its own cells, so that only pixels and lines are gathered."""
 
 import math
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.io.sampling import lattice_space, on_lattice
+from dolfinx_vi4.mesh.cells import along_edges, entities_of_cells, geometry_element, owned_cells, positions
+from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.parallel.collective import bounding_box
 
 _PIXELS = 900  # along the longer side
-_SAMPLES = 250  # across a square mesh: coarser meshes have their cells subdivided
+_SAMPLES = 250  # across the mesh: coarser meshes have their cells subdivided
 _FINEST_SUBDIVISION = 10
+_MOST_PIECES = 1_000_000  # of all cells together
 _SLACK = 1e-3  # by which triangles overlap, or rounding would leave gaps between them
 _BATCH = 2**20  # pixels tested at once
 
@@ -25,14 +27,15 @@ class Raster:
 
     Attributes:
         low, high: The corners of the image.
+        degree: The number of parts into which each edge of a cell is divided.
         shape: Its rows, which run up in y, and its columns.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         cells = mesh.topology.index_map(2)
-        self._degree = min(math.ceil(_SAMPLES / math.sqrt(cells.size_global)), _FINEST_SUBDIVISION)
-        space = lattice_space(mesh, self._degree)
+        self.degree = _subdivisions(mesh)
+        space = lattice_space(mesh, self.degree)
         self._reference = space.element.interpolation_points
         self._nodes = space.tabulate_dof_coordinates()[space.dofmap.list[: cells.size_local], :2]
         self.low, self.high = bounding_box(mesh.comm, self._nodes.reshape(-1, 2))
@@ -42,38 +45,65 @@ class Raster:
         self.shape = int(self._counts[1]), int(self._counts[0])
 
     def image(self, function: fem.Function) -> Floats:
-        """The values at the centres of the pixels, and NaN off the mesh."""
-        values = on_lattice(function, self._degree)[: len(self._nodes), :, 0]
+        """A scalar Function at the centres of the pixels, and NaN off the mesh."""
+        return self.painted(on_lattice(function, self.degree))
+
+    def painted(self, values: Floats) -> Floats:
+        """The same, from values on the lattice of ``degree``."""
         from scipy.spatial import Delaunay  # slow to import
 
         pieces = Delaunay(self._reference).simplices
         corners = ((self._nodes - self.low) / self._pixel - 0.5)[:, pieces].reshape(-1, 3, 2)
         painted = np.full(self.shape, -np.inf)
-        _paint(painted, corners, values[:, pieces].reshape(-1, 3))
+        _paint(painted, corners, values[: len(self._nodes), pieces].reshape(-1, 3))
         self._mesh.comm.Allreduce(MPI.IN_PLACE, painted, MPI.MAX)
         return np.where(np.isfinite(painted), painted, np.nan)
 
-    def thinned(self, points: Floats) -> Floats:
-        """The points of all ranks, but only one in each pixel."""
-        kept = np.unique(((points - self.low) / self._pixel).astype(int), axis=0, return_index=True)[1]
-        return self._gathered(points[kept])
+    def merged(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The points of all ranks, but only one in each pixel, with the sum of their values."""
+        rows = np.column_stack([points, values])
+        rows = self._merged(self._gathered(self._merged(rows)))
+        return rows[:, :2], rows[:, 2]
 
     def outline(self) -> Floats:
         """The points along each edge of the boundary."""
-        topology = self._mesh.topology
-        topology.create_connectivity(1, 2)
-        topology.create_connectivity(2, 1)
-        facets = exterior_facet_indices(topology)
-        pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
-        cells, sides = pairs.reshape(-1, 2).T
-        cell_type = self._mesh.basix_cell()
-        ends = np.asarray(basix.geometry(cell_type))[basix.topology(cell_type)[1]]
-        along = ends[:, :1] + np.linspace(0, 1, self._degree + 1)[:, None] * (ends[:, 1:] - ends[:, :1])
-        nodes_of_side = np.abs(along[:, :, None] - self._reference).sum(axis=3).argmin(axis=2)
-        return self._gathered(self._nodes[cells[:, None], nodes_of_side[sides]])
+        return self.edges(np.flatnonzero(boundary_facets(self._mesh)))
+
+    def edges(self, facets: Ints | None = None) -> Floats:
+        """The points (edge, point, 2) along ``facets``; or along all edges, but one to a pixel at most."""
+        mesh, of_cells = self._mesh, entities_of_cells(self._mesh, 1)
+        owned, first = np.unique(of_cells, return_index=True)
+        chosen = owned < mesh.topology.index_map(1).size_local
+        cells, sides = np.divmod(
+            first[chosen if facets is None else chosen & np.isin(owned, facets)], of_cells.shape[1]
+        )
+        fractions = np.linspace(0, 1, 2 if geometry_element(mesh).degree == 1 else 9)
+        lines = np.empty((len(cells), len(fractions), 2))
+        for side, points in enumerate(along_edges(mesh, fractions)):
+            lines[sides == side] = np.moveaxis(positions(mesh, points, cells[sides == side]), 0, 2)
+        if facets is None:
+            lines = lines[np.unique(self._pixel_numbers(lines.mean(axis=1)), return_index=True)[1]]
+        return self._gathered(lines)
+
+    def _merged(self, rows: Floats) -> Floats:
+        _, first, pixels = np.unique(self._pixel_numbers(rows[:, :2]), return_index=True, return_inverse=True)
+        return np.column_stack([rows[first, :2], np.bincount(pixels, rows[:, 2], len(first))])
+
+    def _pixel_numbers(self, points: Floats) -> Ints:
+        return ((points - self.low) / self._pixel).astype(int) @ [1, self._counts[0] + 1]
 
     def _gathered(self, rows: Floats) -> Floats:
         return np.concatenate(self._mesh.comm.gather(rows) or [rows])
+
+
+def _subdivisions(mesh: Mesh) -> int:
+    """Enough for the largest cell, which on a graded mesh is far above the mean. Collective."""
+    low, high = bounding_box(mesh.comm, mesh.geometry.x[:, :2])
+    largest = mesh.comm.allreduce(mesh.h(2, owned_cells(mesh)).max(initial=0.0), MPI.MAX)
+    affordable = math.sqrt(_MOST_PIECES / mesh.topology.index_map(2).size_global)
+    return max(
+        int(min(_SAMPLES * largest / np.hypot(*(high - low)) + 0.5, affordable, _FINEST_SUBDIVISION)), 1
+    )
 
 
 def _paint(image: Floats, corners: Floats, values: Floats) -> None:

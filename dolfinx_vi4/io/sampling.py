@@ -31,21 +31,19 @@ def output_path(path: str | os.PathLike[str], suffixes: list[str]) -> Path:
     return Path(path)
 
 
-def lattice_space(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
+def lattice_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
     """Discontinuous Lagrange functions with evenly spaced nodes, as VTK assumes."""
     variant = basix.LagrangeVariant.equispaced
-    element = basix.ufl.element(
-        "P", mesh.basix_cell(), degree, variant, shape=shape or None, discontinuous=True
-    )
+    element = basix.ufl.element("P", mesh.basix_cell(), degree, variant, discontinuous=True)
     return fem.functionspace(mesh, element)
 
 
-def on_lattice(function: fem.Function, degree: int) -> Floats:
-    """Values by cell (ghosts included), by node of ``lattice_space`` and by component. Collective."""
-    space = lattice_space(function.function_space.mesh, degree, function.ufl_shape)
+def on_lattice(function: fem.Function, degree: int, component: int = 0) -> Floats:
+    """One component's values by cell (ghosts included) and by node of ``lattice_space``. Collective."""
+    space = lattice_space(function.function_space.mesh, degree)
     sampled = fem.Function(space)
-    sampled.interpolate(function)
+    sampled.interpolate(function.sub(component) if function.ufl_shape else function)
     sampled.x.scatter_forward()
-    values = sampled.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list]
+    values = sampled.x.array[space.dofmap.list]
     # Interpolation leaves rounding errors in place of zeros, and a threshold at zero would show them.
     return np.where(np.abs(values) < 16 * EPSILON * np.abs(values).max(axis=1, keepdims=True), 0, values)

@@ -11,18 +11,18 @@ from dolfinx import fem, io, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.io.sampling import lattice_space, on_lattice, output_path, solved_mesh
+from dolfinx_vi4.io.named_results import named_results
+from dolfinx_vi4.io.sampling import lattice_space, output_path, solved_mesh
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.problems.control import ControlProblem
-from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.problem import Problem
 
 
 def save(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write a solved problem for ParaView. Collective.
 
-    The fields are ``u``, ``contact_force`` and ``contact_set``; a plate adds ``moment_xx``, ``moment_yy``
-    and ``moment_xy``, and a control problem ``control``.
+    The fields are ``u``, ``contact_force`` and ``contact_set``. A plate adds ``moment_xx``, ``moment_yy``,
+    ``moment_xy``, ``shear_x`` and ``shear_y``, and on a foundation ``foundation_pressure`` and
+    ``foundation_contact``. A control problem adds ``control``, and ``control_set`` if that has bounds.
 
     Args:
         problem: A problem that has been solved.
@@ -46,7 +46,7 @@ def save(problem: Problem, path: str | os.PathLike[str]) -> None:
 
 
 def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
-    """Find faults first: DOLFINx's writers may fail on some ranks only, and leave the rest waiting."""
+    """Check the path first: DOLFINx's writers may fail on some ranks only, and leave the rest waiting."""
     with failing_together(comm):
         if comm.rank == 0:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -58,14 +58,9 @@ def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
 
 def _fields(problem: Problem, degree: int) -> dict[str, Floats]:
     """Each field's values, by cell and by node of a lattice."""
-    scalars = {"u": problem.u, "contact_force": problem.contact_force, "contact_set": problem.contact_set}
-    if isinstance(problem, ControlProblem):
-        scalars["control"] = problem.control
-    fields = {name: on_lattice(function, degree)[:, :, 0] for name, function in scalars.items()}
-    fields["contact_set"] = fields["contact_set"].round(12)  # exactly ±1 at the vertices
-    if isinstance(problem, PlateProblem):
-        xx, xy, _, yy = np.moveaxis(on_lattice(problem.moments, degree), 2, 0)
-        fields |= {"moment_xx": xx, "moment_yy": yy, "moment_xy": xy}
+    fields = {name: result.on_lattice(degree) for name, result in named_results(problem).items()}
+    for name in fields.keys() & {"contact_set", "control_set", "foundation_contact"}:
+        fields[name] = fields[name].round(12)  # exactly ±1 at the vertices
     return fields
 
 
