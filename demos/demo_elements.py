@@ -55,7 +55,7 @@ def slope(x):
 
 
 def curvature_error(u):
-    """(Σ_T ∫_T |∇²(u − g)|²)^½, which is also the error in the bending moments."""
+    """(Σ_T ∫_T |∇²(u − g)|²)^½, the error in the curvature."""
     domain = u.function_space.mesh
     x = ufl.SpatialCoordinate(domain)
     rr, identity = ufl.dot(x, x), ufl.Identity(2)
@@ -82,7 +82,7 @@ def measure(name, n):
         "element": name,
         "n": n,
         "unknowns": density * n**2,
-        "rounds": problem.report.iterations,
+        "iterations": problem.report.iterations,
         "seconds": domain.comm.allreduce(seconds, MPI.MAX),
         "deflection error": domain.comm.allreduce(misses.max(initial=0.0), MPI.MAX),
         "curvature error": curvature_error(u),
@@ -116,14 +116,15 @@ def main():
     rows = []
     if speaks:
         print(
-            f"{'element':16}{'n':>5}{'unknowns':>10}{'rounds':>8}{'seconds':>9}{'deflection':>12}{'curvature':>12}"
+            f"{'element':16}{'n':>5}{'unknowns':>10}{'iterations':>12}{'seconds':>9}"
+            f"{'deflection':>12}{'curvature':>12}"
         )
     for name in ELEMENTS:
         measure(name, sizes[1])  # compiles the forms and kernels, which should not be timed
         for n in sizes:
             rows.append(measure(name, n))
             if speaks:
-                print("{:16}{:5}{:10}{:8}{:9.2f}{:12.2e}{:12.2e}".format(*rows[-1].values()), flush=True)
+                print("{:16}{:5}{:10}{:12}{:9.2f}{:12.2e}{:12.2e}".format(*rows[-1].values()), flush=True)
     if speaks:
         options.output.mkdir(parents=True, exist_ok=True)
         with (options.output / "elements.csv").open("w", newline="") as file:

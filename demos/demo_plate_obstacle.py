@@ -52,7 +52,7 @@ try:
     size = 16 if args.quick else args.size
     domain = vi4.read_mesh(args.mesh).mesh if args.mesh else mesh.create_unit_square(comm, size, size)
 
-    # The plate is clamped all round unless `supports` says otherwise.
+    # The plate is clamped on its whole boundary unless `supports` says otherwise.
     problem = vi4.PlateProblem(domain, load=args.load, upper=dome if args.obstacle is None else args.obstacle)
     u = problem.solve(SOLVERS[args.solver](), progress=True)
 except (FileNotFoundError, ValueError) as error:  # these are raised on every rank
@@ -70,7 +70,7 @@ vi4.save(problem, fields)
 
 if comm.rank == 0:
     print(problem.report)
-    print(f"Nodes                {u.function_space.dofmap.index_map.size_global:,}")
+    print(f"Degrees of freedom   {u.function_space.dofmap.index_map.size_global:,}")
     print(f"Largest deflection   {largest:.6g}")
     print(f"Vertices in contact  {touching:,}")
     print(f"Contact force        {force:.6g}")

@@ -52,7 +52,7 @@ comm = MPI.COMM_WORLD
 
 
 def perforated_plate():
-    """Triangles on a grid with rings round the holes. For a mesh from Gmsh, use vi4.read_mesh instead."""
+    """Triangles on a grid with rings around the holes. For a mesh from Gmsh, use vi4.read_mesh instead."""
 
     def from_holes(points):
         return np.linalg.norm(points[:, None] - HOLES, axis=2).min(axis=1)
@@ -100,7 +100,7 @@ def say(text):
 
 
 # Each solve sees the Constant's new value, starts from the last answer and reuses the matrix.
-say(f"{'Pressure (kPa)':>14}  {'Lower stop (N)':>14}  {'Upper stop (N)':>14}  {'Supports (N)':>14}  Rounds")
+say("Pressure (kPa)  Lower stop (N)  Upper stop (N)    Supports (N)  Iterations")
 curve = [(0.0, 0.0, 0.0, 0.0)]
 for value in np.linspace(0, args.pressure, steps + 1)[1:]:
     pressure.value = value
@@ -108,7 +108,7 @@ for value in np.linspace(0, args.pressure, steps + 1)[1:]:
     lower, upper = (total(problem.contact_force, problem.contact_set.x.array == side) for side in (-1, 1))
     curve.append((value, lower, upper, total(problem.support_reactions)))
     forces = "  ".join(f"{force:14.1f}" for force in curve[-1][1:])
-    say(f"{value / 1e3:14.1f}  {forces}  {problem.report.iterations:6}")
+    say(f"{value / 1e3:14.1f}  {forces}  {problem.report.iterations:10}")
 
 # The stress at the surface is 6/t² times a principal moment.
 principal = np.linalg.eigvalsh(problem.moments.x.array.reshape(-1, 2, 2))
