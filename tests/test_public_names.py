@@ -11,7 +11,7 @@ import pytest
 import dolfinx_vi4 as vi4
 from cases import paper_plate, square
 
-OPTIONS = "petsc_options_prefix='vi4_', petsc_options=None"
+OPTIONS = "enforce=None, petsc_options_prefix='vi4_', petsc_options=None"
 SIGNATURES = {
     "ActiveSet": "(max_it=1000)",
     "AdditiveSchwarz": "(subdomains=None, overlap=2, coarse=True, step=None, acceleration=None, "
@@ -19,30 +19,49 @@ SIGNATURES = {
     "Argyris": "()",
     "BognerFoxSchmit": "()",
     "C0IP": "(degree=2, penalty=None)",
-    "Clamped": "(where=None, value=0, slope=0)",
+    "Clamped": "(where=None, value=0, slope=0, interior=None)",
     "CoarseSpace": "(problem, cells, degree=1)",
-    "ControlProblem": f"(mesh, target, *, beta, lower=None, upper=None, element=None, {OPTIONS})",
+    "ControlProblem": "(mesh, target, *, beta, lower=None, upper=None, control_lower=None, "
+    "control_upper=None, source=0, conductivity=1, velocity=None, reaction=0, weight=1, boundary_value=0, "
+    f"neumann=None, flux=0, element=None, {OPTIONS})",
     "Morley": "()",
     "MultilevelSchwarz": "(rtol=1e-07, max_it=200, local_solver='active-set')",
-    "NotConvergedError": "(message, report)",
-    "PlateProblem": "(mesh, load=0, *, lower=None, upper=None, supports=None, point_loads=(), stiffness=1, "
-    f"poisson=0, element=None, {OPTIONS})",
+    "NotConvergedError": "(message, report, problem=None)",
+    "PlateProblem": "(mesh, load=0, *, lower=None, upper=None, supports=None, point_loads=(), loads=(), "
+    "stiffness=1, poisson=0, foundation=None, tension=0, curvature=0, extra_form=None, "
+    f"element=None, {OPTIONS})",
     "Report": "(converged, iterations, energy, energies, error_estimate, timings, cycles=0)",
-    "SimplySupported": "(where=None, value=0)",
+    "SimplySupported": "(where=None, value=0, interior=None)",
+    "Guided": "(where=None, slope=0, interior=None)",
+    "Resting": "(where=None, value=0, interior=None)",
+    "ElasticSupport": "(where=None, stiffness=0, rotational=0, interior=None)",
+    "PointSupport": "(points, value=0, stiffness=None)",
+    "LineLoad": "(where, force)",
+    "EdgeMoment": "(where, moment)",
+    "PatchLoad": "(polygon, pressure)",
+    "Winkler": "(modulus, level=0, tensionless=False)",
+    "Orthotropic": "(d11, d22, d12, d66, angle=0)",
+    "LumpedP1": "()",
+    "evaluate": "(function, points)",
     "Subdomains": "(problem, subdomains, overlap=2)",
     "VIProblem": f"(a, L, *, bcs=None, u=None, lower=None, upper=None, {OPTIONS})",
     "c0ip_form": "(u, v, *, stiffness=1, poisson=0, penalty=None, clamped=None)",
     "hessian_form": "(u, v, *, stiffness=1, poisson=0)",
     "plot_convergence": "(reports, path, *, minimum=None, comm=MPI.COMM_WORLD)",
-    "plot_solution": "(problem, path)",
-    "read_mesh": "(path, comm=MPI.COMM_WORLD)",
+    "plot_solution": "(problem, path, result=None)",
+    "read_mesh": "(path, comm=MPI.COMM_WORLD, *, tags=None, merge=False)",
     "save": "(problem, path)",
     "stable_decomposition": "(problem, v, w, subdomains=None, overlap=2, coarse=True)",
 }
 OF_EVERY_PROBLEM = {
     "solve(solver=None, *, initial=None, progress=False)",
     "enrich(u=None)",
-    *("u", "report", "contact_force", "contact_set", "penetration"),
+    *("mesh", "u", "report", "contact_force", "contact_set", "penetration"),
+}
+ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
+OF_A_PLATE = {
+    *("moments", "shear_forces", "von_mises(thickness)", "support_reactions", "reactions"),
+    *("foundation_force", "foundation_contact"),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
 
@@ -65,8 +84,8 @@ def test_names_and_signatures():
 def test_members_are_pinned_and_in_the_manual():
     plate = paper_plate(square(4))
     for thing, expected in [
-        (plate, OF_EVERY_PROBLEM | {"moments", "support_reactions"}),
-        (vi4.ControlProblem, OF_EVERY_PROBLEM | {"control"}),
+        (plate, OF_EVERY_PROBLEM | ADAPTIVE | OF_A_PLATE),
+        (vi4.ControlProblem, OF_EVERY_PROBLEM | ADAPTIVE | {"control", "cost"}),
         (vi4.VIProblem, OF_EVERY_PROBLEM),
         (vi4.CoarseSpace(plate, (2, 2)), {"dim", "interpolate_positive(v)"}),
         (

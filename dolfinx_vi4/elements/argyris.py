@@ -8,9 +8,14 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
-from dolfinx_vi4.mesh.bends import gentle_turns
+from dolfinx_vi4.mesh.bends import turns
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.outline import CORNER
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere, warn
+
+# At a corner of angle ω the deflection's error is O(h^(2π/ω − 2)). This turn is a corner of 105°.
+_LEAST_TURN = np.radians(75)
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Argyris(HermiteElement):
     error in the energy norm is O(h⁴).
 
     A C1 function that vanishes on two edges at an angle is flat where they meet. So a simply supported
-    polygon that stands for a curve acts as if clamped, and gets a warning.
+    polygon that stands for a curve acts as if clamped, and gets a warning. So does an obtuse corner.
     """
 
     _layout = DofLayout(
@@ -33,12 +38,20 @@ class Argyris(HermiteElement):
         subspace = super()._subspace(mesh, bcs)
         skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
         hinges = np.flatnonzero((constraints.fixed[1] ^ constraints.clamped[1])[: skeleton.owned[1]])
-        bent = gentle_turns(skeleton, hinges) != 0
-        if anywhere(mesh.comm, bent[skeleton.edge_vertices[hinges]].all(axis=1)):
+        ends, angles = skeleton.edge_vertices[hinges], turns(skeleton, hinges)
+        singular = np.flatnonzero((angles != 0) & (angles < _LEAST_TURN))
+        corners = np.vstack(mesh.comm.allgather(skeleton.points[singular[:1]]))
+        if anywhere(mesh.comm, ((angles != 0) & (np.abs(angles) < CORNER))[ends].all(axis=1)):
             warn(
                 "Simply supported or guided edges turn at one vertex after another, as if they followed a "
-                "curve. "
-                "Argyris has no slope at such vertices, so the answer is too stiff and does not tend to "
-                "that of the curved domain. Use Morley(), or C0IP() on curved cells.",
+                "curve. Argyris has no slope at such vertices, so the answer is too stiff and does not tend "
+                "to that of the curved domain. Use Morley(), or C0IP() on curved cells."
+            )
+        elif len(corners):
+            warn(
+                "Simply supported or guided edges meet at an obtuse or re-entrant corner at "
+                f"{point_text(corners[0])}. The moments are infinite there, and Argyris converges very "
+                "slowly: its deflection may be several percent too small on a fine mesh. Use C0IP(3), "
+                "or adapt()."
             )
         return subspace

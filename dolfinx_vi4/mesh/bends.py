@@ -1,4 +1,4 @@
-"""Where a chain of supported edges turns gently, as a polygon does that stands for a curve."""
+"""Where a chain of supported edges turns."""
 
 import numpy as np
 
@@ -7,11 +7,10 @@ from dolfinx_vi4.mesh.outline import CORNER
 from dolfinx_vi4.mesh.skeleton import Skeleton
 
 
-def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
+def turns(skeleton: Skeleton, edges: Ints) -> Floats:
     """At each vertex where just two of the ranks' owned ``edges`` meet, the angle by which they turn.
 
-    It is positive where the boundary is convex, and zero on straight lines, at true corners and at all
-    other vertices. Collective.
+    It is positive where the boundary is convex, and zero on straight lines and at other vertices. Collective.
     """
     ends = skeleton.edge_vertices[edges]
     outwards = skeleton.sum_at(
@@ -19,5 +18,11 @@ def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
     )
     away = skeleton.sum_at(0, ends, skeleton.tangents[edges, None] * [[1], [-1]])
     angles = 2 * np.arcsin(np.minimum(np.hypot(*away.T) / 2, 1))
-    gentle = (skeleton.count_at(0, ends) == 2) & (skeleton.in_line < angles) & (angles < CORNER)
-    return np.where(gentle, np.copysign(angles, -np.einsum("vi,vi->v", away, outwards)), 0.0)
+    turning = (skeleton.count_at(0, ends) == 2) & (skeleton.in_line < angles)
+    return np.where(turning, np.copysign(angles, -np.einsum("vi,vi->v", away, outwards)), 0.0)
+
+
+def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
+    """``turns`` without the true corners: those of a polygon that stands for a curve. Collective."""
+    angles = turns(skeleton, edges)
+    return np.where(np.abs(angles) < CORNER, angles, 0.0)
