@@ -12,7 +12,9 @@ dependencies:
   - c-compiler
   - make
   - matplotlib-base
+  - meshio
   - numba
+  - python-gmsh
   - scipy
   - pip
   - pip:
