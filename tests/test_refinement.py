@@ -14,7 +14,7 @@ from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import bisect, quarter
-from dolfinx_vi4.model.transfer import transferred, transferred_form, update_copies
+from dolfinx_vi4.model.refined_data import transferred, transferred_form, update_copies
 from problem_cases import curved_disc
 
 MESHES = {

@@ -112,7 +112,7 @@ def _bisected(mesh: Mesh, longest: int, split: Mask) -> list[list[int]]:
         ends = edge_ends(mesh)[edge]
         whole = next(child for child in children if set(ends) <= set(child))
         children.remove(whole)
-        children += [[3 + edge if corner == end else corner for corner in whole] for end in ends]
+        children += [[3 + int(edge) if corner == end else corner for corner in whole] for end in ends]
     return children
 
 

@@ -17,7 +17,7 @@ from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.mesh.marking import is_smallest, refined_for
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter, triangulate
-from dolfinx_vi4.model.transfer import update_copies
+from dolfinx_vi4.model.refined_data import update_copies
 from dolfinx_vi4.problems.estimation import FINEST, Comparison, EstimableProblem
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import check_count

@@ -17,7 +17,7 @@ from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.marking import graded, singular_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
-from dolfinx_vi4.model.transfer import prolong
+from dolfinx_vi4.model.refined_data import prolong
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in

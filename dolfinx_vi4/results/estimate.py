@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.model.transfer import prolong
+from dolfinx_vi4.model.refined_data import prolong
 
 
 @dataclass(frozen=True, eq=False)
