@@ -1,19 +1,20 @@
 """Small symmetric matrices on sets of dofs, and their sum as compressed rows.
 
-The sum is formed one column after another, so each row comes out sorted, with no search and no preallocation.
-Entries (i, j) and (j, i) add the same numbers in the same order, even on different ranks, so the sum is
-exactly symmetric.
+Each row is formed at once from the matrices that have its dof, so no pattern is built beforehand and no entry
+is searched for. Entries (i, j) and (j, i) add the same numbers in the same order, even on different ranks, so
+the sum is exactly symmetric.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.common import IndexMap
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets, spans
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.linalg.blocks import BlockMatrix, transpose
 from dolfinx_vi4.linalg.jit import exact_kernel
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.parallel.collective import Route
@@ -57,10 +58,9 @@ class MatrixSum:
 
         counts, orders = np.array([each.shape for each in dofs]).T
         widths = orders * (orders + 1) // 2
-        self._dofs = np.concatenate([each.ravel() for each in dofs], dtype=np.int32).view(np.uint32)
-        self._starts = offsets(np.repeat(orders.astype(np.uint32), counts))
-        self._value_starts = np.zeros(len(self._starts), np.uint64)
-        np.cumsum(np.repeat(widths.astype(np.uint64), counts), out=self._value_starts[1:])
+        flat = np.concatenate([each.ravel() for each in dofs], dtype=np.int32).view(np.uint32)
+        self._pattern = BlockMatrix(_starts(counts, orders, np.uint32), flat, np.empty(0))
+        self._value_starts = _starts(counts, widths, np.uint64)
         self._values = np.empty(self._value_starts[-1])
         parts = np.split(self._values, np.cumsum(counts * widths)[:-1])
         triangles = [part.reshape(-1, width) for part, width in zip(parts, widths, strict=True)]
@@ -75,10 +75,8 @@ class MatrixSum:
         for index, shipment in enumerate(shipments):
             triangles[len(groups) + index][:] = shipment.send(triangles[index])
             is_kept[counts[:index].sum() + shipment.sent] = False
-        self._index = _Index(
-            np.zeros(self._owned + len(self._ghosts) + 2, np.uint32), np.empty(len(self._dofs), np.uint32)
-        )
-        _index(self._starts, self._dofs, is_kept, *self._index)
+        self._index = transpose(self._pattern, self._owned + len(self._ghosts), np.flatnonzero(is_kept))
+        self._greatest_order = int(orders.max())
 
     def submatrix(self, dofs: Ints) -> GlobalRows:
         """The rows and the columns of some owned dofs, which are sorted."""
@@ -88,49 +86,28 @@ class MatrixSum:
         numbers[dofs] = np.arange(first, first + len(dofs), dtype=np.int32)
         halo.forward(numbers)
         halo.destroy()
-        ghosts = self._owned + np.flatnonzero(numbers[self._owned :] >= 0)
-        below = numbers[ghosts] < first
-        columns = np.concatenate([ghosts[below], dofs, ghosts[~below]])
-        return GlobalRows(self._comm, len(dofs), *self._summed(dofs, columns, numbers[columns]))
+        return GlobalRows(self._comm, len(dofs), *self._summed(dofs, numbers))
 
     def rows(self, dofs: Ints) -> GlobalRows:
-        """The whole rows of some owned dofs. The work is in proportion to their number."""
-        starts = self._index.starts[1:]
-        matrices = self._index.matrices[
-            spans(self._index.starts[dofs], starts[dofs] - self._index.starts[dofs])
-        ]
-        lengths = self._starts[matrices + 1] - self._starts[matrices]
-        columns = np.unique(self._dofs[spans(self._starts[matrices], lengths)]).astype(np.int64)
-        numbers = columns + self._first
-        numbers[columns >= self._owned] = self._ghosts[columns[columns >= self._owned] - self._owned]
-        order = np.argsort(numbers)
-        *rows, _ = self._summed(dofs, columns[order], numbers[order].astype(np.int32))
+        """The whole rows of some owned dofs."""
+        owned = np.arange(self._first, self._first + self._owned, dtype=np.int32)
+        *rows, _ = self._summed(dofs, np.concatenate([owned, self._ghosts], dtype=np.int32))
         return GlobalRows(self._comm, self._owned, *rows)
 
     def _local(self, dofs: Ints) -> Ints:
         is_owned = (dofs >= self._first) & (dofs < self._first + self._owned)
         return np.where(is_owned, dofs - self._first, self._owned + np.searchsorted(self._ghosts, dofs))
 
-    def _summed(self, rows: Ints, columns: Ints, numbers: Ints) -> tuple[Ints, Ints, Floats, Indices]:
-        """Compressed ``rows`` and their diagonal's places. The ``columns`` get increasing ``numbers``."""
-        # All other rows share one more, which is then dropped.
-        row_of = np.full(self._owned + len(self._ghosts), len(rows), np.uint32)
-        row_of[rows] = np.arange(len(rows), dtype=np.uint32)
-        pattern = *self._index, self._starts, self._dofs, row_of, columns.astype(np.uint32)
-        lengths = np.zeros(len(rows) + 1, np.uint32)
-        _count(*pattern, np.full(len(lengths), -1, np.int32), lengths)
-        indptr = offsets(lengths)
-        result = np.empty(indptr[-1], np.int32), np.zeros(indptr[-1]), np.empty_like(lengths)
-        latest = np.full(len(lengths), -1, np.int32)
-        _add(*pattern, numbers, self._value_starts, self._values, latest, indptr[:-1].copy(), *result)
-        return indptr[:-1].view(np.int32), result[0][: indptr[-2]], result[1][: indptr[-2]], result[2][:-1]
-
-
-class _Index(NamedTuple):
-    """For each dof, the local matrices that have it, in increasing order."""
-
-    starts: Indices
-    matrices: Indices
+    def _summed(self, rows: Ints, numbers: Ints) -> tuple[Ints, Ints, Floats, Indices]:
+        """Compressed ``rows`` and their diagonal's places. A dof's column is its number, or −1 for none."""
+        first_uses = self._index.indptr
+        # Pages of the surplus are never touched, so it costs nothing.
+        most = self._greatest_order * int((first_uses[1:][rows] - first_uses[rows]).sum())
+        indptr, columns, values = np.zeros(len(rows) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+        diagonal_places, latest = np.empty(len(rows), np.uint32), np.zeros(len(numbers), np.uint32)
+        matrices = self._pattern.indptr, self._pattern.columns, self._value_starts, self._values
+        _sum_rows(*matrices, *self._index, rows, numbers, latest, indptr, columns, values, diagonal_places)
+        return indptr, columns[: indptr[-1]], values[: indptr[-1]], diagonal_places
 
 
 class _Shipment:
@@ -161,57 +138,36 @@ def _row_sums(order: int) -> Floats:
     return ((rows[:, None] == np.arange(order)) | (columns[:, None] == np.arange(order))).astype(float)
 
 
-@exact_kernel
-def _index(starts: Indices, dofs: Indices, is_kept: Mask, index_starts: Indices, matrices: Indices) -> None:
-    for matrix in range(len(is_kept)):
-        if is_kept[matrix]:
-            for place in range(starts[matrix], starts[matrix + 1]):
-                index_starts[dofs[place] + 2] += 1
-    for dof in range(2, len(index_starts)):
-        index_starts[dof] += index_starts[dof - 1]
-    for matrix in range(len(is_kept)):
-        if is_kept[matrix]:
-            for place in range(starts[matrix], starts[matrix + 1]):
-                matrices[index_starts[dofs[place] + 1]] = matrix
-                index_starts[dofs[place] + 1] += 1
+def _starts(counts: Ints, sizes: Ints, kind: type[np.unsignedinteger]) -> Any:
+    """The offsets of ``counts[g]`` items of ``sizes[g]`` for each g in turn, and their end."""
+    ends = np.cumsum(counts * sizes)
+    groups = zip(ends - counts * sizes, ends, sizes, strict=True)
+    return np.concatenate([*(np.arange(*group, dtype=kind) for group in groups), ends[-1:].astype(kind)])
 
 
 @exact_kernel
-def _count(
-    index_starts: Indices, matrices: Indices, starts: Indices, dofs: Indices, row_of: Indices,
-    columns: Indices, latest: Ints, lengths: Indices,
+def _sum_rows(
+    starts: Indices, dofs: Indices, value_starts: Ints, triangles: Floats,
+    first_uses: Indices, matrices: Indices, places: Indices, rows: Ints, numbers: Ints, latest: Indices,
+    indptr: Ints, columns: Ints, values: Floats, diagonal_places: Indices,
 ) -> None:  # fmt: skip
-    for k in range(len(columns)):
-        column = columns[k]
-        for use in range(index_starts[column], index_starts[column + 1]):
-            matrix = matrices[use]
-            for place in range(starts[matrix], starts[matrix + 1]):
-                row = row_of[dofs[place]]
-                lengths[row] += latest[row] != k
-                latest[row] = k
-
-
-@exact_kernel
-def _add(
-    index_starts: Indices, matrices: Indices, starts: Indices, dofs: Indices, row_of: Indices,
-    columns: Indices, numbers: Ints, value_starts: Ints, values: Floats, latest: Ints, ends: Indices,
-    sum_columns: Ints, sum_values: Floats, diagonal_places: Indices,
-) -> None:  # fmt: skip
-    one = np.uint64(1)
-    for k in range(len(columns)):
-        column, number = columns[k], numbers[k]
-        for use in range(index_starts[column], index_starts[column + 1]):
+    """``latest`` holds, for each dof, one more than the place of the latest entry in its column."""
+    one, end = np.uint64(1), np.uint64(0)
+    for index in range(len(rows)):
+        row, start = np.uint64(rows[index]), end
+        for use in range(first_uses[row], first_uses[row + one]):
             matrix = matrices[use]
             first = np.uint64(starts[matrix])
-            own = np.uint64(0)
-            while dofs[first + own] != column:
-                own += one
+            own = places[use] - first
             source = value_starts[matrix] + (own * (own + one) >> one)
-            for other in range(np.uint64(starts[matrix + 1]) - first):
-                row = row_of[dofs[first + other]]
-                end = np.uint32(ends[row] + (latest[row] != number))
-                ends[row], latest[row] = end, number
-                sum_columns[end - one] = number
-                sum_values[end - one] += values[source]
+            for other in range(starts[matrix + one] - first):
+                dof = dofs[first + other]
+                if latest[dof] > start:
+                    values[latest[dof] - one] += triangles[source]
+                elif numbers[dof] >= 0:
+                    columns[end], values[end] = numbers[dof], triangles[source]
+                    end += one
+                    latest[dof] = end
+                # Along the triangle's row as far as the diagonal, then down its column.
                 source += one if other < own else other + one
-        diagonal_places[row_of[column]] = ends[row_of[column]] - one
+        indptr[index + 1], diagonal_places[index] = end, latest[row] - one

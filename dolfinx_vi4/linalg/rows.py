@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from numba import extending, types
+from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix
@@ -16,10 +17,11 @@ from dolfinx_vi4.parallel.halo import Halo
 
 
 class GlobalRows(NamedTuple):
-    """A rank's compressed rows of a matrix, with increasing global columns, of which it owns ``width``.
+    """A rank's compressed rows of a matrix, with global columns, of which it owns ``width``.
 
     Attributes:
         diagonal_places: The diagonal's places in ``values``, if the matrix is known to be exactly symmetric.
+            The columns of a row are then in no order.
     """
 
     comm: MPI.Comm
@@ -30,10 +32,12 @@ class GlobalRows(NamedTuple):
     diagonal_places: Indices | None = None
 
     def to_petsc(self) -> PETSc.Mat:
-        """A new AIJ matrix. On one rank it shares these arrays. Collective."""
+        """A new AIJ matrix. Collective."""
         sizes = (len(self.indptr) - 1, PETSc.DECIDE), (self.width, PETSc.DECIDE)
-        indptr, columns = (each.astype(PETSc.IntType, copy=False) for each in (self.indptr, self.columns))
-        return PETSc.Mat().createAIJWithArrays(sizes, (indptr, columns, self.values), comm=self.comm)
+        shape = len(self.indptr) - 1, self.comm.allreduce(self.width)
+        rows = csr_array((self.values, self.columns, self.indptr), shape).sorted_indices()
+        indptr, columns = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
+        return PETSc.Mat().createAIJWithArrays(sizes, (indptr, columns, rows.data), comm=self.comm)
 
 
 class OwnedRows:
@@ -59,7 +63,7 @@ class OwnedRows:
         self._foreign = foreign
 
     def to_petsc(self) -> PETSc.Mat:
-        """A new AIJ matrix. On one rank it shares these arrays."""
+        """A new AIJ matrix."""
         halo, (indptr, local, values) = self.halo, self.matrix
         columns = local.view(np.int32)
         if halo.comm.size > 1:

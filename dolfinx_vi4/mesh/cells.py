@@ -86,12 +86,21 @@ def is_affine(mesh: Mesh) -> bool:
     return bool(mesh.ufl_domain().is_piecewise_linear_simplex_domain())
 
 
-def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
-    """The coordinates (2, cell, node) that shape each cell, corners first."""
+def node_table(mesh: Mesh) -> Ints:
+    """The rows of ``mesh.geometry.x`` that shape each cell, corners first."""
     if mesh not in _nodes_of_cells:
         _nodes_of_cells[mesh] = mesh.geometry.dofmaps[0]
-    nodes = _nodes_of_cells[mesh].take(cells, axis=0)
-    return np.array([coordinate[nodes] for coordinate in mesh.geometry.x.T[:2]])
+    return _nodes_of_cells[mesh]
+
+
+def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
+    """The coordinates (2, cell, node) that shape each cell, corners first."""
+    places, x = node_table(mesh).take(cells, axis=0) * np.int64(3), mesh.geometry.x.ravel()
+    coordinates = np.empty((2, *places.shape))
+    for axis, values in enumerate(coordinates):
+        # "clip" lets NumPy write straight into the result.
+        x[axis:].take(places, out=values, mode="clip")
+    return coordinates
 
 
 def positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
