@@ -18,7 +18,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.mesh.cells import (
     along_edges,
     batches,
@@ -30,7 +30,7 @@ from dolfinx_vi4.mesh.cells import (
 from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
 from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
 
-_CELLS_AT_ONCE = 1024
+_CELLS_AT_ONCE = 512
 # With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
 _SHIFT = 1e-7
 # Cells that agree to this many binary places, relative to their size, share one eigenproblem.
@@ -55,30 +55,42 @@ class TraceConstants:
         varying = sum(degrees) if len(degrees) == 2 else max(degrees[:4]) + 2 * max(degrees[4:])
         degree = 2 * element.degree + varying + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
         self._constant_moments = degree == 0 and isinstance(bending, IsotropicBending)
-        inside, self._cell_weights = basix.make_quadrature(mesh.basix_cell(), degree)
-        along, self._edge_weights = basix.make_quadrature(
+        inside, cell_weights = basix.make_quadrature(mesh.basix_cell(), degree)
+        along, edge_weights = basix.make_quadrature(
             basix.CellType.interval, degree + (degrees[1] if len(degrees) == 2 else varying)
         )
         self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
-        self._points = np.vstack([inside, *along_edges(mesh, along)])
+        points = np.vstack([inside, *along_edges(mesh, along)])
         # Linear functions have no moments: those of the first corners stand for the ones in the space.
-        self._basis = element.tabulate(2, self._points)[
-            ..., 3 if geometry.degree <= element.degree else 1 :, 0
-        ]
-        self._shape = geometry.tabulate(2, self._points)[..., 0]
+        basis = element.tabulate(2, points)[1:, :, 3 if geometry.degree <= element.degree else 1 :, 0]
+        basis *= np.sqrt(np.concatenate([cell_weights, np.tile(edge_weights, len(self._tangents))]))[:, None]
+        self._functions = basis.shape[2]
+        # Geometry and material are evaluated at sites. If they are constant, one serves a cell or an edge.
+        self._is_constant = is_affine(mesh) and varying == 0
+        self._inner_sites, self._edge_sites = (1, 1) if self._is_constant else (len(inside), len(along))
+        self._points = np.vstack([inside[: self._inner_sites], *along_edges(mesh, along[: self._edge_sites])])
+        self._shape = geometry.tabulate(2, self._points)[1:, ..., 0]
+        self._inner_basis, self._edge_basis = (
+            part.reshape(len(basis), sites, -1).swapaxes(0, 1)
+            for part, sites in zip(
+                np.split(basis, [len(inside)], axis=1),
+                (self._inner_sites, len(self._points) - self._inner_sites),
+                strict=True,
+            )
+        )
 
     def __call__(self, shares: Floats | None = None) -> Floats:
         """λ_T on the owned cells, with c_e = 1, or w|e|² for ``shares`` w (cell, edge). Collective."""
         mesh = self._mesh
         constants = np.empty(len(owned_cells(mesh)))
-        size = 16 * _CELLS_AT_ONCE if self._constant_moments else _CELLS_AT_ONCE
-        for cells in batches(mesh.comm, owned_cells(mesh), size):
-            material = [field.sample(self._points, cells) for field in self._material]
+        points = self._points[:1] if self._is_constant else self._points
+        for cells in batches(mesh.comm, owned_cells(mesh), _CELLS_AT_ONCE * (16 if self._is_constant else 1)):
+            material = [field.sample(points, cells).T for field in self._material]
             if len(cells):
-                nodes = cell_nodes(mesh, cells)
-                nodes, weights = nodes - nodes[..., :1], None if shares is None else shares[cells]
+                nodes = np.ascontiguousarray(cell_nodes(mesh, cells).swapaxes(1, 2))
+                nodes, weights = nodes - nodes[:, :1], None if shares is None else shares[cells].T
                 if self._constant_moments:
-                    constants[cells] = self._of_quadratics(nodes, material[1], weights)
+                    constants[cells] = self._of_quadratics(nodes, material[1][0], weights)
                 else:
                     moduli = np.array(self._bending.moduli(*material))
                     constants[cells] = self._of_distinct_cells(nodes, moduli, weights)
@@ -86,63 +98,73 @@ class TraceConstants:
 
     def _of_quadratics(self, nodes: Floats, poisson: Floats, shares: Floats | None) -> Floats:
         """With constant moments, λ_T|T| is the largest eigenvalue of √(c_e c_f)[ν + (1 − ν)(n_e·n_f)²]."""
-        x, y = nodes[..., 1:] @ self._tangents.T
-        x, y, ratio = x.T, y.T, poisson[:, 0]
-        squares = x**2 + y**2
+        x, y = self._tangents @ nodes[:, 1:]
+        squares = x * x + y * y
         twice_area = np.abs(x[0] * y[1] - x[1] * y[0])
-        c = np.ones_like(squares) if shares is None else shares.T * squares
         # Entry k couples the two edges other than k, the sine of whose angle follows from the area.
-        one, other = [1, 2, 0], [2, 0, 1]
-        coupling = 1 - (1 - ratio) * twice_area**2 / (squares[one] * squares[other])
-        return _largest_eigenvalue(c, np.sqrt(c[one] * c[other]) * coupling) * 2 / twice_area
+        coupling = 1 - squares * ((1 - poisson) * twice_area**2 / squares.prod(axis=0))
+        if shares is None:
+            return (1 + _largest_eigenvalue(None, coupling)) * 2 / twice_area
+        c = shares * squares
+        mean = c.mean(axis=0)
+        coupling *= np.sqrt(c[[1, 2, 0]] * c[[2, 0, 1]])
+        return (mean + _largest_eigenvalue(c - mean, coupling)) * 2 / twice_area
 
     def _of_distinct_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        size = np.abs(nodes).max(axis=(0, 2))
-        nodes, moduli[:4] = nodes / size[:, None], moduli[:4] / moduli[0, :, :1]
-        varying = moduli if np.ptp(moduli, axis=2).any() else moduli[..., :1]
-        traits = np.hstack([*nodes, *varying, *([] if shares is None else [shares])])
-        keys = np.ascontiguousarray(np.rint(np.ldexp(traits, _PLACES)) + 0.0)
-        _, first, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
-        weights = None if shares is None else shares[first]
-        constants = self._of_cells(nodes[:, first], moduli[:, first], weights)[alike]
-        return constants / size**2 if shares is None else constants
+        """The cell is the last axis of ``nodes`` (2, node, cell), ``moduli`` (6, site, cell) and ``shares``."""
+        size = np.abs(nodes).max(axis=(0, 1))
+        nodes, moduli[:4] = nodes / size, moduli[:4] / moduli[0, :1]
+        varying = moduli if (moduli != moduli[:, :1]).any() else moduli[:, :1]
+        traits = np.vstack([*nodes, *varying, *([] if shares is None else [shares])])
+        first, alike = _distinct_columns(np.rint(np.ldexp(traits, _PLACES)))
+        constants = np.empty(len(first))
+        for start in range(0, len(first), _CELLS_AT_ONCE):
+            chosen = first[start : start + _CELLS_AT_ONCE]
+            arrays = (None if each is None else each.take(chosen, axis=-1) for each in (nodes, moduli, shares))
+            constants[start : start + _CELLS_AT_ONCE] = self._of_cells(*arrays)
+        return constants[alike] / size**2 if shares is None else constants[alike]
 
     def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        inside, along = len(self._cell_weights), len(self._edge_weights)
-        jacobian, (xx, xy, yy) = self._hessians(nodes)
-        strains = _strains(xx, yy, xy, moduli[..., None])
-        weight = np.sqrt(np.abs(np.linalg.det(jacobian[:, :inside])) * self._cell_weights)[..., None]
+        inner, (x, y) = self._inner_sites, self._shape @ nodes[:, None]
+        moduli = np.broadcast_to(moduli, (len(moduli), *x.shape[1:]))
+        determinant = x[0] * y[1] - x[1] * y[0]
+        strains = np.array(_strains(*_hessians(x, y, determinant), moduli))
+        energy = self._rows(strains[:, :, :inner] * np.sqrt(np.abs(determinant[:inner])), self._inner_basis)
         # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
-        root = np.linalg.qr(np.hstack([rows[:, :inside] * weight for rows in strains]), "r")
+        root = np.linalg.qr(energy, "r")
 
-        tangent = (jacobian[:, inside:] @ np.repeat(self._tangents, along, axis=0)[..., None])[..., 0]
-        length = np.linalg.norm(tangent, axis=2)
-        tx, ty = np.moveaxis(tangent, 2, 0)[..., None] / length[..., None]
-        across = _strains(ty**2, tx**2, -tx * ty, moduli[:, :, inside:, None])
-        normal_moment = sum(rows[:, inside:] * part for rows, part in zip(strains, across, strict=True))
-        c = 1 if shares is None else np.repeat(shares, along, axis=1) * length**2
-        weight = (c * np.tile(self._edge_weights, len(self._tangents)))[..., None] / np.square(across).sum(
-            axis=0
-        )
-        traces = (normal_moment * np.sqrt(weight)) @ np.linalg.inv(root)
+        along, across = np.repeat(self._tangents, self._edge_sites, axis=0).T[..., None]
+        tx, ty = (along * each[0, inner:] + across * each[1, inner:] for each in (x, y))
+        square = tx * tx + ty * ty
+        normal = np.array(_strains(ty * ty / square, tx * tx / square, -tx * ty / square, moduli[:, inner:]))
+        c = 1 if shares is None else np.repeat(shares, self._edge_sites, axis=0) * square
+        normal *= np.sqrt(c / np.square(normal).sum(axis=0))
+        moments = self._rows((strains[:, :, inner:] * normal[:, None]).sum(axis=0)[None], self._edge_basis)
+        traces = np.linalg.solve(root.swapaxes(1, 2), moments.swapaxes(1, 2))
+        if traces.shape[1] < traces.shape[2]:
+            traces = traces.swapaxes(1, 2)
         return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
 
-    def _hessians(self, nodes: Floats) -> tuple[Floats, tuple[Floats, Floats, Floats]]:
-        """Jacobians (cell, point, 2, 2), and the basis' ∂xx, ∂xy and ∂yy (cell, point, function)."""
-        derivatives = np.tensordot(nodes, self._shape, (2, 2))[..., None]
-        jacobian = derivatives[:, :, 1:3, :, 0].transpose(1, 3, 0, 2)
-        (a, b), (c, d) = np.linalg.inv(jacobian).transpose(2, 3, 0, 1)[..., None]
-        _, first, second, *curvatures = self._basis
-        dx, dy = a * first + c * second, b * first + d * second
-        p, q, r = (
-            curvature - derivatives[0, :, k] * dx - derivatives[1, :, k] * dy
-            for k, curvature in enumerate(curvatures, 3)
-        )
-        return jacobian, (
-            a * a * p + 2 * a * c * q + c * c * r,
-            a * b * p + (a * d + b * c) * q + c * d * r,
-            b * b * p + 2 * b * d * q + d * d * r,
-        )
+    def _rows(self, weights: Floats, basis: Floats) -> Floats:
+        """For each cell, combinations (kind, derivative, site, cell) of the basis, a row to a kind and point."""
+        kinds, derivatives, sites, cells = weights.shape
+        rows = weights.transpose(2, 3, 0, 1).reshape(sites, cells * kinds, derivatives) @ basis
+        return rows.reshape(sites, cells, -1).swapaxes(0, 1).reshape(cells, -1, self._functions)
+
+
+def _hessians(x: Floats, y: Floats, determinant: Floats) -> tuple[Floats, Floats, Floats]:
+    """∂xx, ∂yy and ∂xy as combinations of ∂X, ∂Y, ∂XX, ∂XY and ∂YY, given those derivatives of x and y."""
+    a, b, c, d = y[1] / determinant, -x[1] / determinant, -y[0] / determinant, x[0] / determinant
+
+    def combination(*second: Floats) -> Floats:
+        bend_x, bend_y = ((np.array(second) * each[2:]).sum(axis=0) for each in (x, y))
+        return np.array([-a * bend_x - b * bend_y, -c * bend_x - d * bend_y, *second])
+
+    return (
+        combination(a * a, 2 * a * c, c * c),
+        combination(b * b, 2 * b * d, d * d),
+        combination(a * b, a * d + b * c, c * d),
+    )
 
 
 def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
@@ -153,10 +175,23 @@ def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats
     return (d11 * k11 + d12 * k22) / np.sqrt(d11), np.sqrt(second) * k22, np.sqrt(shear) * k12
 
 
-def _largest_eigenvalue(diagonal: Floats, opposite: Floats) -> Floats:
-    """Of symmetric 3×3 matrices, by Viète's formula. ``opposite[k]`` lies outside row and column k."""
-    mean = diagonal.mean(axis=0)
-    spread = np.sqrt((((diagonal - mean) ** 2).sum(axis=0) + 2 * (opposite**2).sum(axis=0)) / 6)
-    d, o = np.array([diagonal - mean, opposite]) / np.where(spread > 0, spread, 1)
-    half_determinant = (d.prod(axis=0) - (d * o**2).sum(axis=0)) / 2 + o.prod(axis=0)
-    return mean + 2 * spread * np.cos(np.arccos(half_determinant.clip(-1, 1)) / 3)
+def _distinct_columns(keys: Floats) -> tuple[Ints, Ints]:
+    """One column of each kind, and the kind of each column."""
+    keys = keys[(keys != keys[:, :1]).any(axis=1) | (np.arange(len(keys)) == 0)]
+    order = np.lexsort(keys)
+    is_first = np.concatenate([[True], np.diff(keys.take(order, axis=1)).any(axis=0)])
+    kinds = np.empty_like(order)
+    kinds[order] = np.cumsum(is_first) - 1
+    return order[is_first], kinds
+
+
+def _largest_eigenvalue(diagonal: Floats | None, opposite: Floats) -> Floats:
+    """Of symmetric 3×3 matrices of zero trace, by Viète's formula. ``opposite[k]`` is off row and column k."""
+    squares = opposite * opposite
+    spread_squared, determinant = squares.sum(axis=0) / 3, 2 * opposite.prod(axis=0)
+    if diagonal is not None:
+        spread_squared += (diagonal * diagonal).sum(axis=0) / 6
+        determinant += diagonal.prod(axis=0) - (diagonal * squares).sum(axis=0)
+    spread = np.sqrt(spread_squared)
+    cosine = determinant / np.where(spread > 0, 2 * spread * spread_squared, 1)
+    return 2 * spread * np.cos(np.arccos(cosine.clip(-1, 1)) / 3)
