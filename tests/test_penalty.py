@@ -1,5 +1,7 @@
 """The interior penalty, against dense eigenvalues."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -102,7 +104,8 @@ def test_the_closed_form_for_quadratics_is_the_general_eigenvalue(poisson):
 
 def least_penalty(domain):
     """By dense eigenvalues: the matrix is B + σJ, and singular at the least σ that makes it definite."""
-    one, large = (dense(vi4.PlateProblem(domain, element=vi4.C0IP(2, sigma))) for sigma in (1e3, 2e3))
+    with warnings.catch_warnings(action="ignore"):
+        one, large = (dense(vi4.PlateProblem(domain, element=vi4.C0IP(2, sigma))) for sigma in (1e3, 2e3))
     return 1e3 - 1e3 / scipy.linalg.eigh(large - one, one, eigvals_only=True)[-1]
 
 
@@ -137,3 +140,41 @@ def test_one_bad_cell_in_a_mesh_too_large_to_factorise_is_found():
 
 def test_the_papers_penalty_needs_no_test_of_the_matrix():
     assert paper_plate(square(8))._discretisation.why_indefinite() is None
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("degree", "penalty"), [(2, 100), (2, 1e4), (3, 1e4)])
+def test_a_penalty_that_locks_gives_one_warning(degree, penalty):
+    domain = square(8)
+    with pytest.warns(UserWarning, match=r"locks.*penalty=None") as caught:
+        locked = vi4.PlateProblem(domain, 1, element=vi4.C0IP(degree, penalty))
+        locked.solve(vi4.ActiveSet())
+    sound = vi4.PlateProblem(domain, 1, element=vi4.C0IP(degree))
+    sound.solve(vi4.ActiveSet())
+    assert [each.filename for each in caught] == [__file__]
+    assert locked.report.energy / sound.report.energy < 0.92
+
+
+@pytest.mark.filterwarnings("error")
+def test_usual_penalties_and_those_that_a_bad_mesh_needs_give_no_warning():
+    for domain, degree, penalty in [
+        (disc(6), 2, 40),
+        (square(4, "quadrilateral"), 2, 20),
+        (disc(6), 3, 300),
+        (disc(6), 4, 1e4),
+        (MESHES["stretched"](), 2, 1000),
+    ]:
+        vi4.PlateProblem(domain, element=vi4.C0IP(degree, penalty))
+
+
+def test_a_users_form_warns_of_locking_and_refuses_callables_clearly():
+    space = fem.functionspace(square(4), ("Lagrange", 2))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    with pytest.warns(UserWarning, match="locks"):
+        vi4.c0ip_form(u, v, penalty=1e4)
+    for form in (vi4.c0ip_form, vi4.hessian_form):
+        for name in ("stiffness", "poisson"):
+            with pytest.raises(TypeError, match=f"{name} must be a number or a UFL.*SpatialCoordinate"):
+                form(u, v, **{name: lambda x: 0.1 + 0 * x[0]})
+        with pytest.raises(ValueError, match="stiffness must be scalar"):
+            form(u, v, stiffness=ufl.SpatialCoordinate(space.mesh))

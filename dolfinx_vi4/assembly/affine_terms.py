@@ -197,7 +197,9 @@ class _EdgeMatrices:
             foot, per_height = third.real, 1 / third.imag
             slopes[1 + side] = -np.abs(per_height)
             slopes[0] -= foot * slopes[1 + side]
-            across, along, twist = self._normal_moment(self._law.moduli(points, cell, frame), to_frame, length)
+            across, along, twist = self._normal_moment(
+                self._law.moduli(points, cell, frame), to_frame, length
+            )
             normal, mixed = across * per_height**2, twist * per_height
             moments[0] += (normal * foot - mixed) * foot + along
             moments[1 + 2 * side] = mixed - 2 * normal * foot
@@ -213,7 +215,9 @@ class _EdgeMatrices:
     def _corners(self, cells: Ints, frames: Ints, chosen: slice) -> NDArray[np.complex128]:
         return self._x.take(_in_frames(self._nodes, cells, frames, self._frames.corners[:, chosen]))
 
-    def _normal_moment(self, moduli: tuple[Floats, ...], to_frame: NDArray[np.complex128], length: Floats) -> tuple[Floats, ...]:
+    def _normal_moment(
+        self, moduli: tuple[Floats, ...], to_frame: NDArray[np.complex128], length: Floats
+    ) -> tuple[Floats, ...]:
         """The coefficients of ∂ₙₙ, ∂ₜₜ and ∂ₙₜ in M_nn, where n is t turned anticlockwise."""
         if self._law.is_isotropic:
             return moduli[0], moduli[2], np.zeros(())

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.common import IndexMap
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix, transpose
 from dolfinx_vi4.linalg.jit import exact_kernel
 from dolfinx_vi4.linalg.rows import GlobalRows

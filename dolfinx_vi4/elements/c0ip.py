@@ -16,7 +16,7 @@ from dolfinx_vi4.elements.element import Element, Subspace
 from dolfinx_vi4.elements.interior_penalty import EdgeTerms, InteriorPenaltyEnergy
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.model.bending import Bending, IsotropicBending
+from dolfinx_vi4.model.bending import Bending, bending_in_forms
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.ghosts import local_size
 
@@ -28,7 +28,8 @@ class C0IP(Element):
     Args:
         degree: 2 or more.
         penalty: A number σ puts σD/|e| on every edge e; one too small for the mesh is refused by ``solve``.
-            ``None`` finds a value for each edge that is provably coercive on the mesh at hand.
+            One so large that the plate locks gives a warning. ``None`` finds a value for each edge that is
+            provably coercive on the mesh at hand.
     """
 
     degree: int = 2
@@ -109,7 +110,7 @@ def c0ip_form(
         raise TypeError(
             f"clamped must be a measure on the boundary, such as ufl.ds or ds(1), not {clamped!r}."
         )
-    bending = IsotropicBending(stiffness, poisson)
+    bending = bending_in_forms(stiffness, poisson)
     edges = EdgeTerms(spaces[0], bending, penalty)
     edges.refresh()
     form = bending.form(u, v) + edges.interior(u, v) * ufl.dS

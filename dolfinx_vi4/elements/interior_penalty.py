@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.elements.energy import BendingEnergy
-from dolfinx_vi4.elements.penalty import TraceConstants
+from dolfinx_vi4.elements.penalty import TraceConstants, warn_of_locking
 from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
 from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.mesh.measures import facet_measure
@@ -45,6 +45,7 @@ class EdgeTerms:
             self.one_sided = self.strength * length * stiffness
             self.two_sided = ufl.avg(self.one_sided) / 2
         else:
+            warn_of_locking(space, float(penalty))
             self.one_sided = fem.Constant(mesh, float(penalty)) / length * stiffness
             self.two_sided = ufl.avg(self.one_sided)
 

@@ -23,18 +23,40 @@ from dolfinx_vi4.mesh.cells import (
     along_edges,
     batches,
     cell_nodes,
+    edge_ends,
     geometry_element,
     is_affine,
     owned_cells,
 )
 from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
 from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
+from dolfinx_vi4.parallel.collective import warn
 
 _CELLS_AT_ONCE = 512
 # With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
 _SHIFT = 1e-7
 # Cells that agree to this many binary places, relative to their size, share one eigenproblem.
 _PLACES = 36
+# By degree, the multiple of a sufficient penalty that locks. These cost the clamped square 4% of its energy
+# on 32 × 32 cells of degree 2, and 5% on 8 × 8 of degree 3. Higher degrees lose 2% at most, on a polygon.
+_LOCKING = {2: 25.0, 3: 100.0, 4: 1e4}
+
+
+def warn_of_locking(space: fem.FunctionSpace, penalty: float) -> None:
+    """Warn if a given penalty is far above the geometric mean of what the cells need. Collective."""
+    mesh, degree = space.mesh, space.ufl_element().degree
+    most = _LOCKING.get(degree, _LOCKING[4])
+    if penalty <= most:  # no cell needs less than 1
+        return
+    shares = np.full((len(owned_cells(mesh)), len(edge_ends(mesh))), 0.5)
+    logarithms = np.log(TraceConstants(space, IsotropicBending(1, 0))(shares))
+    typical = np.exp(mesh.comm.allreduce(logarithms.sum()) / mesh.topology.index_map(2).size_global)
+    if penalty > most * typical:
+        warn(
+            f"penalty={penalty:g} is {penalty / typical:.0f} times what a typical cell of this mesh needs. "
+            f"With so large a penalty the element of degree {degree} locks: the plate is too stiff, and its "
+            "deflection can be far too small. Use penalty=None, which chooses a safe value for each edge."
+        )
 
 
 class TraceConstants:
@@ -120,7 +142,9 @@ class TraceConstants:
         constants = np.empty(len(first))
         for start in range(0, len(first), _CELLS_AT_ONCE):
             chosen = first[start : start + _CELLS_AT_ONCE]
-            arrays = (None if each is None else each.take(chosen, axis=-1) for each in (nodes, moduli, shares))
+            arrays = (
+                None if each is None else each.take(chosen, axis=-1) for each in (nodes, moduli, shares)
+            )
             constants[start : start + _CELLS_AT_ONCE] = self._of_cells(*arrays)
         return constants[alike] / size**2 if shares is None else constants[alike]
 

@@ -134,6 +134,21 @@ def turned[T: Expr | Floats](xx: T, yy: T, xy: T, cosine: T, sine: T) -> tuple[T
     return mean + deviation, mean - deviation, cosine * xy - sine * half_difference
 
 
+def bending_in_forms(stiffness: Coefficient, poisson: Coefficient) -> IsotropicBending:
+    """The law for a user's own form, whose data must already be fit for UFL."""
+    for name, datum in (("stiffness", stiffness), ("poisson", poisson)):
+        if isinstance(datum, Expr):
+            if datum.ufl_shape:
+                raise ValueError(f"{name} must be scalar, but has shape {datum.ufl_shape}.")
+        elif np.ndim(datum) or np.asarray(datum).dtype.kind not in "iuf":
+            raise TypeError(
+                f"{name} must be a number or a UFL expression in a form, not {type(datum).__name__}. In "
+                "place of a callable, write it in ufl.SpatialCoordinate(mesh) or interpolate it into a "
+                "Function. PlateProblem takes callables and Orthotropic as they are."
+            )
+    return IsotropicBending(stiffness, poisson)
+
+
 def hessian_form(u: Expr, v: Expr, *, stiffness: Expr | float = 1, poisson: Expr | float = 0) -> ufl.Form:
     """The plate's form, cell by cell: Σ_T ∫_T D[(1 − ν) ∇²u:∇²v + ν Δu Δv].
 
@@ -142,4 +157,4 @@ def hessian_form(u: Expr, v: Expr, *, stiffness: Expr | float = 1, poisson: Expr
         stiffness: D, a number or a UFL expression.
         poisson: ν, likewise.
     """
-    return IsotropicBending(stiffness, poisson).form(u, v)
+    return bending_in_forms(stiffness, poisson).form(u, v)
