@@ -10,9 +10,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
+from ufl.algorithms import expand_indices
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.assembly.coefficients import CellPolynomial, NotPolynomialError
+from dolfinx_vi4.assembly.coefficients import CellPolynomial, is_cell_polynomial
 from dolfinx_vi4.assembly.local_matrices import LocalMatrices
 from dolfinx_vi4.assembly.reference_tensors import cell_tensor, edge_frames, edge_tensor
 from dolfinx_vi4.elements.energy import BendingEnergy
@@ -26,7 +27,7 @@ from dolfinx_vi4.mesh.cells import (
     node_table,
     owned_cells,
 )
-from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
+from dolfinx_vi4.model.bending import Bending, Coefficient, IsotropicBending, turned
 from dolfinx_vi4.model.foundations import BondedFoundation
 from dolfinx_vi4.model.tension import Tension
 from dolfinx_vi4.model.term import Term
@@ -44,30 +45,38 @@ def has_affine_cells(mesh: Mesh) -> bool:
     return not anywhere(mesh.comm, np.abs((d - c) - (b - a)) > rounding)
 
 
-def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices] | None:
-    """A term's bilinear form on affine cells, for the present data, or ``None`` if it must be compiled."""
+def coefficients_of(term: Term, mesh: Mesh) -> list[Coefficient] | None:
+    """The scalar data in a term's bilinear form, or ``None`` if that form must be compiled."""
     # A subclass may have another form, so the types must match exactly.
-    try:
-        if type(term) is InteriorPenaltyEnergy:
-            law = _Law(term.bending, space.mesh)
-            return [_bending(space, law), *_EdgeMatrices(term, space, law).groups()]
-        if type(term) is BendingEnergy:
-            return [_bending(space, _Law(term.bending, space.mesh))]
-        if type(term) is BondedFoundation:
-            return [_foundation(space, term)]
-        if type(term) is Tension:
-            return [_tension(space, term)]
-    except NotPolynomialError:
-        pass
-    return None
+    if type(term) is InteriorPenaltyEnergy or type(term) is BendingEnergy:
+        coefficients = list(term.bending.coefficients)
+    elif type(term) is BondedFoundation:
+        coefficients = [term.coefficient]
+    elif type(term) is Tension:
+        coefficients = _components(term)
+    else:
+        return None
+    return coefficients if all(is_cell_polynomial(each, mesh) for each in coefficients) else None
+
+
+def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices]:
+    """For the present data, the bilinear form on affine cells of a term that has ``coefficients_of``."""
+    if isinstance(term, BondedFoundation):
+        return [_foundation(space, term)]
+    if isinstance(term, Tension):
+        return [_tension(space, term)]
+    assert isinstance(term, BendingEnergy)
+    law = _Law(term.bending)
+    on_edges = _EdgeMatrices(term, space, law).groups() if isinstance(term, InteriorPenaltyEnergy) else []
+    return [_bending(space, law), *on_edges]
 
 
 class _Law:
     """A bending law's present values. Symmetric tensors are triples (xx, yy, xy)."""
 
-    def __init__(self, bending: Bending, mesh: Mesh) -> None:
+    def __init__(self, bending: Bending) -> None:
         self._bending = bending
-        self._coefficients = [CellPolynomial(each, mesh) for each in bending.coefficients]
+        self._coefficients = [CellPolynomial(each) for each in bending.coefficients]
         degrees = [each.degree for each in self._coefficients]
         self.is_isotropic = isinstance(bending, IsotropicBending)
         self.degree = sum(degrees) if self.is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
@@ -117,12 +126,12 @@ def _bending(space: fem.FunctionSpace, law: _Law) -> LocalMatrices:
 
 
 def _foundation(space: fem.FunctionSpace, term: BondedFoundation) -> LocalMatrices:
-    modulus = CellPolynomial(term.coefficient, space.mesh)
+    modulus = CellPolynomial(term.coefficient)
     return _on_cells(space, 0, modulus.degree, lambda points, cells, _: modulus.at(points, cells))
 
 
 def _tension(space: fem.FunctionSpace, term: Tension) -> LocalMatrices:
-    force = [CellPolynomial(term.force[place], space.mesh) for place in ((0, 0), (1, 1), (0, 1))]
+    force = [CellPolynomial(each) for each in _components(term)]
 
     def density(points: Floats, cells: Ints, gradients: Floats) -> Floats:
         xx, yy, xy = (each.at(points, cells) for each in force)
@@ -130,6 +139,10 @@ def _tension(space: fem.FunctionSpace, term: Tension) -> LocalMatrices:
         return (xx * x + xy * y)[:, None] * x + (xy * x + yy * y)[:, None] * y
 
     return _on_cells(space, 1, max(each.degree for each in force), density)
+
+
+def _components(term: Tension) -> list[Coefficient]:
+    return [expand_indices(term.force[place]) for place in ((0, 0), (1, 1), (0, 1))]
 
 
 class _EdgeMatrices:
@@ -144,9 +157,7 @@ class _EdgeMatrices:
         self._element = space.ufl_element().basix_element
         self._frames = edge_frames(self._element)
         self._nodes, self._x = node_table(space.mesh), space.mesh.geometry.x[:, :2].copy().view(complex)
-        self._strength = (
-            None if term.edges.strength is None else CellPolynomial(term.edges.strength, space.mesh)
-        )
+        self._strength = None if term.edges.strength is None else CellPolynomial(term.edges.strength)
 
     def groups(self) -> list[LocalMatrices]:
         mesh, term = self._space.mesh, self._term

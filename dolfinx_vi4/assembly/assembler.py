@@ -32,8 +32,6 @@ class Assembler:
         self._comm = self._subspace.carrier.mesh.comm
         self._options_prefix = options_prefix
         self._form = BilinearForm(discretisation.subspace.carrier, discretisation.terms)
-        self._inputs = [c.value for a in discretisation.forms for c in a.constants()]
-        self._inputs += [c.x.array for a in discretisation.forms for c in a.coefficients()]
         self._assembled_from: list[Floats] = []
         self._matrices: tuple[SupportRows, Operator] | None = None
         self._load_near_supports = np.empty(0)
@@ -69,7 +67,7 @@ class Assembler:
 
     def _current_matrices(self) -> tuple[SupportRows, Operator]:
         cell_matrices = self._parts.cell_matrices()
-        inputs = self._inputs + [part.blocks for part in cell_matrices]
+        inputs = self._form.inputs + [part.blocks for part in cell_matrices]
         if anywhere(self._comm, not all(map(np.array_equal, inputs, self._assembled_from))):
             self.release()
         if self._matrices is None:

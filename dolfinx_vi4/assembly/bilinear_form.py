@@ -17,7 +17,7 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.assembly.affine_terms import has_affine_cells, local_matrices
+from dolfinx_vi4.assembly.affine_terms import coefficients_of, has_affine_cells, local_matrices
 from dolfinx_vi4.assembly.local_matrices import LocalMatrices, MatrixSum
 from dolfinx_vi4.assembly.on_constant import on_constant
 from dolfinx_vi4.elements.element import Subspace
@@ -31,11 +31,27 @@ _NOT_FINITE = "a assembles to NaN or infinity. Check the data in it."
 
 
 class BilinearForm:
-    """The sum of the terms' bilinear forms. Every method is collective."""
+    """The sum of the terms' bilinear forms. Every method is collective.
+
+    Attributes:
+        inputs: The arrays of the Constants and Functions that the matrix depends on.
+    """
 
     def __init__(self, carrier: fem.FunctionSpace, terms: Sequence[Term]) -> None:
-        self._carrier, self._terms = carrier, terms
-        self._compiled: dict[int, _CompiledForm | None] = {}
+        self._carrier = carrier
+        self._direct_terms: list[Term] = []
+        self._forms: list[ufl.Form] = []
+        is_affine, data = has_affine_cells(carrier.mesh), []
+        u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
+        for term in terms:
+            if is_affine and (coefficients := coefficients_of(term, carrier.mesh)) is not None:
+                self._direct_terms.append(term)
+                data += coefficients
+            elif (form := term.bilinear_form(u, v)) is not None:
+                self._forms.append(form)
+                data += [*form.constants(), *form.coefficients()]
+        self.inputs = [each.value for each in data if isinstance(each, fem.Constant)]
+        self.inputs += [each.x.array for each in data if isinstance(each, fem.Function)]
 
     def assemble(self, cell_matrices: Sequence[CellMatrices]) -> "DirectMatrix | PetscMatrix":
         """The matrix for the present data, with ``cell_matrices`` added. The caller closes it."""
@@ -45,34 +61,26 @@ class BilinearForm:
             LocalMatrices(dofmap.list[cells], partial(_copy_triangles, blocks), annul_constants=False)
             for cells, blocks in cell_matrices
         ]
-        forms = []
-        for index, term in enumerate(self._terms):
-            if self._is_affine and (matrices := local_matrices(term, carrier)) is not None:
-                groups += matrices
-            elif (form := self._compiled_form(index)) is not None:
-                forms.append(form)
+        groups += [group for term in self._direct_terms for group in local_matrices(term, carrier)]
         # An overflow is refused later, when it has reached the entries.
         with np.errstate(over="ignore", invalid="ignore"):
             direct = MatrixSum(comm, dofmap.index_map, groups) if groups else None
         action = np.zeros(local_size(dofmap.index_map)) if direct is None else direct.on_constant
-        for form in forms:
-            form.add_on_constant(action)
+        for form in self._compiled_on_constant:
+            action += fem.assemble_vector(form).array
         reduce_over_ghosts(comm, dofmap.index_map, action, MPI.SUM)
         action = action[: dofmap.index_map.size_local]
-        if direct is not None and not forms:
+        if direct is not None and not self._forms:
             return DirectMatrix(direct, action)
-        return PetscMatrix(direct, [form.bilinear for form in forms], action)
+        return PetscMatrix(direct, self._compiled, action)
 
     @cached_property
-    def _is_affine(self) -> bool:
-        return has_affine_cells(self._carrier.mesh)
+    def _compiled(self) -> list[fem.Form]:
+        return [fem.form(form) for form in self._forms]
 
-    def _compiled_form(self, index: int) -> "_CompiledForm | None":
-        if index not in self._compiled:
-            u, v = ufl.TrialFunction(self._carrier), ufl.TestFunction(self._carrier)
-            form = self._terms[index].bilinear_form(u, v)
-            self._compiled[index] = None if form is None else _CompiledForm(form)
-        return self._compiled[index]
+    @cached_property
+    def _compiled_on_constant(self) -> list[fem.Form]:
+        return [fem.form(action) for form in self._forms if (action := on_constant(form)) is not None]
 
 
 class DirectMatrix:
@@ -92,6 +100,7 @@ class DirectMatrix:
     def reduced(self, subspace: Subspace) -> GlobalRows | PETSc.Mat:
         """TᵀA T."""
         if type(subspace) is LagrangeSubspace:
+            assert subspace.dofs is not None
             return _finite(self._matrices.submatrix(subspace.dofs))
         whole = _finite(self._matrices.submatrix(np.arange(len(self.on_constant)))).to_petsc()
         try:
@@ -139,17 +148,6 @@ class PetscMatrix:
 
     def close(self) -> None:
         self._matrix.destroy()
-
-
-class _CompiledForm:
-    def __init__(self, form: ufl.Form) -> None:
-        self.bilinear = fem.form(form)
-        action = on_constant(form)
-        self._action = None if action is None else fem.form(action)
-
-    def add_on_constant(self, action: Floats) -> None:
-        if self._action is not None:
-            action += fem.assemble_vector(self._action).array
 
 
 def _copy_triangles(blocks: Floats, triangles: Floats) -> None:

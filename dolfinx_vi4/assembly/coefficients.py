@@ -5,15 +5,18 @@ from numbers import Real
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import expand_indices
 from ufl.classes import ScalarValue, Zero
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.model.bending import Coefficient
 
 
-class NotPolynomialError(Exception):
-    """A coefficient is an expression, which only the form compiler can evaluate."""
+def is_cell_polynomial(coefficient: Coefficient, mesh: Mesh) -> bool:
+    """Whether it suits ``CellPolynomial``. Only the form compiler can evaluate other expressions."""
+    if isinstance(coefficient, fem.Function):
+        space = coefficient.function_space
+        return bool(space.ufl_element().family_name == "P" and space.ufl_domain() == mesh.ufl_domain())
+    return isinstance(coefficient, Real | ScalarValue | Zero | fem.Constant)
 
 
 class CellPolynomial:
@@ -23,18 +26,12 @@ class CellPolynomial:
         degree: Its degree on this rank's cells: zero if it is constant on each, whatever its space.
     """
 
-    def __init__(self, coefficient: Coefficient, mesh: Mesh) -> None:
+    def __init__(self, coefficient: Coefficient) -> None:
         self.degree = 0
-        if not isinstance(coefficient, Real | fem.Constant | fem.Function):
-            coefficient = expand_indices(coefficient)
-        if isinstance(coefficient, Real | ScalarValue | Zero | fem.Constant):
+        if not isinstance(coefficient, fem.Function):
             self._values = np.array(float(coefficient))
             return
-        if not isinstance(coefficient, fem.Function):
-            raise NotPolynomialError
         space = coefficient.function_space
-        if space.ufl_element().family_name != "P" or space.ufl_domain() != mesh.ufl_domain():
-            raise NotPolynomialError
         self._element = space.ufl_element().basix_element
         self._values = coefficient.x.array[space.dofmap.list]
         if (self._values != self._values[:, :1]).any():

@@ -23,7 +23,6 @@ class Discretisation:
     """The sum ½a(u, u) − L(u) + c of some terms, on a subspace. Every method is collective.
 
     Attributes:
-        forms: The UFL parts of a. Each is compiled by itself, so that one term's code serves many problems.
         near_supports: Owned dofs of the carrier, sorted. The supports' values reach no others.
     """
 
@@ -31,10 +30,15 @@ class Discretisation:
         self.subspace, self.terms = subspace, terms
         self._carrier = carrier = subspace.carrier
         self.bcs = [bc for term in terms for bc in term.bcs]
-        u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
-        self.forms = [form for term in terms if (form := term.bilinear_form(u, v)) is not None]
+        v = ufl.TestFunction(carrier)
         self._linear_forms = [form for term in terms if (form := term.linear_form(v)) is not None]
         self.near_supports = self._near_supports() if near_supports is None else near_supports
+
+    @cached_property
+    def forms(self) -> list[ufl.Form]:
+        """The UFL parts of a. Each is compiled by itself, so that one term's code serves many problems."""
+        u, v = ufl.TrialFunction(self._carrier), ufl.TestFunction(self._carrier)
+        return [form for term in self.terms if (form := term.bilinear_form(u, v)) is not None]
 
     def refresh(self) -> None:
         """Read the user's data again."""

@@ -91,8 +91,8 @@ class MatrixSum:
     def rows(self, dofs: Ints) -> GlobalRows:
         """The whole rows of some owned dofs."""
         owned = np.arange(self._first, self._first + self._owned, dtype=np.int32)
-        *rows, _ = self._summed(dofs, np.concatenate([owned, self._ghosts], dtype=np.int32))
-        return GlobalRows(self._comm, self._owned, *rows)
+        numbers = np.concatenate([owned, self._ghosts], dtype=np.int32)
+        return GlobalRows(self._comm, self._owned, *self._summed(dofs, numbers)[:3])
 
     def _local(self, dofs: Ints) -> Ints:
         is_owned = (dofs >= self._first) & (dofs < self._first + self._owned)

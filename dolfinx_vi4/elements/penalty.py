@@ -133,7 +133,7 @@ class TraceConstants:
         return (mean + _largest_eigenvalue(c - mean, coupling)) * 2 / twice_area
 
     def _of_distinct_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        """The cell is the last axis of ``nodes`` (2, node, cell), ``moduli`` (6, site, cell) and ``shares``."""
+        """From ``nodes`` (2, node, cell), ``moduli`` (6, site, cell) and ``shares`` (edge, cell)."""
         size = np.abs(nodes).max(axis=(0, 1))
         nodes, moduli[:4] = nodes / size, moduli[:4] / moduli[0, :1]
         varying = moduli if (moduli != moduli[:, :1]).any() else moduli[:, :1]
@@ -142,10 +142,10 @@ class TraceConstants:
         constants = np.empty(len(first))
         for start in range(0, len(first), _CELLS_AT_ONCE):
             chosen = first[start : start + _CELLS_AT_ONCE]
-            arrays = (
-                None if each is None else each.take(chosen, axis=-1) for each in (nodes, moduli, shares)
+            weights = None if shares is None else shares[:, chosen]
+            constants[start : start + _CELLS_AT_ONCE] = self._of_cells(
+                nodes.take(chosen, axis=2), moduli.take(chosen, axis=2), weights
             )
-            constants[start : start + _CELLS_AT_ONCE] = self._of_cells(*arrays)
         return constants[alike] / size**2 if shares is None else constants[alike]
 
     def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
@@ -170,7 +170,7 @@ class TraceConstants:
         return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
 
     def _rows(self, weights: Floats, basis: Floats) -> Floats:
-        """For each cell, combinations (kind, derivative, site, cell) of the basis, a row to a kind and point."""
+        """Each cell's matrix of the ``weights`` (kind, derivative, site, cell) applied to the basis."""
         kinds, derivatives, sites, cells = weights.shape
         rows = weights.transpose(2, 3, 0, 1).reshape(sites, cells * kinds, derivatives) @ basis
         return rows.reshape(sites, cells, -1).swapaxes(0, 1).reshape(cells, -1, self._functions)
@@ -210,7 +210,7 @@ def _distinct_columns(keys: Floats) -> tuple[Ints, Ints]:
 
 
 def _largest_eigenvalue(diagonal: Floats | None, opposite: Floats) -> Floats:
-    """Of symmetric 3×3 matrices of zero trace, by Viète's formula. ``opposite[k]`` is off row and column k."""
+    """Of traceless symmetric 3×3 matrices, by Viète's formula. ``opposite`` holds a₂₃, a₁₃ and a₁₂."""
     squares = opposite * opposite
     spread_squared, determinant = squares.sum(axis=0) / 3, 2 * opposite.prod(axis=0)
     if diagonal is not None:
