@@ -93,9 +93,9 @@ class DirectMatrix:
     def __init__(self, matrices: MatrixSum, on_constant: Floats) -> None:
         self._matrices, self.on_constant = matrices, on_constant
 
-    def rows(self, dofs: Ints) -> PETSc.Mat:
-        """A new matrix of the rows of some owned dofs."""
-        return _finite(self._matrices.rows(dofs)).to_petsc()
+    def rows(self, dofs: Ints) -> GlobalRows:
+        """The rows of some owned dofs."""
+        return _finite(self._matrices.rows(dofs))
 
     def reduced(self, subspace: Subspace) -> GlobalRows | PETSc.Mat:
         """TᵀA T."""
@@ -134,14 +134,15 @@ class PetscMatrix:
             on_failure.pop_all()
         self._matrix = matrix
 
-    def rows(self, dofs: Ints) -> PETSc.Mat:
+    def rows(self, dofs: Ints) -> GlobalRows:
         comm, (first, last) = self._matrix.comm, self._matrix.getOwnershipRange()
         rows = PETSc.IS().createGeneral((first + dofs).astype(PETSc.IntType), comm=comm)
         columns = PETSc.IS().createStride(last - first, first, 1, comm=comm)
         chosen = self._matrix.createSubMatrix(rows, columns)
-        rows.destroy()
-        columns.destroy()
-        return chosen
+        arrays = chosen.getValuesCSR()
+        for temporary in (rows, columns, chosen):
+            temporary.destroy()
+        return GlobalRows(comm.tompi4py(), last - first, *arrays)
 
     def reduced(self, subspace: Subspace) -> PETSc.Mat:
         return subspace.reduce(self._matrix)

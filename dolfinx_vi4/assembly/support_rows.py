@@ -1,13 +1,11 @@
 """The rows of the carrier's matrix for the dofs near the supports."""
 
-from petsc4py import PETSc
-
 import numpy as np
+from scipy.sparse import csc_array
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.linalg.rows import OwnedRows
-from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 
 # Basis functions are of order one, so they sum to one if they miss it by less than this.
 _PARTITION_OF_UNITY = 1e-11
@@ -19,22 +17,25 @@ class SupportRows:
     Arrays hold owned entries of the carrier. Every method is collective.
 
     Args:
-        matrix: The rows ``near`` of the carrier's matrix. It is taken over.
+        rows: The rows ``near`` of the carrier's matrix. They are taken over.
         near: The owned dofs near the supports, sorted.
         on_constant: a(1, φ) for each basis function φ.
     """
 
-    def __init__(self, matrix: PETSc.Mat, near: Ints, on_constant: Floats) -> None:
-        self._matrix = matrix
+    def __init__(self, rows: GlobalRows, near: Ints, on_constant: Floats) -> None:
         self._near = near
-        self._rows = OwnedRows(self._matrix)
+        self._rows = OwnedRows(rows)
+        indptr, columns, values = self._rows.matrix
+        shape = self._rows.halo.size, len(near)
+        self._transpose = csc_array((values, columns.view(np.int32), indptr.view(np.int32)), shape)
         self._defect = self._rows.residual(on_constant[near], np.ones(len(on_constant)))
 
     def coupling(self, lift: Floats) -> Floats:
         """a(g, φ) for every φ, where g is zero away from the supports."""
-        coupling = multiply(self._matrix, lift[self._near], transposed=True)
+        coupling = self._transpose @ lift[self._near]
+        self._rows.halo.reverse(coupling)
         coupling[self._near] += self._defect * lift[self._near]
-        return coupling
+        return coupling[: len(lift)]
 
     def reduced_action(self, subspace: Subspace, on_constant: Floats) -> Floats:
         """TᵀA T c, where T c is the constant function less its part on the supports."""
@@ -48,4 +49,3 @@ class SupportRows:
 
     def destroy(self) -> None:
         self._rows.destroy()
-        self._matrix.destroy()

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.parallel.ghosts import local_size
@@ -83,7 +83,7 @@ def geometry_element(mesh: Mesh) -> Any:
 
 
 def is_affine(mesh: Mesh) -> bool:
-    return bool(mesh.ufl_domain().is_piecewise_linear_simplex_domain())
+    return mesh.topology.cell_type == CellType.triangle and geometry_element(mesh).degree == 1
 
 
 def node_table(mesh: Mesh) -> Ints:
