@@ -89,7 +89,9 @@ def main(quick: bool) -> None:
     square = tagged_square(40 if quick else 708)
     cells, points = square.cells[1].data, square.points[:, :2].copy()
     element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    domain, creating = timed(lambda: mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points))
+    # The first call also pays for memory that the process has not used yet.
+    for _ in range(2):
+        domain, creating = timed(lambda: mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), points))
     _, connecting = timed(lambda: domain.topology.create_connectivity(1, 2))
     rows = [
         ("create_mesh", creating, 1.0),

@@ -71,6 +71,7 @@ def test_text_as_editors_save_it(name, tmp_path):
     text = from_meshio(tmp_path / name).read_text()
     for content in [
         text.encode("utf-16"),
+        text.replace("nastran:ref", "stål").encode("cp1252"),
         text.replace("\n", "\r\n").encode("utf-8-sig"),
         ("\n" + text.replace("\n", " \n")).rstrip().encode(),
         gzip.compress(text.encode()),

@@ -101,6 +101,11 @@ def test_a_script_in_utf16_that_includes_another_and_leaves_out_a_surface(tmp_pa
     assert (area(data.mesh), list(data.physical_groups)) == (pytest.approx(1), ["stål"])
 
 
+def test_the_last_statement_counts_without_a_line_end(tmp_path):
+    script = SQUARES + "BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};"
+    assert area(vi4.read_mesh(written(tmp_path / "plate.geo", script.encode())).mesh) == pytest.approx(1)
+
+
 def test_a_script_needs_no_physical_surface(tmp_path):
     script = re.sub("Physical Surface.*|Recombine.*", "", PLATE) + "Mesh 2;\n"
     coarse, fine = (

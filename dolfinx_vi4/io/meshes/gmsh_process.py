@@ -28,6 +28,7 @@ GMSH_SUFFIXES = {
 _READING_SECONDS = 4
 _MESHING_SECONDS = 120
 _MEMORY = 2**32
+_RELATIVE_NAME = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
 _REPORT = re.compile(r"^(?:\x1b\[\d+m)*(\w+) *: *([^\x1b\n]*)", re.MULTILINE)
 # STEP's units of length, and their names in OpenCASCADE. Those that are defined by another come first.
 _STEP_UNITS = {
@@ -52,22 +53,20 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
     kind, unit = GMSH_SUFFIXES[suffix], _length_unit(content, suffix)
     with tempfile.TemporaryDirectory() as folder:
         source, target = path.absolute(), Path(folder, "converted.msh")
-        if kind != "script" or path.read_bytes().lstrip() != content.lstrip():
-            source = Path(folder, "input", path.stem + suffix)
-            source.parent.mkdir()
-            source.write_bytes(content)
-            if kind == "script":
-                _link_neighbours(path.absolute().parent, source.parent)
+        # A script is run where it lies if Gmsh reads it correctly there. Without a line end, Gmsh may
+        # ignore its last statement.
+        if kind != "script" or path.read_bytes().lstrip() != content.lstrip() or not content.endswith(b"\n"):
+            source = Path(folder, "input" + suffix)
+            source.write_bytes(_relocated(content, path) + b"\n" if kind == "script" else content)
         notes = _convert(source, target, "fused model" if merge and kind == "model" else kind, unit, path)
         file = read_msh(target.read_bytes())
     return replace(file, warnings=notes, is_deck=kind == "mesh")
 
 
-def _link_neighbours(folder: Path, copy: Path) -> None:
-    """Let the decoded copy of a script find the files that it includes."""
-    for neighbour in folder.iterdir():
-        if not (copy / neighbour.name).exists():
-            (copy / neighbour.name).symlink_to(neighbour)
+def _relocated(script: bytes, path: Path) -> bytes:
+    """A script whose copy in another folder reads the same files."""
+    folder = os.fsencode(path.absolute().parent)
+    return _RELATIVE_NAME.sub(lambda match: match[0] + folder + b"/", script)
 
 
 def _check_complete(content: bytes, suffix: str) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from dolfinx_vi4.io.meshes.mesh_file import MeshFile, check_count
 from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, tagged_by_cell_data
+from dolfinx_vi4.io.meshes.text import decoded
 
 _COUNTS = re.compile(rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|CELL_DATA|POINT_DATA|DIMENSIONS)((?: +\d+)+)")
 _LARGEST_IMAGE = 2**24  # points of a uniform grid, which the file need not list
@@ -26,9 +27,10 @@ def read_vtk(content: bytes) -> MeshFile:
                 f"its {keyword.decode()} declares {count} entries, more than it holds. "
                 "It is truncated or damaged."
             )
-    # meshio decodes the title as UTF-8, and expects single line feeds.
-    version, _, *rest = content.split(b"\n", 2) + [b""] * (b"\n" not in content)
-    mesh = call_meshio("vtk", b"\n".join([version, b"title", *rest]), ".vtk")
+    # meshio decodes all text as UTF-8.
+    version, _, rest = [*content.split(b"\n", 2), b"", b""][:3]
+    rest = decoded(rest).encode() if rest.lstrip()[:5].upper() == b"ASCII" else rest
+    mesh = call_meshio("vtk", b"\n".join([version, b"title", rest]), ".vtk")
     for keyword, words in _COUNTS.findall(content):
         if keyword == b"CELL_TYPES":  # meshio takes as many cells as it finds types
             check_count(int(words.split()[0]), sum(map(len, mesh.cells)), "cells")
@@ -39,7 +41,7 @@ def read_vtk(content: bytes) -> MeshFile:
 
 
 def read_vtu(content: bytes) -> MeshFile:
-    markup = content.partition(b"<AppendedData")[0]
+    markup, opening, appended = content.partition(b"<AppendedData")
     if b"</VTKFile>" not in content[-1024:]:
         raise ValueError("it has no closing </VTKFile>. It is truncated: write it again.")
     kind = re.search(rb"""<VTKFile[^>]*\stype=["'](\w+)""", markup)
@@ -60,7 +62,7 @@ def read_vtu(content: bytes) -> MeshFile:
             raise ValueError(
                 f"it declares {int(count)} {what.decode().lower()}, more than it holds. It is damaged."
             )
-    # Later versions differ only in the node order of solid cells. A declared encoding may be out of date.
-    content = re.sub(rb"""(<VTKFile[^>]*\sversion=["'])[\d.]+""", rb"\g<1>1.0", content, count=1)
-    content = re.sub(rb"(?i)\A\s*<\?xml[^>]*utf-?(16|32)[^>]*>", b"", content, count=1).lstrip()
-    return tagged_by_cell_data(call_meshio("vtu", content, ".vtu"))
+    # Later versions differ only in the node order of solid cells. The declared encoding no longer holds.
+    text = re.sub(r"""(<VTKFile[^>]*\sversion=["'])[\d.]+""", r"\g<1>1.0", decoded(markup), count=1)
+    text = re.sub(r"\A\s*<\?xml[^>]*>", "", text, count=1)
+    return tagged_by_cell_data(call_meshio("vtu", text.encode() + opening + appended, ".vtu"))
