@@ -11,7 +11,6 @@ import dolfinx_vi4 as vi4
 from cases import dome, largest, owned, paper_plate, perturbed_square, square, total
 from exact import A_CONTACT_FORCE, example_a_slope, example_a_solution
 
-pytestmark = pytest.mark.filterwarnings("ignore:The solution passes a bound")
 POINTS = np.random.default_rng(0).random((4000, 2))
 SOLVERS = {
     "default": None,

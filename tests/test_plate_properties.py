@@ -11,7 +11,6 @@ import ufl
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, perturbed_square, square
 
-pytestmark = pytest.mark.filterwarnings("ignore:The solution passes a bound")
 PROBES = np.random.default_rng(0).uniform(0.05, 0.95, (12, 2))
 EXACT = vi4.MultilevelSchwarz(rtol=1e-10)
 

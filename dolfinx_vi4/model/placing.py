@@ -16,9 +16,9 @@ from dolfinx_vi4.model.load_terms import BoundaryMoment, EdgeForce, PolygonLoad,
 from dolfinx_vi4.model.loads import EdgeMoment, Load, PatchLoad
 from dolfinx_vi4.model.markers import select_facets
 from dolfinx_vi4.model.point_supports import point_term
+from dolfinx_vi4.model.refined_data import transferred
 from dolfinx_vi4.model.supports import Clamped, PointSupport, SimplySupported, Support
 from dolfinx_vi4.model.term import Term
-from dolfinx_vi4.model.transfer import transferred
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require, warn
 
 _PLACES = ("where", "points", "polygon")

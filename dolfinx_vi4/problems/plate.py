@@ -25,12 +25,12 @@ from dolfinx_vi4.model.loads import Load
 from dolfinx_vi4.model.materials import Material, Orthotropic
 from dolfinx_vi4.model.placing import place_loads, place_supports, refined_entry
 from dolfinx_vi4.model.point_supports import RigidPoints
+from dolfinx_vi4.model.refined_data import transferred, transferred_form
 from dolfinx_vi4.model.rigid_motions import check_held
 from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.model.tension import Tension
 from dolfinx_vi4.model.tensor_fields import TensorDatum
 from dolfinx_vi4.model.term import Term
-from dolfinx_vi4.model.transfer import transferred, transferred_form
 from dolfinx_vi4.model.user_forms import ExtraForm, extra_term
 from dolfinx_vi4.problems.adaptivity import AdaptiveProblem
 from dolfinx_vi4.problems.problem import Derived

@@ -70,10 +70,11 @@ class Penetration:
             f"Use {stricter[self._enforce]} with C0IP, or refine" if self._enforce in stricter else "Refine"
         )
         between = "vertices" if self._enforce == "vertices" else "nodes"
-        share = f", which is {depth / (top - bottom):.1%} of its range" if top > bottom else ""
+        # With one digit the text seldom changes, so Python shows it once in a loop over load steps.
+        share = f"about {float(f'{100 * depth / (top - bottom):.0e}'):g}% of" if top > bottom else "more than"
         return (
-            f"The solution passes a bound between {between} by "
-            f"{depth:.3g}{share} (see penetration). {remedy} the mesh, as adapt() does."
+            f"The solution passes a bound between {between} by {share} its range: see penetration. "
+            f"{remedy} the mesh, as adapt() does."
         )
 
     def _obstacles_changed(self) -> bool:
