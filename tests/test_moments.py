@@ -246,3 +246,16 @@ def test_the_edge_moment_on_an_adapted_mesh():
     plate = vi4.PlateProblem(square(4), 1, poisson=0.3).adapt(1e-3)
     edge, centre = vi4.evaluate(plate.moments, [(0, 0.5), (0.5, 0.5)])[:, 0, 0]
     assert [edge, centre] == pytest.approx([-0.051334, 0.02290509], rel=1e-3)
+
+
+def test_recovery_adds_little_error_at_the_rim_of_a_contact_set():
+    """The clamped disc on a floor. Outside r₀, Δu = 4C₁(ln r + 1) + 4C₂ − 250r², and inside it is zero."""
+    plate = vi4.PlateProblem(curved_disc(4), -1000, lower=-1).adapt(1e-2)
+    r = ufl.sqrt(ufl.dot(x := ufl.SpatialCoordinate(plate.mesh), x))
+    outside = 4 * 51.87113285895 * (ufl.ln(r) + 1) + 4 * 1.11333285944 - 250 * r**2
+    exact = ufl.conditional(r < 0.4697224581557, 0, outside)
+    own, recovered = (
+        fem.assemble_scalar(fem.form((laplacian - exact) ** 2 * ufl.dx(degree=8)))
+        for laplacian in (ufl.div(ufl.grad(plate.u)), -ufl.tr(plate.moments))
+    )
+    assert np.sqrt(recovered / own) < 1.1  # the patch polynomials alone give about 1.7

@@ -66,11 +66,11 @@ def supports_and_loads(problem: Problem, raster: Raster) -> list[Marking]:
         facets += [moment.facets for term in terms if (moment := term.edge_moment(problem.u)) is not None]
         if facets:
             markings.append(Marking(_joined(raster.edges(np.concatenate(facets))), style))
-    for _, facets, term in problem._loads:
+    for _, named, term in problem._loads:
         if isinstance(term, PolygonLoad):
             points, label = np.vstack([term.polygon, term.polygon[:1]]), "patch load"
         else:
-            points = _joined(term.line_segments if facets is None else raster.edges(facets))
+            points = _joined(term.line_segments if named is None else raster.edges(named))
             label = "line load" if term.edge_moment(problem.u) is None else "edge moment"
         dashes = {"patch load": (), "line load": (4, 1), "edge moment": (1, 1)}[label]
         markings.append(Marking(points, {"label": label, "color": _LOAD, "linewidth": 1.5, "dashes": dashes}))

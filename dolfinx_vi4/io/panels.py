@@ -57,7 +57,7 @@ class Panels:
         self._extent = raster.low[0], raster.high[0], raster.low[1], raster.high[1]
         width, height = raster.high - raster.low
         if width > 1.7 * height:
-            rows, columns, inches = count, 1, (8, 0.6 + count * (0.7 + max(6.5 * height / width, 0.5)))
+            rows, columns, inches = count, 1, (8.0, 0.6 + count * (0.7 + max(6.5 * height / width, 0.5)))
         else:
             rows, columns = (2, 2) if count == 4 else (1, count)
             inches = columns * (1.5 + 4 * max(min(width / height, 1.2), 0.3)), 0.6 + 4.6 * rows
@@ -146,7 +146,8 @@ class Panels:
                 points, shares = points[order], np.abs(forces[order]) / largest
                 areas, depths = least**2 + (most**2 - least**2) * shares, 0.45 + 0.55 * np.sqrt(shares)
             colours = _tint(colour, depths[:, None])
-            axes.scatter(*points.T, s=areas, c=colours, linewidths=0, label=label, rasterized=True, zorder=4)
+            x, y = points.T
+            axes.scatter(x, y, s=areas, c=colours, linewidths=0, label=label, rasterized=True, zorder=4)
             words = label if forces is None else f"{label}, total {force} {total:.4g}"
             self._legend[words] = Line2D([], [], color=colour, marker="o", markersize=5, linestyle="")
         if largest > 0:

@@ -87,8 +87,14 @@ class Fluxes:
         moments = [moment for term in terms if (moment := term.edge_moment(u)) is not None]
         self._edge_moments = [self._on_facets(*each) for each in moments]
 
-    def samples(self, cuts: Mask) -> Samples:
-        """The present samples, in all cells of the layers. ``cuts`` are the sides where something jumps."""
+    def samples(self, cuts: Mask) -> tuple[Samples, Floats]:
+        """The samples in all cells of the layers, and each owned cell's root mean square of F − M_nn.
+
+        That is infinite if a flux is unknown.
+
+        Args:
+            cuts: The sides (cell, edge) where something jumps.
+        """
         mesh, cells, extended = self._mesh, owned_cells(self._mesh), self._layers.extended
         cell_values = np.empty((len(cells), len(self._tests), 3))
         for batch in batches(mesh.comm, cells):
@@ -125,7 +131,8 @@ class Fluxes:
         normals = self._reduction @ normals
         weights = np.where(is_unknown[..., None], 0, shares) * self._weights
         shape = len(cells), len(self._fewer_points)
-        return Samples(
+        misfits = np.where(is_unknown[..., None], np.inf, (fluxes - normal_moments) @ self._reduction.T)
+        samples = Samples(
             cell_points=extended(np.moveaxis(positions(mesh, self._points, cells), 0, 2)),
             tests=self._tests,
             cell_values=extended(cell_values),
@@ -134,6 +141,7 @@ class Fluxes:
             fluxes=extended((fluxes @ self._reduction.T).reshape(shape)),
             weights=extended(weights.reshape(shape)),
         )
+        return samples, np.sqrt((misfits**2).mean(axis=(1, 2)))
 
     def _slope_jumps(self, slopes: Floats, is_one_sided: Mask) -> Floats:
         """j, from the outward slope on each side."""

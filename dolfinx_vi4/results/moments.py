@@ -10,12 +10,14 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.energy import BendingEnergy
+from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import basis_values, owned_cells, positions, reference_corners
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
 from dolfinx_vi4.results.cuts import Cuts
 from dolfinx_vi4.results.fluxes import Fluxes
+from dolfinx_vi4.results.limiter import Limiter
 from dolfinx_vi4.results.patch_fit import Patches, fit_and_blend
 
 
@@ -42,6 +44,9 @@ class InternalForces:
         self._layers = CellLayers(mesh, math.ceil(math.sqrt(self._patch_size / 3)))
         self._cuts = Cuts(u, energy.bending, terms, self._layers)
         self._fluxes = Fluxes(u, energy, terms, self._layers)
+        self._limiter = None
+        if isinstance(energy, InteriorPenaltyEnergy) and degree > 2:
+            self._limiter = Limiter(energy.bending.elastic_moment(u), self.moments.function_space)
 
     def fill(self) -> None:
         """Recover both from the present ``u``."""
@@ -52,7 +57,10 @@ class InternalForces:
         narrow = layers.are_in_strips(cuts) & (self._degree == 2 and self._triangles_per_cell == 1)
         patches = Patches(layers.sectors(cuts), least_cells, layers.layers, narrow)
         nodes = np.moveaxis(positions(mesh, self._nodes, owned_cells(mesh)), 0, 2)
-        recovered = fit_and_blend(self._fluxes.samples(cuts), patches, self._degree, nodes, hats)
+        samples, misfits = self._fluxes.samples(cuts)
+        recovered = fit_and_blend(samples, patches, self._degree, nodes, hats)
+        if self._limiter is not None:
+            self._limiter.apply(recovered[..., :3], misfits)
         _assign(self.moments, -recovered[..., [0, 2, 2, 1]])
         _assign(self.shear_forces, -recovered[..., 3:])
 
@@ -81,7 +89,7 @@ def _patch_size(degree: int, triangles: int) -> float:
     """The least number of triangles in a patch.
 
     The moments of quadratics have errors of order h that change from cell to cell. On an irregular mesh their
-    fitted gradient converges only if patches hold more and more cells, while they still shrink.
+    fitted gradient converges only if patches contain more and more cells, while they still shrink.
     """
     return 20 * max(triangles / 2000, 1) ** (1 / 3) if degree == 2 else 5
 
