@@ -11,6 +11,8 @@ x-service: &service
   shm_size: 512m # for MPI, whose ranks talk through shared memory
   volumes:
     - ../results:/opt/dolfinx_vi4/results
+    # Commands run as this file's owner, who is also given results/.
+    - ../LICENSE:/run/clone-owner:ro
 
 services:
   demo:
