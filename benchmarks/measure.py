@@ -3,14 +3,17 @@
 import json
 import resource
 import sys
+import time
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 
 import dolfinx_vi4 as vi4
+import domains
 import peers
-from problems import PROBLEMS
+from problems import PROBLEMS, plate
 
 COMM = MPI.COMM_WORLD
 # Up to here the reference is a direct solve; beyond, the default solver run to the rounding floor.
@@ -50,9 +53,7 @@ def distance(x: np.ndarray, y: np.ndarray) -> float:
 
 def forget_the_solve(problem) -> None:
     """Drop the answer and everything that was made from the matrix."""
-    operator = problem._system()[0].operator
-    operator.release_workspace()
-    vars(operator).pop("rows").destroy()
+    problem._system()[0].operator.release_workspace()
     problem._x = None
 
 
@@ -77,6 +78,45 @@ def measure_ours(name: str, n: int, method: str) -> dict:
         "contact": COMM.allreduce(int(np.count_nonzero((x == system.lower) | (x == system.upper)))),
         "error": distance(x, reference(problem)),
     }
+
+
+def clock() -> float:
+    """The time once every rank has arrived."""
+    COMM.Barrier()
+    return time.perf_counter()
+
+
+def time_whole_call(n: int, degree: int) -> dict:
+    """The README's plate on a new mesh, and then under a load that is 2% greater."""
+    domain = domains.square(n)
+    load, started = fem.Constant(domain, 1e3), clock()
+    problem = plate(domain, load, element=vi4.C0IP(degree))
+    constructed = clock()
+    problem.solve()
+    solved, cold, peaks = clock(), problem.report, peak_bytes()
+    load.value *= 1.02
+    problem.solve()
+    stepped, warm, assembly = clock(), problem.report, cold.timings["assemble"]
+    return {
+        "unknowns": COMM.allreduce(len(problem._subspace.unknowns)),
+        "seconds": solved - started,
+        "phases": {
+            "construct": constructed - started,
+            "assemble": assembly,
+            "solve": solved - constructed - assembly,
+        },
+        "iterations": cold.iterations,
+        "cycles": cold.cycles,
+        "peaks": peaks,
+        "step": {"seconds": stepped - solved, "iterations": warm.iterations, "cycles": warm.cycles},
+    }
+
+
+def measure_whole_call(n: int, degree: int) -> dict:
+    time_whole_call(128 // degree, degree)  # loads the compiled loops
+    calls = [time_whole_call(n, degree) for _ in range(REPEATS)]
+    step = min((call["step"] for call in calls), key=lambda each: each["seconds"])
+    return min(calls, key=lambda each: each["seconds"]) | {"peaks": calls[0]["peaks"], "step": step}
 
 
 def measure_peer(name: str, n: int, method: str) -> dict:
@@ -108,8 +148,12 @@ def measure_peer(name: str, n: int, method: str) -> dict:
 
 def main() -> None:
     name, n, method = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-    is_ours = method.startswith(("multilevel", "active-set", "additive"))
-    figures = (measure_ours if is_ours else measure_peer)(name, n, method)
+    if method.startswith("whole-call-"):
+        figures = measure_whole_call(n, degree=int(method.removeprefix("whole-call-")))
+    elif method.startswith(("multilevel", "active-set", "additive")):
+        figures = measure_ours(name, n, method)
+    else:
+        figures = measure_peer(name, n, method)
     if COMM.rank == 0:
         print(json.dumps(figures))
 

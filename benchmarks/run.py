@@ -1,6 +1,6 @@
 """Times this package beside PETSc's own methods, and prints tables in Markdown.
 
-Every measurement is a new process with one thread per rank. The yardstick is one MUMPS Cholesky
+Every measurement is a new process with one thread per rank. The unit is one Cholesky solve: a MUMPS
 factorisation and solve of the same matrix with no obstacle. Run nothing else meanwhile.
 """
 
@@ -58,8 +58,8 @@ def _text(value: object) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def yardsticks(problem: str, n: int, method: str = "multilevel", yardstick: str = "cholesky") -> float:
-    return measure(problem, n, method)["seconds"] / measure(problem, n, yardstick)["seconds"]
+def relative_time(problem: str, n: int, method: str = "multilevel", unit: str = "cholesky") -> float:
+    return measure(problem, n, method)["seconds"] / measure(problem, n, unit)["seconds"]
 
 
 def microseconds(figures: dict) -> float:
@@ -79,11 +79,11 @@ def headline(n: int) -> None:
         "Problem",
         "1/h",
         "Seconds",
-        "Yardstick, s",
-        "Yardsticks",
+        "One Cholesky solve, s",
+        "Cholesky solves",
         "With AMF",
         "Products",
-        "Rounds / cycles",
+        "Iterations / cycles",
         "Error",
     )
     cases = [("plate", n // 2), ("plate", n), ("plate", 2 * n), ("control", 2 * n)]
@@ -92,9 +92,9 @@ def headline(n: int) -> None:
             *case,
             measure(*case)["seconds"],
             measure(*case, "cholesky")["seconds"],
-            yardsticks(*case),
-            yardsticks(*case, yardstick="cholesky-amf"),
-            round(yardsticks(*case, yardstick="product")),
+            relative_time(*case),
+            relative_time(*case, unit="cholesky-amf"),
+            round(relative_time(*case, unit="product")),
             counts(measure(*case)),
             measure(*case)["error"],
         )
@@ -104,7 +104,7 @@ def headline(n: int) -> None:
 
 
 def scaling(n: int) -> None:
-    heads = ("1/h", "Unknowns", "Assembly", "Solve", *PHASES, "Rounds / cycles", "Peak kB an unknown")
+    heads = ("1/h", "Unknowns", "Assembly", "Solve", *PHASES, "Iterations / cycles", "Peak kB an unknown")
     runs = ((size, measure("plate", size)) for size in (n // 2, n, 2 * n, 4 * n))
     rows = (
         (
@@ -123,7 +123,7 @@ def _side_by_side(title: str, n: int, methods: Sequence[str]) -> None:
     heads = (
         "Method",
         "Seconds",
-        "Yardsticks",
+        "Cholesky solves",
         "Times the default",
         "Iterations",
         "Error",
@@ -134,7 +134,7 @@ def _side_by_side(title: str, n: int, methods: Sequence[str]) -> None:
         (
             method,
             each["seconds"],
-            yardsticks("plate", n, method),
+            relative_time("plate", n, method),
             each["seconds"] / measure("plate", n)["seconds"],
             each["iterations"],
             each["error"],
@@ -172,12 +172,12 @@ def ranks(n: int) -> None:
         )
         for count, each in runs
     )
-    heads = ("Ranks", "Seconds", "Speed-up", "That of a product", "Rounds / cycles", "Peak MB of a rank")
+    heads = ("Ranks", "Seconds", "Speed-up", "That of a product", "Iterations / cycles", "Peak MB of a rank")
     table(f"The plate at 1/h = {2 * n}, on {CORES} cores", heads, rows)
 
 
 def contact(n: int) -> None:
-    heads = ("Problem", "1/h", "Vertices in contact", "Seconds", "Rounds / cycles", "Error")
+    heads = ("Problem", "1/h", "Vertices in contact", "Seconds", "Iterations / cycles", "Error")
     names = ("example-b", "thin-obstacle", "zero-multipliers")
     runs = ((name, size, measure(name, size)) for name in names for size in (n, 2 * n))
     rows = (
@@ -194,7 +194,7 @@ def meshes(n: int) -> None:
         "Vertices in contact",
         "µs an unknown",
         "Times the square",
-        "Rounds / cycles",
+        "Iterations / cycles",
         "Error",
     )
     runs = (
@@ -225,31 +225,41 @@ def elements(n: int) -> None:
         (name, *(counts(measure(name, size)) for size in sizes), microseconds(measure(name, sizes[-1])))
         for name in names
     )
-    table("Rounds / cycles by element and unknowns", heads, rows)
+    table("Iterations / cycles by element and unknowns", heads, rows)
+
+
+def process_seconds(script: str, **variables: str) -> float:
+    start = time.perf_counter()
+    run([sys.executable, "-P", "-c", script], **variables)
+    return time.perf_counter() - start
+
+
+def first_and_later_runs(checkout: Path) -> tuple[float, float]:
+    """The seconds of the README's example on a checkout's package: with empty caches, and after that."""
+    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.DOTALL)[0]
+    path = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
+    process_seconds("import dolfinx_vi4", PYTHONPATH=path)  # writes Python's byte code, as pip would
+    with tempfile.TemporaryDirectory() as folder:
+        variables = {"PYTHONPATH": path, "NUMBA_CACHE_DIR": folder, "XDG_CACHE_HOME": folder}
+        first, *later = (process_seconds(example, **variables) for _ in range(3))
+    return first, min(later)
 
 
 def startup(_n: int) -> None:
-    def seconds(script: str, **variables: str) -> float:
-        start = time.perf_counter()
-        run([sys.executable, "-c", script], **variables)
-        return time.perf_counter() - start
-
-    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.DOTALL)[0]
-    with tempfile.TemporaryDirectory() as folder:
-        first, *later = (seconds(example, NUMBA_CACHE_DIR=folder, XDG_CACHE_HOME=folder) for _ in range(4))
-    imports = min(seconds("from mpi4py import MPI; import dolfinx.fem.petsc") for _ in range(3))
-    yardstick = measure("square", 128, "cholesky")["seconds"]
+    first, later = first_and_later_runs(HERE.parent)
+    imports = min(process_seconds("from mpi4py import MPI; import dolfinx.fem.petsc") for _ in range(3))
+    cholesky = measure("square", 128, "cholesky")["seconds"]
     heads = (
         "First run, s",
         "Later runs, s",
         "Importing DOLFINx, s",
-        "Yardstick, s",
-        "The rest, in yardsticks",
+        "One Cholesky solve, s",
+        "The rest, in Cholesky solves",
     )
     table(
         "The README's example as a whole process",
         heads,
-        [(first, min(later), imports, yardstick, (min(later) - imports) / yardstick)],
+        [(first, later, imports, cholesky, (later - imports) / cholesky)],
     )
 
 
@@ -257,21 +267,26 @@ SUITES = {
     each.__name__: each
     for each in (headline, scaling, ranks, contact, meshes, elements, startup, additive, peers)
 }
+#: Suites that are scripts of their own, in this folder.
+SCRIPTS = ("whole_call", "robustness", "accuracy", "plates", "control", "reading")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; all by default"
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join([*SUITES, *SCRIPTS])}; all by default"
     )
-    parser.add_argument(
-        "--quick", action="store_true", help="1/h = 64 for 256; headline and peers by default"
-    )
+    parser.add_argument("--quick", action="store_true", help="small sizes; headline and peers by default")
     arguments = parser.parse_args()
-    if unknown := set(arguments.suites) - set(SUITES):
+    if unknown := set(arguments.suites) - {*SUITES, *SCRIPTS}:
         parser.error(f"no suite is called {', '.join(unknown)}")
-    for name in arguments.suites or (("headline", "peers") if arguments.quick else SUITES):
-        SUITES[name](64 if arguments.quick else 256)
+    for name in arguments.suites or (("headline", "peers") if arguments.quick else [*SUITES, *SCRIPTS]):
+        if name in SUITES:
+            SUITES[name](64 if arguments.quick else 256)
+        else:
+            # A process of its own, so that it has one thread and leaves no memory behind.
+            script = f"import {name}; {name}.main({arguments.quick})"
+            subprocess.run([sys.executable, "-c", script], cwd=HERE, env=os.environ | ONE_THREAD, check=True)
 
 
 if __name__ == "__main__":
