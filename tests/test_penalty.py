@@ -14,7 +14,7 @@ from scipy.spatial import Delaunay
 import dolfinx_vi4 as vi4
 from cases import disc, from_arrays, paper_plate, perturbed_square, square
 from dolfinx_vi4.elements.penalty import TraceConstants
-from dolfinx_vi4.model.bending import IsotropicBending
+from dolfinx_vi4.model.bending import IsotropicBending, OrthotropicBending
 from problem_cases import curved_disc, grid, line
 
 SELF = MPI.COMM_SELF
@@ -92,14 +92,21 @@ def test_the_automatic_penalty_suits_the_laplacian_on_curved_cells():
     check_automatic_penalty(vi4.ControlProblem(curved_disc(2, comm=SELF), 1, beta=1e3))
 
 
-@pytest.mark.parametrize("poisson", [-0.5, 0.3, 1.0])
-def test_the_closed_form_for_quadratics_is_the_general_eigenvalue(poisson):
-    domain = slivers()
-    space = fem.functionspace(domain, ("Lagrange", 2))
-    closed, general = (TraceConstants(space, IsotropicBending(D, poisson)) for D in (2, lambda x: 2))
-    shares = np.random.default_rng(0).choice([0, 0.5, 1], (len(closed()), 3))
-    assert closed() == pytest.approx(general(), rel=1e-6)
-    assert closed(shares) == pytest.approx(general(shares), rel=1e-6)
+LAWS = {
+    "auxetic": lambda d: IsotropicBending(d, -0.5),
+    "steel": lambda d: IsotropicBending(d, 0.3),
+    "orthotropic": lambda d: OrthotropicBending(d, 7, 0.6, 0.9, np.cos(0.8), np.sin(0.8)),
+    "Laplacian": lambda d: IsotropicBending(d, 1.0),
+}
+
+
+@pytest.mark.parametrize(("degree", "law"), [*((2, law) for law in LAWS), (3, "steel"), (4, "orthotropic")])
+def test_the_shortcuts_for_a_constant_material_give_the_general_eigenvalue(degree, law):
+    space = fem.functionspace(slivers(), ("Lagrange", degree))
+    short, general = (TraceConstants(space, LAWS[law](d)) for d in (2, lambda x: 2 + 1e-8 * (x[0] + x[1])))
+    shares = np.random.default_rng(0).choice([0, 0.5, 1], (len(short()), 3))
+    assert short() == pytest.approx(general(), rel=1e-6)
+    assert short(shares) == pytest.approx(general(shares), rel=1e-6)
 
 
 def least_penalty(domain):

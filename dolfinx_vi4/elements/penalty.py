@@ -14,29 +14,22 @@ consistency terms are at most θ times the cells' energy, plus the jumps under t
 On a curved edge, |e| is the line element. For an orthotropic plate, D is the stiffness across the edge.
 """
 
-import basix
+from functools import cached_property
+
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.mesh.cells import (
-    along_edges,
-    batches,
-    cell_nodes,
-    edge_ends,
-    geometry_element,
-    is_affine,
-    owned_cells,
-)
-from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.elements.trace_eigenproblems import TraceEigenproblems, of_quadratics
+from dolfinx_vi4.mesh.cells import batches, cell_nodes, edge_ends, is_affine, owned_cells, reference_corners
+from dolfinx_vi4.model.bending import Bending, IsotropicBending
 from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
 from dolfinx_vi4.parallel.collective import warn
 
-_CELLS_AT_ONCE = 512
-# With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
-_SHIFT = 1e-7
-# Cells that agree to this many binary places, relative to their size, share one eigenproblem.
-_PLACES = 36
+_SAMPLES_AT_ONCE = 32768
+_CELLS_AT_ONCE = 8192
+# A datum is constant on a cell if its samples differ by no more than this fraction, which is rounding.
+_CONSTANT = 1e-13
 # By degree, the multiple of a sufficient penalty that locks. These cost the clamped square 4% of its energy
 # on 32 × 32 cells of degree 2, and 5% on 8 × 8 of degree 3. Higher degrees lose 2% at most, on a polygon.
 _LOCKING = {2: 25.0, 3: 100.0, 4: 1e4}
@@ -63,159 +56,57 @@ class TraceConstants:
     """The constants λ_T of a Lagrange space, for the present material."""
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending) -> None:
-        self._mesh = mesh = space.mesh
-        self._bending = bending
+        self._space, self._bending = space, bending
+        self._is_isotropic = isinstance(bending, IsotropicBending)
         if isinstance(bending, IsotropicBending):
             self._material = [
-                Field("stiffness", bending.stiffness, mesh, POSITIVE),
-                Field("poisson", bending.poisson, mesh, FINITE),
+                Field("stiffness", bending.stiffness, space.mesh, POSITIVE),
+                Field("poisson", bending.poisson, space.mesh, FINITE),
             ]
         else:
-            self._material = [Field("stiffness", each, mesh) for each in bending.coefficients]
-        element, geometry = space.element.basix_element, geometry_element(mesh)
+            self._material = [Field("stiffness", each, space.mesh) for each in bending.coefficients]
         degrees = [2 if field.degree is None else field.degree for field in self._material]
-        varying = sum(degrees) if len(degrees) == 2 else max(degrees[:4]) + 2 * max(degrees[4:])
-        degree = 2 * element.degree + varying + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
-        self._constant_moments = degree == 0 and isinstance(bending, IsotropicBending)
-        inside, cell_weights = basix.make_quadrature(mesh.basix_cell(), degree)
-        along, edge_weights = basix.make_quadrature(
-            basix.CellType.interval, degree + (degrees[1] if len(degrees) == 2 else varying)
-        )
-        self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
-        points = np.vstack([inside, *along_edges(mesh, along)])
-        # Linear functions have no moments: those of the first corners stand for the ones in the space.
-        basis = element.tabulate(2, points)[1:, :, 3 if geometry.degree <= element.degree else 1 :, 0]
-        basis *= np.sqrt(np.concatenate([cell_weights, np.tile(edge_weights, len(self._tangents))]))[:, None]
-        self._functions = basis.shape[2]
-        # Geometry and material are evaluated at sites. If they are constant, one serves a cell or an edge.
-        self._is_constant = is_affine(mesh) and varying == 0
-        self._inner_sites, self._edge_sites = (1, 1) if self._is_constant else (len(inside), len(along))
-        self._points = np.vstack([inside[: self._inner_sites], *along_edges(mesh, along[: self._edge_sites])])
-        self._shape = geometry.tabulate(2, self._points)[1:, ..., 0]
-        self._inner_basis, self._edge_basis = (
-            part.reshape(len(basis), sites, -1).swapaxes(0, 1)
-            for part, sites in zip(
-                np.split(basis, [len(inside)], axis=1),
-                (self._inner_sites, len(self._points) - self._inner_sites),
-                strict=True,
-            )
-        )
+        varying = sum(degrees) if self._is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
+        self._general = None
+        if varying or not is_affine(space.mesh):
+            on_edges = varying + (degrees[1] if self._is_isotropic else varying)
+            self._general = TraceEigenproblems(space, varying, on_edges)
 
     def __call__(self, shares: Floats | None = None) -> Floats:
         """λ_T on the owned cells, with c_e = 1, or w|e|² for ``shares`` w (cell, edge). Collective."""
-        mesh = self._mesh
+        mesh = self._space.mesh
         constants = np.empty(len(owned_cells(mesh)))
-        points = self._points[:1] if self._is_constant else self._points
-        for cells in batches(mesh.comm, owned_cells(mesh), _CELLS_AT_ONCE * (16 if self._is_constant else 1)):
+        points = reference_corners(mesh).mean(axis=0)[None] if self._general is None else self._general.points
+        for cells in batches(
+            mesh.comm, owned_cells(mesh), min(_CELLS_AT_ONCE, _SAMPLES_AT_ONCE // len(points))
+        ):
             material = [field.sample(points, cells).T for field in self._material]
             if len(cells):
                 nodes = np.ascontiguousarray(cell_nodes(mesh, cells).swapaxes(1, 2))
-                nodes, weights = nodes - nodes[:, :1], None if shares is None else shares[cells].T
-                if self._constant_moments:
-                    constants[cells] = self._of_quadratics(nodes, material[1][0], weights)
-                else:
-                    moduli = np.array(self._bending.moduli(*material))
-                    constants[cells] = self._of_distinct_cells(nodes, moduli, weights)
+                moduli = np.array(self._bending.moduli(*material))
+                weights = None if shares is None else shares[cells].T
+                constants[cells] = self._of_cells(nodes - nodes[:, :1], moduli, weights)
         return constants
 
-    def _of_quadratics(self, nodes: Floats, poisson: Floats, shares: Floats | None) -> Floats:
-        """With constant moments, λ_T|T| is the largest eigenvalue of √(c_e c_f)[ν + (1 − ν)(n_e·n_f)²]."""
-        x, y = self._tangents @ nodes[:, 1:]
-        squares = x * x + y * y
-        twice_area = np.abs(x[0] * y[1] - x[1] * y[0])
-        # Entry k couples the two edges other than k, the sine of whose angle follows from the area.
-        coupling = 1 - squares * ((1 - poisson) * twice_area**2 / squares.prod(axis=0))
-        if shares is None:
-            return (1 + _largest_eigenvalue(None, coupling)) * 2 / twice_area
-        c = shares * squares
-        mean = c.mean(axis=0)
-        coupling *= np.sqrt(c[[1, 2, 0]] * c[[2, 0, 1]])
-        return (mean + _largest_eigenvalue(c - mean, coupling)) * 2 / twice_area
-
-    def _of_distinct_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        """From ``nodes`` (2, node, cell), ``moduli`` (6, site, cell) and ``shares`` (edge, cell)."""
-        size = np.abs(nodes).max(axis=(0, 1))
-        nodes, moduli[:4] = nodes / size, moduli[:4] / moduli[0, :1]
-        varying = moduli if (moduli != moduli[:, :1]).any() else moduli[:, :1]
-        traits = np.vstack([*nodes, *varying, *([] if shares is None else [shares])])
-        first, alike = _distinct_columns(np.rint(np.ldexp(traits, _PLACES)))
-        constants = np.empty(len(first))
-        for start in range(0, len(first), _CELLS_AT_ONCE):
-            chosen = first[start : start + _CELLS_AT_ONCE]
-            weights = None if shares is None else shares[:, chosen]
-            constants[start : start + _CELLS_AT_ONCE] = self._of_cells(
-                nodes.take(chosen, axis=2), moduli.take(chosen, axis=2), weights
-            )
-        return constants[alike] / size**2 if shares is None else constants[alike]
-
     def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        inner, (x, y) = self._inner_sites, self._shape @ nodes[:, None]
-        moduli = np.broadcast_to(moduli, (len(moduli), *x.shape[1:]))
-        determinant = x[0] * y[1] - x[1] * y[0]
-        strains = np.array(_strains(*_hessians(x, y, determinant), moduli))
-        energy = self._rows(strains[:, :, :inner] * np.sqrt(np.abs(determinant[:inner])), self._inner_basis)
-        # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
-        root = np.linalg.qr(energy, "r")
+        if self._general is None:
+            return self._of_constant_cells(nodes, moduli, shares)
+        if not is_affine(self._space.mesh):
+            return self._general(nodes, moduli, shares)
+        # A material that jumps is constant on most cells, which then take far less work.
+        is_constant = (np.abs(moduli - moduli[:, :1]) <= _CONSTANT * np.abs(moduli)).all(axis=(0, 1))
+        constants = np.empty(len(is_constant))
+        for chosen, solve in ((is_constant, self._of_constant_cells), (~is_constant, self._general)):
+            if chosen.any():
+                weights = None if shares is None else shares[:, chosen]
+                constants[chosen] = solve(nodes.compress(chosen, 2), moduli.compress(chosen, 2), weights)
+        return constants
 
-        along, across = np.repeat(self._tangents, self._edge_sites, axis=0).T[..., None]
-        tx, ty = (along * each[0, inner:] + across * each[1, inner:] for each in (x, y))
-        square = tx * tx + ty * ty
-        normal = np.array(_strains(ty * ty / square, tx * tx / square, -tx * ty / square, moduli[:, inner:]))
-        c = 1 if shares is None else np.repeat(shares, self._edge_sites, axis=0) * square
-        normal *= np.sqrt(c / np.square(normal).sum(axis=0))
-        moments = self._rows((strains[:, :, inner:] * normal[:, None]).sum(axis=0)[None], self._edge_basis)
-        traces = np.linalg.solve(root.swapaxes(1, 2), moments.swapaxes(1, 2))
-        if traces.shape[1] < traces.shape[2]:
-            traces = traces.swapaxes(1, 2)
-        return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
+    def _of_constant_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
+        if self._space.ufl_element().degree == 2:
+            return of_quadratics(nodes, moduli[:, :1], shares, self._is_isotropic)
+        return self._for_constant_cells(nodes, moduli[:, :1], shares)
 
-    def _rows(self, weights: Floats, basis: Floats) -> Floats:
-        """Each cell's matrix of the ``weights`` (kind, derivative, site, cell) applied to the basis."""
-        kinds, derivatives, sites, cells = weights.shape
-        rows = weights.transpose(2, 3, 0, 1).reshape(sites, cells * kinds, derivatives) @ basis
-        return rows.reshape(sites, cells, -1).swapaxes(0, 1).reshape(cells, -1, self._functions)
-
-
-def _hessians(x: Floats, y: Floats, determinant: Floats) -> tuple[Floats, Floats, Floats]:
-    """∂xx, ∂yy and ∂xy as combinations of ∂X, ∂Y, ∂XX, ∂XY and ∂YY, given those derivatives of x and y."""
-    a, b, c, d = y[1] / determinant, -x[1] / determinant, -y[0] / determinant, x[0] / determinant
-
-    def combination(*second: Floats) -> Floats:
-        bend_x, bend_y = ((np.array(second) * each[2:]).sum(axis=0) for each in (x, y))
-        return np.array([-a * bend_x - b * bend_y, -c * bend_x - d * bend_y, *second])
-
-    return (
-        combination(a * a, 2 * a * c, c * c),
-        combination(b * b, 2 * b * d, d * d),
-        combination(a * b, a * d + b * c, c * d),
-    )
-
-
-def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
-    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares."""
-    d11, d22, d12, d66, cosine, sine = moduli
-    k11, k22, k12 = turned(xx, yy, xy, cosine, sine)
-    second, shear = (np.maximum(rest, _SHIFT**2 * d11) for rest in (d22 - d12**2 / d11, 4 * d66))
-    return (d11 * k11 + d12 * k22) / np.sqrt(d11), np.sqrt(second) * k22, np.sqrt(shear) * k12
-
-
-def _distinct_columns(keys: Floats) -> tuple[Ints, Ints]:
-    """One column of each kind, and the kind of each column."""
-    keys = keys[(keys != keys[:, :1]).any(axis=1) | (np.arange(len(keys)) == 0)]
-    order = np.lexsort(keys)
-    is_first = np.concatenate([[True], np.diff(keys.take(order, axis=1)).any(axis=0)])
-    kinds = np.empty_like(order)
-    kinds[order] = np.cumsum(is_first) - 1
-    return order[is_first], kinds
-
-
-def _largest_eigenvalue(diagonal: Floats | None, opposite: Floats) -> Floats:
-    """Of traceless symmetric 3×3 matrices, by Viète's formula. ``opposite`` holds a₂₃, a₁₃ and a₁₂."""
-    squares = opposite * opposite
-    spread_squared, determinant = squares.sum(axis=0) / 3, 2 * opposite.prod(axis=0)
-    if diagonal is not None:
-        spread_squared += (diagonal * diagonal).sum(axis=0) / 6
-        determinant += diagonal.prod(axis=0) - (diagonal * squares).sum(axis=0)
-    spread = np.sqrt(spread_squared)
-    cosine = determinant / np.where(spread > 0, 2 * spread * spread_squared, 1)
-    return 2 * spread * np.cos(np.arccos(cosine.clip(-1, 1)) / 3)
+    @cached_property
+    def _for_constant_cells(self) -> TraceEigenproblems:
+        return TraceEigenproblems(self._space, 0, 0)
