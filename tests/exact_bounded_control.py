@@ -30,11 +30,21 @@ def _on_ring(r, values):
     return np.where((r > 0.3) & (r < 1), values, 0.0)
 
 
+def _radial(r, order):
+    """The state or its first derivative in r."""
+    values, pieces = np.empty(r.shape), np.searchsorted([0.3, 0.4, 0.7, 1], r)
+    for piece, (polynomial, logarithm, level) in enumerate(
+        zip(_POLYNOMIALS, _LOGARITHMS, _LEVELS, strict=True)
+    ):
+        s = r[pieces == piece]
+        values[pieces == piece] = polynomial.deriv(order)(s) + (
+            logarithm / s if order else logarithm * np.log(s) + level
+        )
+    return values
+
+
 def state(x):
-    r = _radius(x)
-    piece = np.searchsorted([0.3, 0.4, 0.7, 1], r)
-    polynomial = np.choose(piece, [each(r) for each in _POLYNOMIALS])
-    return polynomial + np.take(_LOGARITHMS, piece) * np.log(r) + np.take(_LEVELS, piece)
+    return _radial(_radius(x), 0)
 
 
 def control(x):
@@ -49,10 +59,7 @@ def square_problem(n, cell="triangle", velocity=None, reaction=0, neumann=None, 
         return 0 if velocity is None else (velocity[0] * x[0] + velocity[1] * x[1]) / _radius(x)
 
     def source(x):
-        r = _radius(x)
-        piece = np.searchsorted([0.3, 0.4, 0.7, 1], r)
-        slope = np.choose(piece, [each.deriv()(r) for each in _POLYNOMIALS]) + np.take(_LOGARITHMS, piece) / r
-        return along_flow(x) * slope + reaction * state(x)
+        return along_flow(x) * _radial(_radius(x), 1) + reaction * state(x)
 
     def target(x):
         r = _radius(x)
@@ -60,11 +67,11 @@ def square_problem(n, cell="triangle", velocity=None, reaction=0, neumann=None, 
 
     return vi4.ControlProblem(
         square(n, cell, low=-1, high=1),
-        target,
+        target if velocity or reaction else lambda x: _target(x, beta),
         beta=beta,
         upper=0,
         control_upper=1,
-        source=source,
+        source=source if velocity or reaction else 0,
         velocity=velocity,
         reaction=reaction,
         boundary_value=state,

@@ -19,7 +19,8 @@ from dolfinx_vi4.model.tracking import Tracking
 from dolfinx_vi4.parallel.collective import anywhere, dot, failing_together
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.control.resonance import check_resonance
-from dolfinx_vi4.system.control_system import ControlHessian, ControlMatrices, ControlSystem
+from dolfinx_vi4.system.control_hessian import ControlHessian, ControlMatrices
+from dolfinx_vi4.system.control_system import ControlSystem
 
 _BELOW_INFINITY = Range(lambda values: values < np.inf, "finite or -inf")
 _ABOVE_MINUS_INFINITY = Range(lambda values: values > -np.inf, "finite or +inf")
@@ -65,7 +66,7 @@ class ControlAssembler:
         """The system with these bounds on the state's unknowns and this lift g."""
         control_lower, control_upper = self._control_bounds()
         hessian, restrict = self._current_hessian(), self._subspace.restrict
-        comm, areas, beta = self._comm, hessian.factors.areas, hessian.beta
+        comm, areas, beta = self._comm, hessian.factors.areas, self._beta.value()
         source, target = (part.load() for part in self._parts)
         lifted_source, lifted_target = (multiply(matrix, lift) for matrix in self._on_carrier)
         tracking_load, equation_load = restrict(target - lifted_target), restrict(source - lifted_source)
@@ -77,13 +78,15 @@ class ControlAssembler:
         )
         return ControlSystem(
             hessian,
-            load=tracking_load + hessian.force_of(equation_load / areas),
+            load=tracking_load
+            + multiply(hessian.factors.equation, beta * equation_load / areas, transposed=True),
             lower=lower,
             upper=upper,
             energy_at_zero=0.0,
             lift_coupling=np.zeros(len(areas)),
             lift_square=0.0,
             hessian=hessian,
+            beta=beta,
             tracking_load=tracking_load,
             equation_load=equation_load,
             control_lower=restrict(control_lower),

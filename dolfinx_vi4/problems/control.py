@@ -24,17 +24,17 @@ from dolfinx_vi4.model.bending import IsotropicBending
 from dolfinx_vi4.model.edge_supports import simply_supported_boundary
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.markers import Where
+from dolfinx_vi4.model.refined_data import transferred
 from dolfinx_vi4.model.state_equation import StateEquation
 from dolfinx_vi4.model.tracking import Tracking
-from dolfinx_vi4.model.transfer import transferred
 from dolfinx_vi4.model.vector_fields import VectorDatum
-from dolfinx_vi4.parallel.collective import bounding_box, warn
+from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.problems.adaptivity import AdaptiveProblem
-from dolfinx_vi4.problems.problem import Assembles, Derived
+from dolfinx_vi4.problems.problem import Assembles
 from dolfinx_vi4.results.control_estimate import ControlSolution, control_difference
 from dolfinx_vi4.results.curvature import curvature_result
 from dolfinx_vi4.results.estimate import Difference
-from dolfinx_vi4.solvers.control.bounded_control import ControlOutcome, minimise_with_control_bounds
+from dolfinx_vi4.solvers.control.bounded_control import minimise_with_control_bounds
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.control_system import ControlSystem
@@ -139,9 +139,11 @@ class ControlProblem(AdaptiveProblem):
         else:
             discretisation = self._in_h2(mesh, outline)
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
-        self._bounded: ControlOutcome | None = None
-        self._control_values = np.zeros(0)
-        self._constant_cost = self._solved_beta = self._least_stiffness = 0.0
+        self._solved_system: ControlSystem | None = None
+        self._unclipped = np.zeros(len(self._subspace.unknowns))
+        self._constant_cost = 0.0
+        if self._equation is not None:
+            self._lumped_control = fem.Function(self._subspace.carrier, name="control")
         self._control_set: fem.Function | None = None
         if control_lower is not None or control_upper is not None:
             self._control_set = fem.Function(self._bounds.space, name="control_set")
@@ -151,7 +153,8 @@ class ControlProblem(AdaptiveProblem):
         """The control: P1 with ``LumpedP1``, else −Δy cell by cell. The first read is collective."""
         if self._equation is None:
             return self._on_demand("control", lambda: curvature_result(self.u, -ufl.div(ufl.grad(self.u))))
-        return self._on_demand("control", self._lumped_control)
+        self._solved("control")
+        return self._lumped_control
 
     @property
     def cost(self) -> float:
@@ -177,31 +180,30 @@ class ControlProblem(AdaptiveProblem):
         )
 
     def _minimise(self, solver: Solver, system: System, start: Floats | None, history: History) -> Outcome:
-        if not (isinstance(system, ControlSystem) and system.has_control_bounds):
-            outcome, self._bounded = super()._minimise(solver, system, start, history), None
+        if not isinstance(system, ControlSystem):
+            return super()._minimise(solver, system, start, history)
+        if not system.has_control_bounds:
+            outcome = super()._minimise(solver, system, start, history)
+            self._unclipped = system.control(outcome.x)
             return outcome
-        is_resumed = self._bounded is not None and start is self._x
-        unclipped = self._bounded.unclipped if is_resumed else np.zeros_like(system.load)
-        self._bounded = minimise_with_control_bounds(solver, system, start, unclipped, history)
-        return self._bounded.outcome
+        # The last control goes only with the last state.
+        guess = self._unclipped if start is self._x else np.zeros_like(self._unclipped)
+        outcome, self._unclipped = minimise_with_control_bounds(solver, system, start, guess, history)
+        return outcome
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         if isinstance(system, ControlSystem):
-            self._record_control(system, outcome.x)
-            system = system if self._bounded is None else self._bounded.subproblem
+            self._solved_system, self._constant_cost = system, system.constant_cost
+            free = self._subspace.extend(system.clip_control(self._unclipped))
+            _set_owned(self._lumped_control, free + system.dirichlet_control)
+            if self._control_set is not None:
+                sides = [self._unclipped >= system.control_upper, self._unclipped <= system.control_lower]
+                _set_owned(self._control_set, self._subspace.extend(np.select(sides, [1.0, -1.0])))
+            # What is then left of the residual is the force of the state's bounds.
+            system = system.with_multiplier(self._unclipped - system.control(outcome.x))
         else:
             self._constant_cost = self._tracking.constant_cost(self._subspace.carrier)
         super()._record(system, lift, outcome, history)
-
-    def _record_control(self, system: ControlSystem, x: Floats) -> None:
-        unclipped = system.control(x) if self._bounded is None else self._bounded.unclipped
-        control, extend = system.clip_control(unclipped), self._subspace.extend
-        self._control_values = extend(control) + system.dirichlet_control
-        self._constant_cost, self._solved_beta = system.constant_cost, system.hessian.beta
-        self._least_stiffness = min(system.comm.allgather(system.hessian.stiffness.min(initial=np.inf)))
-        if self._control_set is not None:
-            above, below = unclipped >= system.control_upper, unclipped <= system.control_lower
-            _set_owned(self._control_set, extend(np.where(above, 1.0, np.where(below, -1.0, 0.0))))
 
     def _adaptive_element(self) -> Element:
         return super()._adaptive_element() if self._equation is None else self._element
@@ -220,21 +222,10 @@ class ControlProblem(AdaptiveProblem):
         )
 
     def _difference(self, coarse: Self, refinement: Refinement) -> Difference:
-        if self._equation is None:
+        if self._solved_system is None:
             return super()._difference(coarse, refinement)
-        # A control that would change the state by a few percent of its range.
-        comm = self._mesh.comm
-        span = float(np.ptp(bounding_box(comm, self.u.x.array[:, None])))
-        width, height = np.ptp(bounding_box(comm, self._mesh.geometry.x[:, :2]), axis=0)
-        least_control = 0.1 * self._least_stiffness * span * np.sqrt(width * height) / (width**2 + height**2)
         solutions = (ControlSolution(problem.u, problem.control) for problem in (coarse, self))
-        return control_difference(
-            *solutions, refinement, self._discretisation.forms[-1], self._solved_beta, least_control
-        )
-
-    def _lumped_control(self) -> Derived:
-        control = fem.Function(self._subspace.carrier)
-        return control, lambda: _set_owned(control, self._control_values)
+        return control_difference(*solutions, refinement, self._discretisation.forms[-1], self._solved_system)
 
 
 def _set_owned(function: fem.Function, values: Floats) -> None:

@@ -7,7 +7,9 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.parallel.collective import bounding_box
 from dolfinx_vi4.results.estimate import Difference, difference_in
+from dolfinx_vi4.system.control_system import ControlSystem
 
 
 class ControlSolution(NamedTuple):
@@ -20,8 +22,7 @@ def control_difference(
     rich: ControlSolution,
     refinement: Refinement,
     tracking: ufl.Form,
-    beta: float,
-    least_control: float,
+    system: ControlSystem,
 ) -> Difference:
     """In the energy norm (∫weight·y² + β∫control²)^½, which the state often dominates. Collective.
 
@@ -30,16 +31,30 @@ def control_difference(
 
     Args:
         tracking: ∫weight·u v.
-        least_control: The control's difference is relative to this, if its own L² norm is smaller.
+        system: The one that ``rich`` solves.
     """
-    comm, space = refinement.mesh.comm, rich.control.function_space
+    comm, space, beta = refinement.mesh.comm, rich.control.function_space, system.beta
     mass = fem.Constant(refinement.mesh, beta) * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
     state = difference_in([tracking], coarse.state, rich.state, refinement)
     control = difference_in([mass], coarse.control, rich.control, refinement)
     energy = Difference(*(one + other for one, other in zip(state, control, strict=True)))
-    control_norm = max(control.norm, beta * least_control**2, energy.rounding)
+    control_norm = max(control.norm, beta * _slight_control(rich.state, system) ** 2, energy.rounding)
     if not (energy.norm and control_norm and (total := comm.allreduce(energy.cells.sum()))):
         return energy
     relative = [energy.cells / energy.norm, control.cells / control_norm]
     sums = comm.allreduce(np.sum(relative, axis=1))
     return Difference(sum(relative) * total / sums.sum(), total / sums.max(), energy.rounding)
+
+
+def _slight_control(state: fem.Function, system: ControlSystem) -> float:
+    """The L² norm of a control that would change the state by about 1% of its range.
+
+    Errors are relative to this if the control is smaller. No mesh would be fine enough for one that is zero.
+    """
+    comm, x = system.comm, state.function_space.mesh.geometry.x[:, :2]
+    span, diameter = (
+        np.linalg.norm(np.ptp(bounding_box(comm, each), axis=0)) for each in (state.x.array[:, None], x)
+    )
+    # K's diagonal is 1 to 4 times the conductivity, and the slowest mode's eigenvalue about 40/diameter².
+    stiffness = min(comm.allgather(system.hessian.stiffness.min(initial=np.inf)))
+    return float(0.1 * stiffness * span / diameter**2 * np.sqrt(comm.allreduce(system.areas.sum())))

@@ -1,9 +1,11 @@
 """The alternating direction method of multipliers (ADMM), with Anderson acceleration.
 
-With p the adjoint state, the optimal control is clip(p/β). Given a guess v of p/β, let z = clip(v). The state
-then minimises the cost plus ½β‖u − (2z − v)‖² within its own bounds, which is a problem for any solver, with
-one matrix throughout. All optimality conditions hold if its control u equals z, so u − z is the residual,
-and v moves along it. The penalty parameter is β itself, which is exact for short waves.
+The bounds hold for a copy z of the control u, and λ is the multiplier of u = z. With a penalty ρ at each
+vertex, both are kept in v = z + λ/ρ, so that z = clip(v). A step finds the state that minimises the cost plus
+½‖u − (2z − v)‖²_ρ within its own bounds, which is a problem for any solver, and then moves v along u − z.
+
+That state is optimal for the multiplier λ = ρ(u − 2z + v). What remains of the optimality conditions is
+u = clip(w), where w = u + λ/β is the adjoint state over β. So u − clip(w) is the residual.
 """
 
 import math
@@ -24,27 +26,33 @@ from dolfinx_vi4.solvers.solver import Solver
 from dolfinx_vi4.system.control_system import ControlSystem
 
 _RELAXATION = 1.5
-# A subproblem is solved to this fraction of the last residual, but at least to the second number.
-_INNER_FRACTION, _LOOSEST = 1.0, 0.1
+# A subproblem is solved as accurately as the last residual, but at least to this.
+_LOOSEST = 0.1
 # The multipliers are of the whole cost's size, so rounding leaves this much of a negligible control.
 _MULTIPLIER_ROUNDING = 1e-7
 
 
+class Iterate(NamedTuple):
+    """A state ``x``, or ``None`` for the solver's own start; w; and their relative residual in L²."""
+
+    x: Floats | None
+    unclipped: Floats
+    residual: float
+
+
 class AdmmStep(NamedTuple):
-    """An iterate.
+    """The result of a step.
 
     Attributes:
-        x: The state, within its bounds.
-        unclipped: v. Clipped, it is the control.
-        subproblem: The system that x solves. Its residual is the state's multiplier.
-        error: The larger of the residual's relative L² and maximum norms, plus the error of x.
+        x, unclipped, residual: As for an ``Iterate``. The state is within its bounds.
+        error: The larger of the residual's relative L² and maximum norms, plus the subproblem's error.
         at_floor: Whether rounding hides what is left.
         failure: The solver's message, if it failed on the subproblem.
     """
 
     x: Floats
     unclipped: Floats
-    subproblem: ControlSystem
+    residual: float
     energy: float
     error: float
     at_floor: bool
@@ -52,36 +60,54 @@ class AdmmStep(NamedTuple):
 
 
 def admm_steps(
-    solver: Solver, system: ControlSystem, x: Floats | None, v: Floats, error: float, history: History
+    solver: Solver, system: ControlSystem, penalties: Floats, start: Iterate, history: History
 ) -> Iterator[AdmmStep]:
-    """Steps without end from the state x and from v, whose relative error is about ``error``. Collective."""
-    anderson, scaling, beta = Anderson(system.comm), np.sqrt(system.areas), system.hessian.beta
-    root_area = system.control_norm(np.ones(len(v)))
+    """Steps without end. ``penalties`` are ρ/β. Collective."""
+    anderson, scaling = Anderson(system.comm), np.sqrt(penalties * system.areas)
+    x, residual, z = start.x, start.residual, system.clip_control(start.unclipped)
+    v = z + (start.unclipped - z) / penalties
     while True:
         z = system.clip_control(v)
-        subproblem, inner = system.augmented(2 * z - v), _InnerHistory(system.comm, history)
-        wanted = min(_INNER_FRACTION * error, _LOOSEST)
-        x, reached, failure = minimise(
-            _with_tolerance(solver, wanted), subproblem, x, inner, check_matrix=False
-        )
-        history.cycles += inner.cycles
-        # A solver that succeeds with more error than was asked for has reached the rounding floor.
-        inner_error = reached if failure else min(reached, wanted)
-        u, negligible = system.control(x), system.negligible_control(x)
-        residual, size = u - z, max(system.control_norm(u), negligible)
-        error = system.control_norm(residual) / size
-        peak = _largest(system, residual) / max(_largest(system, u), size / root_area)
-        floor = subproblem.rounding_floor(x) / math.sqrt(beta) + _MULTIPLIER_ROUNDING * negligible
-        at_floor = (error + inner_error) * size <= floor
-        yield AdmmStep(
-            x, v, subproblem, system.objective(x, u), max(error, peak) + inner_error, at_floor, failure
-        )
-        v, guess = anderson.next_point(np.array([v + _RELAXATION * residual, x]), scaling * residual)
-        x = np.where((x == system.lower) | (x == system.upper), x, guess)
+        subproblem = system.penalised(penalties, 2 * z - v)
+        x, *inner = _solved(solver, subproblem, x, min(residual, _LOOSEST), history)
+        u = system.control(x)
+        step = _judged(system, x, u, u + penalties * (u - 2 * z + v), *inner)
+        yield step
+        v, guess = anderson.next_point(np.array([v + _RELAXATION * (u - z), x]), scaling * (u - z))
+        x, residual = np.where((x == system.lower) | (x == system.upper), x, guess), step.residual
+
+
+def _solved(
+    solver: Any, subproblem: ControlSystem, start: Floats | None, rtol: float, history: History
+) -> tuple[Floats, float, str | None]:
+    """The state, its relative error beyond rounding, and the solver's message if it failed."""
+    inner = _InnerHistory(subproblem.comm, history)
+    loose = replace(solver, rtol=rtol) if hasattr(solver, "rtol") else solver
+    x, error, failure = minimise(loose, subproblem, start, inner, check_matrix=False)
+    history.cycles += inner.cycles
+    # A solver that succeeds with more error than was asked for has reached the rounding floor.
+    return x, error if failure else min(error, rtol), failure
+
+
+def _judged(
+    system: ControlSystem, x: Floats, u: Floats, unclipped: Floats, inner_error: float, failure: str | None
+) -> AdmmStep:
+    gap, negligible = u - system.clip_control(unclipped), system.negligible_control(x)
+    size = max(system.control_norm(u), negligible)
+    largest_gap, largest = (
+        system.comm.allreduce(np.abs(each).max(initial=0.0), MPI.MAX) for each in (gap, u)
+    )
+    residual = system.control_norm(gap) / size
+    peak = largest_gap / max(largest, size / math.sqrt(system.comm.allreduce(system.areas.sum())))
+    floor = system.rounding_floor(x) / math.sqrt(system.beta) + _MULTIPLIER_ROUNDING * negligible
+    at_floor = (residual + inner_error) * size <= floor
+    return AdmmStep(
+        x, unclipped, residual, system.objective(x, u), max(residual, peak) + inner_error, at_floor, failure
+    )
 
 
 class _InnerHistory(History):
-    """Counts a subproblem's cycles and seconds, but not its iterations."""
+    """Passes on a subproblem's seconds, but not its iterations."""
 
     def __init__(self, comm: MPI.Comm, outer: History) -> None:
         super().__init__(comm)
@@ -89,11 +115,3 @@ class _InnerHistory(History):
 
     def timing(self, phase: str) -> AbstractContextManager[None]:  # type: ignore[override]
         return self._outer.timing(phase)
-
-
-def _with_tolerance(solver: Any, rtol: float) -> Solver:
-    return replace(solver, rtol=rtol) if hasattr(solver, "rtol") else solver
-
-
-def _largest(system: ControlSystem, values: Floats) -> float:
-    return float(system.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX))

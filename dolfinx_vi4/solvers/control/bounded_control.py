@@ -2,12 +2,14 @@
 
 import math
 from contextlib import closing
-from typing import NamedTuple
+from itertools import islice
 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.solvers.control.admm import AdmmStep, admm_steps
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.solvers.control.admm import AdmmStep, Iterate, admm_steps
 from dolfinx_vi4.solvers.control.feasibility import Feasibility
 from dolfinx_vi4.solvers.control.interior_point import interior_steps
 from dolfinx_vi4.solvers.history import History
@@ -16,98 +18,113 @@ from dolfinx_vi4.system.control_system import ControlSystem
 
 # For a solver that has no such settings.
 _RTOL, _MAX_IT = 1e-10, 200
-# ADMM is slow if its error has not fallen tenfold in this many steps: after the first count the bounds are
-# tested for a conflict, and after the second the interior point method takes over.
-_SUSPICIOUS, _TOO_SLOW = 6, 20
-_MOST_INTERIOR_STEPS = 80
+# ADMM's penalties are chosen anew if its residual has not fallen tenfold in the first number of steps. The
+# interior point method takes over if it has not in the second, or after the third.
+_SLOW, _HOPELESS, _MOST_STEPS = 5, 24, 100
+# Below each residual: ρ/β on the control's active set, and on the part of that where the state is at a bound.
+# A high penalty delays the release of a wrongly active vertex, so it waits until the set is nearly right. It
+# also slows multigrid, except where the state is fixed; and that is where multipliers must travel furthest.
+_PENALTIES = ((1e-3, 30.0, 300.0), (1e-2, 30.0, 30.0), (math.inf, 4.0, 4.0))
+# Bounds are not tested for a conflict if the residual has fallen below this.
+_RECONCILED = 1e-3
 # The interior point method ends when its error has not halved in this many steps.
 _INTERIOR_PATIENCE = 15
 
 
-class ControlOutcome(NamedTuple):
-    """The last iterate, with its ``AdmmStep``'s ``unclipped`` control and ``subproblem``."""
-
-    outcome: Outcome
-    unclipped: Floats
-    subproblem: ControlSystem
-
-
 def minimise_with_control_bounds(
     solver: Solver, system: ControlSystem, start: Floats | None, unclipped: Floats, history: History
-) -> ControlOutcome:
-    """Solve by ADMM, with ``solver`` for its subproblems. Collective.
+) -> tuple[Outcome, Floats]:
+    """The state, and the control before it is clipped to its bounds, from guesses of both. Collective.
 
-    ADMM slows down as β⁻¹ times the fourth power of the width of the control's active set grows, and where
-    the two active sets meet. An interior point method then supplies a new start. Only ADMM's residual decides
-    on convergence.
+    ADMM begins with the penalty ρ = β, which is exact for short waves. It is slow where the control's active
+    set is much wider than β^¼, or meets the state's. The penalty is then raised on that set. If that is not
+    enough, an interior point method supplies a new start. Only ADMM's residual decides on convergence.
     """
     run = _Run(solver, system, history)
-    step = run.admm(start, unclipped, 1.0, may_suspect=True)
+    step = run.admm(Iterate(start, unclipped, 1.0))
     if not run.is_over(step):
-        step = run.admm(*run.interior_point(step), run.rtol, may_suspect=False)
-    failure = None
-    if not run.has_converged(step):
-        failure = step.failure or (
-            out_of_iterations(run.max_it, step.error, run.rtol) if run.is_over(step) else _stalled(step.error)
-        )
-    return ControlOutcome(Outcome(step.x, step.error, failure), step.unclipped, step.subproblem)
+        step = run.admm(run.interior_point(step))
+    return Outcome(step.x, step.error, run.failure(step)), step.unclipped
 
 
 class _Run:
     def __init__(self, solver: Solver, system: ControlSystem, history: History) -> None:
         self._solver, self._system, self._history = solver, system, history
-        self.rtol: float = getattr(solver, "rtol", _RTOL)
-        self.max_it: int = getattr(solver, "max_it", _MAX_IT)
+        self._rtol: float = getattr(solver, "rtol", _RTOL)
+        self._max_it: int = getattr(solver, "max_it", _MAX_IT)
         self._count, self._energy = 0, math.nan
-
-    def has_converged(self, step: AdmmStep) -> bool:
-        return step.error <= self.rtol or step.at_floor
+        self._has_tried_extremes = False
 
     def is_over(self, step: AdmmStep) -> bool:
-        return self.has_converged(step) or self._count >= self.max_it
+        return self._has_converged(step) or self._count >= self._max_it
 
-    def admm(self, x: Floats | None, unclipped: Floats, error: float, *, may_suspect: bool) -> AdmmStep:
-        """The step with which ADMM is over, or too slow."""
-        errors: list[float] = []
-        steps = admm_steps(self._solver, self._system, x, unclipped, error, self._history)
+    def failure(self, last: AdmmStep) -> str | None:
+        if self._has_converged(last):
+            return None
+        if self._count >= self._max_it:
+            return out_of_iterations(self._max_it, last.error, self._rtol)
+        return last.failure or (
+            f"The optimality conditions hold only to {last.error:.1e}, and the iteration has stalled. The "
+            "bounds on state and control may be almost infeasible: widen one, or raise beta or rtol."
+        )
+
+    def admm(self, start: Iterate) -> AdmmStep:
+        """The step with which ADMM is over, or hopeless."""
+        penalties, residuals = np.ones(len(start.unclipped)), []
         while True:
-            step = next(steps)
-            self._record(step.x, step.energy, step.error)
-            errors.append(min([step.error, *errors[-1:]]))
-            if may_suspect and not self.has_converged(step) and _is_slow(errors, _SUSPICIOUS):
-                may_suspect = False
-                with self._history.timing("feasibility"):
-                    Feasibility(self._system, step.x).check_extreme_controls()
-            if self.is_over(step) or step.failure or _is_slow(errors, _TOO_SLOW):
-                return step
+            chosen_at = len(residuals)
+            for step in admm_steps(self._solver, self._system, penalties, start, self._history):
+                self._record(step.x, step.energy, step.error)
+                residuals.append(min([step.residual, *residuals[-1:]]))
+                is_hopeless = _is_slow(residuals, _HOPELESS) or len(residuals) >= _MOST_STEPS
+                if self.is_over(step) or step.failure or is_hopeless:
+                    return step
+                if _is_slow(residuals[chosen_at:], _SLOW):
+                    break
+            if step.residual > _RECONCILED:
+                self._try_extreme_controls(step.x)
+            penalties, start = self._penalties(step), Iterate(step.x, step.unclipped, step.residual)
 
-    def interior_point(self, start: AdmmStep) -> tuple[Floats, Floats]:
-        """The state and the unclipped control of its best iterate."""
-        system, beta = self._system, self._system.hessian.beta
+    def interior_point(self, start: AdmmStep) -> Iterate:
+        """Its best iterate."""
+        system, beta = self._system, self._system.beta
+        self._try_extreme_controls(start.x)
         feasibility = Feasibility(system, start.x)
-        best, errors = (start.x, start.unclipped), [math.inf]
+        best, errors = Iterate(start.x, start.unclipped, start.residual), [math.inf]
         with (
             self._history.timing("interior point"),
             closing(interior_steps(system, start.x, beta * start.unclipped)) as steps,
         ):
-            for _, step in zip(
-                range(min(_MOST_INTERIOR_STEPS, self.max_it - self._count - 1)), steps, strict=False
-            ):
+            for step in islice(steps, self._max_it - self._count - 1):
                 feasibility.check(step.p_direction)
-                size = math.sqrt(beta) * system.control_norm(step.u)
-                self._record(
-                    step.x,
-                    system.objective(step.x, step.u),
-                    step.error / max(size, step.error, np.finfo(float).tiny),
-                )
+                size = math.sqrt(beta) * max(system.control_norm(step.u), system.negligible_control(step.x))
+                self._record(step.x, system.objective(step.x, step.u), step.error / size)
                 if step.error < errors[-1]:
-                    best = step.x, step.p / beta
+                    best = Iterate(step.x, step.p / beta, min(step.error / size, self._rtol) / 10)
                 errors.append(min(errors[-1], step.error))
-                if step.error <= max(self.rtol * size, system.rounding_floor(step.x)):
+                if step.error <= max(self._rtol * size, system.rounding_floor(step.x)):
                     break
                 if _is_slow(errors, _INTERIOR_PATIENCE, 2):
                     break
         return best
+
+    def _has_converged(self, step: AdmmStep) -> bool:
+        return step.error <= self._rtol or step.at_floor
+
+    def _penalties(self, step: AdmmStep) -> Floats:
+        system = self._system
+        _, elsewhere, in_contact = next(row for row in _PENALTIES if step.residual <= row[0])
+        contact = (step.x == system.lower) | (step.x == system.upper)
+        contact |= multiply(system.hessian.factors.equation, 1.0 * contact) != 0
+        active = system.clip_control(step.unclipped) != step.unclipped
+        return np.where(active, np.where(contact, in_contact, elsewhere), 1.0)
+
+    def _try_extreme_controls(self, x: Floats) -> None:
+        system = self._system
+        if not self._has_tried_extremes and anywhere(system.comm, np.isfinite([system.lower, system.upper])):
+            self._has_tried_extremes = True
+            with self._history.timing("feasibility"):
+                Feasibility(system, x).check_extreme_controls()
 
     def _record(self, x: Floats, energy: float, error: float) -> None:
         self._history.record(x, self._energy - energy if self._count else 0.0, error)
@@ -115,11 +132,4 @@ class _Run:
 
 
 def _is_slow(errors: list[float], steps: int, reduction: float = 10) -> bool:
-    return len(errors) > steps and not reduction * errors[-1] <= errors[-1 - steps]
-
-
-def _stalled(error: float) -> str:
-    return (
-        f"The optimality conditions hold only to {error:.1e}, and the iteration has stalled. The bounds on "
-        "the state and on the control may be almost infeasible: widen one, raise beta, or raise rtol."
-    )
+    return len(errors) > steps and not reduction * errors[-1] < errors[-1 - steps]

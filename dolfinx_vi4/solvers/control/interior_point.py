@@ -22,7 +22,7 @@ from scipy import sparse
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.products import local_rows, multiply
 from dolfinx_vi4.solvers.control.factorisation import Factorisation
-from dolfinx_vi4.system.control_system import ControlSystem, diagonal_of
+from dolfinx_vi4.system.control_system import ControlSystem
 
 _TO_BOUNDARY = 0.995
 _REGULARISATION = 1e-10
@@ -72,7 +72,7 @@ class _PredictorCorrector:
     def __init__(self, system: ControlSystem, matrix: PETSc.Mat, factors: Factorisation) -> None:
         self._system, self._matrix, self._factors = system, matrix, factors
         self._equation, self._tracking, self._areas = system.hessian.factors
-        self._beta = system.hessian.beta
+        self._beta = system.beta
         self._lower = np.concatenate([system.lower, system.control_lower])
         self._upper = np.concatenate([system.upper, system.control_upper])
         self._fixed = self._lower == self._upper
@@ -86,7 +86,7 @@ class _PredictorCorrector:
         # Barriers are weighted as in an integral, so the path does not depend on the mesh.
         self._weights = np.tile(self._areas, 2)[self._places]
         self._total_weight = max(system.comm.allreduce(self._weights.sum()), np.finfo(float).tiny)
-        self._mass, stiffness = diagonal_of(self._tracking), system.hessian.stiffness
+        self._mass, stiffness = system.hessian.mass, system.hessian.stiffness
         self._diagonal = np.concatenate([system.hessian.diagonal, self._beta * self._areas])
         area, mass, stiff, count = system.comm.allreduce(
             np.array([self._areas.sum(), self._mass.sum(), stiffness.sum(), len(stiffness)])

@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.solvers.control.factorisation import Factorisation
-from dolfinx_vi4.system.control_system import ControlMatrices
+from dolfinx_vi4.system.control_hessian import ControlMatrices
 
 _INVERSE_ITERATIONS = 6
 # Linear elements miss an eigenvalue λ of −Δ by about λ²h²/8. This allows twice that.
