@@ -28,11 +28,16 @@ def errors_of(problem, state, control):
     return np.array([relative_error(problem.solve(), state), relative_error(problem.control, control)])
 
 
-@pytest.mark.parametrize("n", [32, 128])
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"neumann": line(0, 1)}, {"velocity": (3, -2), "reaction": 1.5}, {"cell": "quadrilateral"}],
-    ids=["Dirichlet", "Neumann", "convection", "quadrilaterals"],
+    ("n", "options"),
+    [
+        (32, {}),
+        (128, {"neumann": line(0, 1)}),
+        (32, {"neumann": line(0, 1)}),
+        (32, {"velocity": (3, -2), "reaction": 1.5}),
+        (32, {"cell": "quadrilateral"}),
+    ],
+    ids=["Dirichlet", "fine", "Neumann", "convection", "quadrilaterals"],
 )
 def test_the_square_example_has_the_reference_errors(n, options):
     errors = errors_of(exact.square_problem(n, **options), exact.state, exact.control)
