@@ -9,7 +9,8 @@ from scipy import sparse
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, perturbed_square, square
-from dolfinx_vi4.assembly import bilinear_form
+from dolfinx_vi4.assembly import bilinear_form, edge_matrices, reference_tensors
+from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.parallel.products import local_rows, multiply
 from problem_cases import curved_disc, grid, line
 
@@ -161,6 +162,32 @@ def test_hermite_elements(element):
     problem = vi4.PlateProblem(domain, supports=SUPPORTS[:2], poisson=0.3, element=element)
     # Argyris's functions for second derivatives have a million times less energy than the carrier's.
     check_against_dolfinx(problem, 1e-9 if isinstance(element, vi4.Argyris) else 1e-11)
+
+
+@pytest.mark.parallel
+@pytest.mark.usefixtures("no_compiler")
+def test_batches_fit_together(monkeypatch):
+    monkeypatch.setattr(reference_tensors, "_FACTORS_AT_ONCE", 200)
+    monkeypatch.setattr(edge_matrices, "_EDGES_AT_ONCE", 7)
+    check_against_dolfinx(vi4.PlateProblem(random_triangles(0), supports=SUPPORTS))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("enforce", ["vertices", "everywhere"])
+@pytest.mark.usefixtures("no_compiler")
+def test_unknowns_that_are_not_nodal_values(enforce):
+    supports = [*SUPPORTS, vi4.PointSupport((0.7, 0.8), value=0.3)]
+    check_against_dolfinx(vi4.PlateProblem(random_triangles(1), supports=supports, enforce=enforce))
+
+
+@pytest.mark.parallel
+@pytest.mark.usefixtures("no_compiler")
+def test_a_plain_plate_compiles_no_form_and_makes_no_petsc_matrix(monkeypatch):
+    monkeypatch.delattr(fem, "form")
+    monkeypatch.delattr(GlobalRows, "to_petsc")
+    problem = vi4.PlateProblem(square(32), 1)
+    problem.solve()
+    assert vi4.evaluate(problem.u, [(0.5, 0.5)]) == pytest.approx(0.00126532, rel=0.02)
 
 
 @pytest.mark.key

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from ufl.classes import ScalarValue, Zero
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.model.bending import Coefficient
+from dolfinx_vi4.model.bending import Bending, Coefficient, IsotropicBending, turned
 
 
 def is_cell_polynomial(coefficient: Coefficient, mesh: Mesh) -> bool:
@@ -43,3 +43,29 @@ class CellPolynomial:
             return self._values[cells, 0] if self._values.ndim else self._values
         values = self._values[cells] @ self._element.tabulate(0, points.reshape(-1, 2))[0, ..., 0].T
         return values.reshape(len(cells), *points.shape[:2])[np.arange(len(cells)), frames].T
+
+
+class BendingValues:
+    """A bending law's present values. Symmetric tensors are triples (xx, yy, xy).
+
+    Attributes:
+        degree: The law's polynomial degree on this rank's cells.
+    """
+
+    def __init__(self, bending: Bending) -> None:
+        self._bending = bending
+        self._coefficients = [CellPolynomial(each) for each in bending.coefficients]
+        degrees = [each.degree for each in self._coefficients]
+        self.is_isotropic = isinstance(bending, IsotropicBending)
+        self.degree = sum(degrees) if self.is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
+
+    def moduli(self, points: Floats, cells: Ints, frames: Ints | int = 0) -> tuple[Floats, ...]:
+        return self._bending.moduli(*(each.at(points, cells, frames) for each in self._coefficients))
+
+    def products(self, moduli: tuple[Floats, ...], left: Floats, right: Floats) -> Floats:
+        """κ:Cκ' (a, b, point, cell) for the tensors κ of ``left`` (3, a, cell) and κ' of ``right``."""
+        d11, d22, d12, d66, *angle = moduli
+        left, right = left[:, :, None, None], right[:, :, None]
+        k11, k22, k12 = left if self.is_isotropic else turned(*left, *angle)
+        r11, r22, r12 = right if self.is_isotropic else turned(*right, *angle)
+        return (d11 * k11 + d12 * k22) * r11 + (d12 * k11 + d22 * k22) * r22 + 4 * d66 * k12 * r12

@@ -127,7 +127,7 @@ class OrthotropicBending(Bending):
         return max(rigidities) + 2 * max(cosine, sine)
 
 
-def turned[T: Expr | Floats](xx: T, yy: T, xy: T, cosine: T, sine: T) -> tuple[T, T, T]:
+def turned[T: (Expr, Floats)](xx: T, yy: T, xy: T, cosine: T, sine: T) -> tuple[T, T, T]:
     """A symmetric tensor's components 11, 22 and 12 in axes that are turned by θ, from cos 2θ and sin 2θ."""
     mean, half_difference = (xx + yy) / 2, (xx - yy) / 2
     deviation = cosine * half_difference + sine * xy
