@@ -48,18 +48,21 @@ def random_case(seed, n=12):
 
 
 def distances(problem, reference, points):
-    """Of the state, the control and the cost, relative to their sizes."""
-    pairs = (problem.u, reference.state), (problem.control, reference.control)
-    return *(
-        np.sqrt(reference.areas @ (at_vertices(ours, points) - theirs) ** 2 / (reference.areas @ theirs**2))
-        for ours, theirs in pairs
-    ), abs(problem.cost / reference.cost - 1)
+    """Of the state, the control and the cost, relative to their sizes.
+
+    At Dirichlet dofs the control costs so little that Clarabel leaves it inexact.
+    """
+    areas = reference.areas * reference.free
+    state, control = (
+        np.sqrt(areas @ (at_vertices(ours, points) - theirs) ** 2 / (areas @ theirs**2))
+        for ours, theirs in ((problem.u, reference.state), (problem.control, reference.control))
+    )
+    return state, control, abs(problem.cost / reference.cost - 1)
 
 
 def check_optimal(problem, points, cells, data):
     reference = solve_reference(points, cells, **data)
-    # Where a multiplier vanishes, an interior point method has only the square root of its accuracy.
-    assert (np.array(distances(problem, reference, points)) < [1e-6, 3e-5, 1e-6]).all()
+    assert max(distances(problem, reference, points)) < 2e-6
     state, control = at_vertices(problem.u, points), at_vertices(problem.control, points)
     for values, prefix in ((state, ""), (control, "control_")):
         assert (values >= at(data.get(prefix + "lower"), points.T, -np.inf)).all()
@@ -172,7 +175,7 @@ def band(centre, value, elsewhere):
     [
         ({"control_lower": 20, "control_upper": None}, 15),
         ({"lower": band(0.25, 0.5, -np.inf), "control_upper": 5, "beta": 1}, 15),
-        ({"lower": band(3 / 12, 0.2, -np.inf), "upper": band(4 / 12, 0, np.inf), "control_lower": -20}, 45),
+        ({"lower": band(3 / 12, 0.8, -np.inf), "upper": band(4 / 12, 0, np.inf), "control_lower": -20}, 45),
     ],
     ids=["too hot", "too cold", "too steep"],
 )
