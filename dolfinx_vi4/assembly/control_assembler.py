@@ -43,7 +43,7 @@ class ControlAssembler:
         self._subspace = subspace = whole.subspace
         mesh = subspace.carrier.mesh
         self._comm, self._options_prefix = mesh.comm, options_prefix
-        self._equation, self._tracking, self._beta = equation, tracking, beta
+        self._equation, self._beta = equation, beta
         self._parts = [
             Discretisation(subspace, terms, whole.near_supports)
             for terms in ([equation, equation.source], [tracking])
@@ -93,7 +93,6 @@ class ControlAssembler:
             control_upper=restrict(control_upper),
             dirichlet_control=idle,
             boundary_energy=boundary_energy,
-            constant_cost=self._tracking.constant_cost(self._subspace.carrier),
         )
 
     def forces_near_supports(self, u: Floats) -> Floats:

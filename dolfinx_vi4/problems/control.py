@@ -141,7 +141,7 @@ class ControlProblem(AdaptiveProblem):
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
         self._solved_system: ControlSystem | None = None
         self._unclipped = np.zeros(len(self._subspace.unknowns))
-        self._constant_cost = 0.0
+        self._constant_cost, self._needs_cost = 0.0, True
         if self._equation is not None:
             self._lumped_control = fem.Function(self._subspace.carrier, name="control")
         self._control_set: fem.Function | None = None
@@ -193,7 +193,7 @@ class ControlProblem(AdaptiveProblem):
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         if isinstance(system, ControlSystem):
-            self._solved_system, self._constant_cost = system, system.constant_cost
+            self._solved_system = system
             free = self._subspace.extend(system.clip_control(self._unclipped))
             _set_owned(self._lumped_control, free + system.dirichlet_control)
             if self._control_set is not None:
@@ -201,9 +201,17 @@ class ControlProblem(AdaptiveProblem):
                 _set_owned(self._control_set, self._subspace.extend(np.select(sides, [1.0, -1.0])))
             # What is then left of the residual is the force of the state's bounds.
             system = system.with_multiplier(self._unclipped - system.control(outcome.x))
-        else:
+        if self._needs_cost:
             self._constant_cost = self._tracking.constant_cost(self._subspace.carrier)
         super()._record(system, lift, outcome, history)
+
+    def _solve_quietly(self, rtol: float, start: tuple[fem.Function, Refinement] | None = None) -> None:
+        # Nobody reads the cost of these solves, and its constant takes as long to integrate as the load.
+        self._needs_cost = False
+        try:
+            super()._solve_quietly(rtol, start)
+        finally:
+            self._needs_cost = True
 
     def _adaptive_element(self) -> Element:
         return super()._adaptive_element() if self._equation is None else self._element

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -27,7 +28,6 @@ class ControlSystem(System):
         hessian: βKᵀD⁻¹K + M, with its factors. It is also the ``operator``, until ``penalised``.
         dirichlet_control: Over the owned dofs of the carrier: the control at Dirichlet dofs, else zero.
         boundary_energy: What the Dirichlet dofs add to the energy.
-        constant_cost: The cost less the energy, ½∫weight·target².
     """
 
     hessian: ControlHessian
@@ -38,7 +38,6 @@ class ControlSystem(System):
     control_upper: Floats
     dirichlet_control: Floats
     boundary_energy: float
-    constant_cost: float
 
     @property
     def areas(self) -> Floats:
@@ -64,10 +63,13 @@ class ControlSystem(System):
         tracking = self.dot(x, multiply(self.hessian.factors.tracking, x) / 2 - self.tracking_load)
         return tracking + self.beta / 2 * self.control_norm(u) ** 2 + self.boundary_energy
 
+    def typical_cost(self, x: Floats) -> float:
+        """About ∫weight·(x² + target²), the size of the terms of the cost."""
+        return self.dot(x, self.hessian.mass * x) + self._target_square
+
     def negligible_control(self, x: Floats) -> float:
-        """The norm of a control whose cost is nothing beside that of the target and of the state x."""
-        tracking = self.dot(x, self.hessian.mass * x)
-        return max(_NEGLIGIBLE * math.sqrt(abs(self.constant_cost + tracking) / self.beta), _TINY)
+        """The norm of a control whose cost is nothing beside the typical one."""
+        return max(_NEGLIGIBLE * math.sqrt(self.typical_cost(x) / self.beta), _TINY)
 
     def penalised(self, penalties: Floats, centre: Floats) -> Self:
         """With ½β Σ penalties·D·(u − centre)² added to what solvers minimise. Its ``energy`` is unchanged."""
@@ -87,3 +89,8 @@ class ControlSystem(System):
     def energy(self, x: Floats, residual: Floats) -> float:
         # Expanded about x = 0, the energy of boundary values would cancel to a part in h⁻³.
         return self.objective(x, self.control(x))
+
+    @cached_property
+    def _target_square(self) -> float:
+        mass = self.hessian.mass
+        return self.dot(self.tracking_load, self.tracking_load / np.where(mass > 0, 4 * mass, np.inf))

@@ -108,7 +108,7 @@ class _PredictorCorrector:
         sizes = np.repeat([state_size, control_size], count)
         margin = np.minimum(_FIRST_SLACK * sizes, (self._upper - self._lower) / 2)[self._places]
         slack = np.maximum(self._signs * (primal[self._places] - self._bounds), margin)
-        gap = (system.objective(x, system.control(x)) + system.constant_cost) / area
+        gap = system.typical_cost(x) / area + self._beta * control_size**2
         return _Variables(primal, p, slack, gap * self._weights / slack)
 
     def step(self, point: _Variables) -> tuple[_Variables, _Variables]:
