@@ -90,6 +90,23 @@ def test_supports_loads_a_foundation_and_a_named_result(tmp_path):
         assert legend(figure)[-1] == "on the foundation: 25% of the area"
 
 
+def test_a_slender_beam_on_a_resting_support(tmp_path):
+    """A propped cantilever puts 3/8 of its load on the prop."""
+    domain = square(8)
+    domain.geometry.x[:, 1] /= 20
+    supports = [vi4.Clamped(line(0, 0)), vi4.Resting(line(0, 1))]
+    problem = vi4.PlateProblem(domain, -160, supports=supports, element=vi4.C0IP(3), enforce="nodes")
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "a.png")
+    if figure is not None:
+        assert (figure.axes[0].get_ylabel(), figure.axes[0].get_aspect()) == ("y (stretched)", 2)
+        assert legend(figure)[:-1] == [
+            "clamped",
+            "resting",
+            "on a resting support: 9 vertices, total force 3",
+        ]
+
+
 @pytest.mark.key
 def test_an_adapted_mesh_and_a_function_of_it(tmp_path):
     coarse = vi4.PlateProblem(square(2), 1)

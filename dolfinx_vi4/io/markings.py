@@ -83,26 +83,27 @@ def supports_and_loads(problem: Problem, raster: Raster) -> list[Marking]:
     return [marking for marking in markings if len(marking.points)]
 
 
-def active_dots(
-    raster: Raster, sides: fem.Function, forces: fem.Function | None = None, of: str = ""
-) -> list[Dots]:
-    """The vertices at each bound. Collective."""
-    return [
-        dots
-        for side, (name, colour) in BOUNDS.items()
-        for dots in _dots(raster, sides, sides.x.array == side, forces, f"{of}on the {name} bound", colour)
-    ]
-
-
-def resting_dots(problem: Problem, raster: Raster) -> list[Dots]:
-    """The vertices at which ``Resting`` supports bear. Collective."""
+def contact_dots(problem: Problem, raster: Raster) -> list[Dots]:
+    """The vertices on a ``Resting`` support, and those on each obstacle. Collective."""
+    forces, sides, dots = problem.contact_force, problem.contact_set.x.array.copy(), []
     facets = [term.facets for term in problem._discretisation.terms if isinstance(term, RestingEdges)]
-    if not facets or not isinstance(problem, PlateProblem):
-        return []
-    forces = problem.support_reactions
-    bears = np.zeros(len(forces.x.array), bool)
-    bears[fem.locate_dofs_topological(forces.function_space, 1, np.concatenate(facets))] = True
-    return _dots(raster, forces, bears & (forces.x.array > 0), forces, "on a resting support", _RESTING)
+    if facets and isinstance(problem, PlateProblem):
+        rests = np.zeros(len(sides), bool)
+        rests[fem.locate_dofs_topological(forces.function_space, 1, np.concatenate(facets))] = True
+        rests &= (sides < 0) & (forces.x.array == 0)
+        dots = _dots(raster, forces, rests, problem.support_reactions, "on a resting support", _RESTING)
+        sides[rests] = 0
+    for side, (name, colour) in BOUNDS.items():
+        dots += _dots(raster, forces, sides == side, forces, f"on the {name} bound", colour)
+    return dots
+
+
+def control_dots(sides: fem.Function, raster: Raster) -> list[Dots]:
+    """The vertices at which the control is at each bound. Collective."""
+    dots = []
+    for side, (name, colour) in BOUNDS.items():
+        dots += _dots(raster, sides, sides.x.array == side, None, f"control on its {name} bound", colour)
+    return dots
 
 
 def _dots(

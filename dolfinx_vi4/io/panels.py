@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# A more slender plate is drawn wider than it is, or nothing could be seen on it.
+_MOST_SLENDER = 10
 _FOUNDATION = "#e3c99a"
 # Colours leave out this percentage of the plate at each end, if a singular peak would take most of them.
 _PEAK_PERCENT, _PEAK_SHARE = 0.2, 0.4
@@ -55,19 +57,27 @@ class Panels:
     def __init__(self, figure: "Figure", raster: Raster, outline: Floats, count: int) -> None:
         self._figure, self._legend = figure, dict[str, Any]()
         self._extent = raster.low[0], raster.high[0], raster.low[1], raster.high[1]
-        width, height = raster.high - raster.low
+        sides = raster.high - raster.low
+        width, height = drawn = np.maximum(sides, sides.max() / _MOST_SLENDER)
+        stretch = drawn / sides
+        x_label, y_label = (
+            name + " (stretched)" * bool(by > 1) for name, by in zip("xy", stretch, strict=True)
+        )
         if width > 1.7 * height:
-            rows, columns, inches = count, 1, (8.0, 0.6 + count * (0.7 + max(6.5 * height / width, 0.5)))
+            rows, columns, inches = count, 1, (8.0, 0.6 + count * (0.7 + 6.5 * height / width))
         else:
             rows, columns = (2, 2) if count == 4 else (1, count)
             inches = columns * (1.5 + 4 * max(min(width / height, 1.2), 0.3)), 0.6 + 4.6 * rows
         figure.set_size_inches(inches)
-        margin = 0.025 * max(width, height)
+        self._bar_aspect = max(20 * min(1.5 * height / width, 1), 6)
+        margin = 0.025 * drawn.max() / stretch
         x_limits, y_limits = zip(raster.low - margin, raster.high + margin, strict=True)
         self.axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
         for axes in self.axes:
             _draw_lines(axes, outline, colors="black", linewidths=0.8, capstyle="round", zorder=2)
-            axes.set(xlim=x_limits, ylim=y_limits, aspect="equal", xlabel="x", ylabel="y")
+            axes.set(
+                xlim=x_limits, ylim=y_limits, aspect=stretch[1] / stretch[0], xlabel=x_label, ylabel=y_label
+            )
             axes.spines[:].set_color("darkgrey")
 
     def draw_field(self, axes: "Axes", view: FieldView) -> None:
@@ -75,8 +85,10 @@ class Panels:
         colours: dict[str, Any] = {"vmin": low, "vmax": high}
         if is_signed := view.is_centred and min(-low, high) > 0.05 * (high - low):
             colours = {"cmap": "RdBu_r", "vmin": min(low, -high), "vmax": max(high, -low)}
-        shown = axes.imshow(view.image, extent=self._extent, origin="lower", **colours)
-        bar = self._figure.colorbar(shown, ax=axes, extend=extend)
+        shown = axes.imshow(
+            view.image, extent=self._extent, origin="lower", aspect=axes.get_aspect(), **colours
+        )
+        bar = self._figure.colorbar(shown, ax=axes, extend=extend, aspect=self._bar_aspect)
         bar.ax.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
         if is_signed and extend == "neither":
             bar.ax.set_ylim(low, high)
@@ -98,7 +110,7 @@ class Panels:
         if view.sides is not None:
             for side, (_, colour) in BOUNDS.items():
                 colours[side * view.sides > 0.5] = _tint(colour, 0.3)
-        axes.imshow(colours, extent=self._extent, origin="lower")
+        axes.imshow(colours, extent=self._extent, origin="lower", aspect=axes.get_aspect())
         if view.edges is None:
             self._draw_contours(axes, view.field, "darkgrey")
             # Dots about as wide as a cell merge into regions, and the least size keeps a lone one visible.
@@ -124,7 +136,8 @@ class Panels:
 
     def draw_legend(self) -> None:
         if self._legend:
-            columns = min(max(int(self._figure.get_figwidth() / 3.4), 1), len(self._legend))
+            inches = 0.5 + 0.055 * max(map(len, self._legend))
+            columns = min(max(int(self._figure.get_figwidth() / inches), 1), len(self._legend))
             self._figure.legend(
                 list(self._legend.values()),
                 list(self._legend),

@@ -40,7 +40,7 @@ class Raster:
         self._nodes = space.tabulate_dof_coordinates()[space.dofmap.list[: cells.size_local], :2]
         self.low, self.high = bounding_box(mesh.comm, self._nodes.reshape(-1, 2))
         sides = self.high - self.low
-        self._counts = np.maximum(np.ceil(_PIXELS * (sides / sides.max())), 32).astype(int)
+        self._counts = np.maximum(np.ceil(_PIXELS * (sides / sides.max())), 90).astype(int)
         self._pixel = sides / self._counts
         self.shape = int(self._counts[1]), int(self._counts[0])
 

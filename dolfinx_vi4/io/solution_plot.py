@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from dolfinx import fem
 
 from dolfinx_vi4.io.figures import new_figure, picture_path, write_figure
-from dolfinx_vi4.io.markings import Dots, active_dots, resting_dots, supports_and_loads
+from dolfinx_vi4.io.markings import Dots, contact_dots, control_dots, supports_and_loads
 from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
@@ -81,7 +81,7 @@ def _views(
         return SetView(title, field, dots, edges, None if edges is None else raster.image(sides))
 
     field = field_view(chosen)
-    dots = resting_dots(problem, raster) + active_dots(raster, problem.contact_set, problem.contact_force)
+    dots = contact_dots(problem, raster)
     contact = set_view(
         "Active set of the state" if "control" in results else "Contact set", field, problem.contact_set, dots
     )
@@ -92,7 +92,7 @@ def _views(
         views.append(control := field_view(results["control"]))
         if "control_set" in results:
             title, sides = results["control_set"].title, results["control_set"].function()
-            views.append(set_view(title, control, sides, active_dots(raster, sides, of="control ")))
+            views.append(set_view(title, control, sides, control_dots(sides, raster)))
     return views
 
 
@@ -119,4 +119,5 @@ def _chosen(problem: Problem, results: dict[str, Result], result: object) -> Res
         raise ValueError("result is a Function on another mesh. After adapt, take it from the new problem.")
     if result is problem.u:
         return results["u"]
-    return Result(_TITLES.get(result.name, result.name.replace("_", " ")), lambda: result)
+    words = _TITLES.get(result.name, result.name.replace("_", " "))
+    return Result(words.capitalize() if "_" in result.name and words.islower() else words, lambda: result)
