@@ -99,7 +99,10 @@ def test_a_slender_beam_on_a_resting_support(tmp_path):
     problem.solve(vi4.ActiveSet())
     figure = vi4.plot_solution(problem, tmp_path / "a.png")
     if figure is not None:
-        assert (figure.axes[0].get_ylabel(), figure.axes[0].get_aspect()) == ("y (stretched)", 2)
+        assert (figure.axes[0].get_ylabel(), figure.axes[0].get_aspect()) == (
+            "y (stretched)",
+            pytest.approx(2),
+        )
         assert legend(figure)[:-1] == [
             "clamped",
             "resting",

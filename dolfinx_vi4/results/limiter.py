@@ -20,7 +20,7 @@ _ERROR_PER_MISFIT = 3.2
 
 
 class Limiter:
-    """For the cells' own ``moment``, at the nodes of a discontinuous ``space``. Every method is collective."""
+    """The limit about each cell's own ``moment``, at the nodes of a discontinuous ``space``. Collective."""
 
     def __init__(self, moment: Expr, space: fem.FunctionSpace) -> None:
         self._mesh, element = space.mesh, space.element.basix_element
