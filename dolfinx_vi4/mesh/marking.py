@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
-from dolfinx_vi4.mesh.cells import cell_nodes, entities_of_cells, owned_cells, reference_corners
+from dolfinx_vi4.mesh.cells import cell_nodes, determinants, entities_of_cells, owned_cells, reference_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import bisect
 from dolfinx_vi4.parallel.collective import anywhere
@@ -20,10 +20,12 @@ from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 _CONCENTRATED = 0.1
 # The error near a singular vertex is taken to fall as h to this power, as at a clamped crack.
 _SINGULAR_RATE = 0.5
+# Halving the cells at a vertex adds this many times more cells, for each of them, than bisecting one does.
+_GRADING_COST = 8
 # The most times that one step bisects a cell, and halves the cells at a singular vertex.
 _MOST_CUTS, _MOST_HALVINGS = 4, 8
-# A cell must be this many rounding units of its coordinates wide to be cut.
-_SMALLEST = 256
+# A cell must be this many rounding units of its coordinates high to be cut.
+_SMALLEST = 48
 
 
 def singular_corners(mesh: Mesh, squares: Floats) -> Mask:
@@ -57,7 +59,9 @@ def refined_for(
         """Bisections and halvings that bring each cell's squared error down to 2^level."""
         with np.errstate(divide="ignore"):
             cuts = np.ceil((np.log2(squares) - level) / (rate + 1)).clip(0, _MOST_CUTS)
-            halvings = np.ceil((np.log2(patch) - level) / (2 * _SINGULAR_RATE)).clip(0, limits)
+            halvings = np.ceil((np.log2(patch / _GRADING_COST) - level) / (2 * _SINGULAR_RATE)).clip(
+                0, limits
+            )
         return np.where(is_graded, 0, cuts).astype(int), halvings.astype(int)
 
     wanted = comm.allreduce(squares.sum()) / reduction**2
@@ -67,7 +71,7 @@ def refined_for(
         cuts, halvings = plan(middle := (low + high) / 2)
         # What the limits keep this step from doing is left to the next, and not made up for elsewhere.
         after = squares * 0.5 ** (rate * cuts + 2 * _SINGULAR_RATE * halvings.max(axis=1))
-        after = np.minimum(after, 2.0 ** (middle + cuts))
+        after = np.minimum(after, 2.0 ** (middle + cuts) * np.where(is_graded, _GRADING_COST, 1))
         low, high = (middle, high) if comm.allreduce(after.sum()) <= wanted else (low, middle)
     refinement = graded(mesh, *plan(low))
     return refinement, refinement.inherit_at_corners(streaks)[owned_cells(refinement.mesh)]
@@ -96,7 +100,9 @@ def graded(mesh: Mesh, cuts: Ints, halvings: Ints | None = None) -> Refinement:
 def is_smallest(mesh: Mesh) -> Mask:
     """The owned cells that double precision does not allow to be cut."""
     nodes = cell_nodes(mesh, owned_cells(mesh))
-    return np.ptp(nodes, axis=2).max(axis=0) < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
+    sides = nodes[..., 1:3] - nodes[..., :1]
+    heights = np.abs(determinants(sides.swapaxes(1, 2))) / np.hypot(*np.ptp(nodes, axis=2))
+    return heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
 
 
 def _around(mesh: Mesh, values: Floats, operation: MPI.Op) -> Floats:

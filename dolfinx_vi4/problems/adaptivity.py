@@ -31,6 +31,8 @@ _MOST_REDUCTION, _AIM = 4.0, 0.8
 _LEAST_REDUCTION = 1.1
 # The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
 _SOLVER_SHARE = 0.03
+# From this size on, a run that cannot succeed is stopped before it reaches max_unknowns.
+_WORTH_STOPPING = 50_000
 _MOST_STEPS = 100
 
 
@@ -106,10 +108,10 @@ class _Adaptation[P: AdaptiveProblem]:
         self._prints = progress and self._comm.rank == 0
         self._clock = time.perf_counter()
         self._element = original._given_element or original._adaptive_element()
-        self._enforce = original._given_enforce or (
-            "nodes" if isinstance(self._element, C0IP) else "vertices"
-        )
+        self._enforce = original._given_enforce or "nodes"
         self._is_uniform = isinstance(self._element, BognerFoxSchmit)
+        # The power of h at which the error falls at best. For LumpedP1 it is that of the control, in L².
+        self._order = self._element._degree - 1 or 2
         self._steps: list[Step] = []
         self._streaks: Ints | None = None
 
@@ -156,7 +158,7 @@ class _Adaptation[P: AdaptiveProblem]:
         """The next problem, its refinements of the first mesh and of the last, and its expected error."""
         remaining = comparison.relative / (_AIM * self._tolerance)
         reduction = remaining ** (1 / math.ceil(math.log(remaining, _MOST_REDUCTION)))
-        rate = min(max(self._element._degree - 1, 1), 2)
+        rate = min(self._order, 2)
         while reduction >= _LEAST_REDUCTION:
             if self._is_uniform:
                 step, streaks = quarter(problem.mesh), None
@@ -171,7 +173,8 @@ class _Adaptation[P: AdaptiveProblem]:
         return None
 
     def _may_enforce_everywhere(self) -> bool:
-        return self._original._given_enforce is None and self._enforce == "nodes"
+        is_ours = self._original._given_enforce is None and self._enforce == "nodes"
+        return is_ours and isinstance(self._element, C0IP)
 
     def _why_hopeless(self, problem: P, comparison: Comparison[P]) -> str | None:
         if comparison.is_flat:
@@ -184,6 +187,13 @@ class _Adaptation[P: AdaptiveProblem]:
             return (
                 "Double precision allows no more: the cells are too small beside their coordinates or the "
                 "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
+            )
+        unknowns = self._steps[-1].unknowns
+        needed = unknowns * (comparison.relative / self._tolerance) ** (2 / self._order)
+        if unknowns >= _WORTH_STOPPING and needed > 4 * self._max_unknowns:
+            return (
+                f"This element would need at least {needed:.0e} unknowns, far beyond max_unknowns. Raise the "
+                "tolerance, or leave element out, so that adapt chooses one of high degree."
             )
         if len(self._steps) >= _MOST_STEPS:
             return f"{_MOST_STEPS} refinements have not reached it. Check that the data are not singular."
@@ -202,7 +212,7 @@ class _Adaptation[P: AdaptiveProblem]:
 
     def _finished(self, problem: P, refinement: Refinement, comparison: Comparison[P]) -> P:
         """The problem, solved to the default solver's own tolerance, so that its forces balance."""
-        problem.solve()
+        problem.solve(problem._solver())
         problem._keep(comparison)
         last = self._steps[-1]
         seconds = last.seconds + self._comm.allreduce(time.perf_counter() - self._clock, MPI.MAX)

@@ -18,12 +18,14 @@ from dolfinx_vi4.mesh.marking import graded, singular_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
 from dolfinx_vi4.model.refined_data import prolong
-from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.parallel.collective import bounding_box, dot
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in
 from dolfinx_vi4.results.missed_data import missed_data, rough_cells
+from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import Report
+from dolfinx_vi4.solvers.solver import Solver
 
 #: No relative error below this can be told from rounding.
 FINEST = 1e-8
@@ -38,6 +40,9 @@ _SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
 _ROUNDING = 1e3
 # Resolving the data may add this many cells to the richer mesh, and as many again as it had.
 _SPARE_CELLS = 20_000
+# Multigrid slows down once the smallest cell is this fraction of the largest.
+_DEEPEST_MULTIGRID = 1e-7
+_MOST_FACTORISED = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +112,16 @@ class EstimableProblem(Problem, ABC):
             initial = fem.Function(self.u.function_space)
             prolong(start[0], initial, start[1])
         with warnings.catch_warnings(action="ignore"):
-            self.solve(MultilevelSchwarz(rtol=rtol), initial=initial)
+            self.solve(self._solver(rtol), initial=initial)
+
+    def _solver(self, rtol: float = MultilevelSchwarz.rtol) -> Solver:
+        """The default solver, or a direct one if the mesh is graded too deeply for multigrid."""
+        comm, sizes = self.mesh.comm, self.mesh.h(2, owned_cells(self.mesh))
+        least, most = bounding_box(comm, sizes[:, None])
+        is_deep = least[0] < _DEEPEST_MULTIGRID * most[0]
+        if is_deep and comm.allreduce(len(self._subspace.unknowns)) <= _MOST_FACTORISED:
+            return ActiveSet()
+        return MultilevelSchwarz(rtol=rtol)
 
     def _compared(self, expected: float) -> Comparison[Self]:
         """With a richer solution, given a guess at the relative error."""
@@ -134,7 +148,8 @@ class EstimableProblem(Problem, ABC):
         while True:
             difference = rich._difference(self, refinement)
             squares = _SAFETY**2 * refinement.sum_over_children(difference.cells)
-            squares[singular_corners(self.mesh, squares).any(axis=1)] *= _AT_SINGULARITIES**2
+            if isinstance(self._element, C0IP):
+                squares[singular_corners(self.mesh, squares).any(axis=1)] *= _AT_SINGULARITIES**2
             error, norm, rounding = np.sqrt([comm.allreduce(squares.sum()), *difference[1:]])
             if is_flat := norm <= _ROUNDING * rounding:
                 norm = error / _SAFETY
