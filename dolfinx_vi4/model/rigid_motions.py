@@ -1,4 +1,4 @@
-"""Whether the supports hold every piece of a plate still."""
+"""An early check, from the geometry alone, that edge supports stop the rigid motions of a plate."""
 
 from collections.abc import Sequence
 
@@ -15,28 +15,31 @@ from dolfinx_vi4.parallel.collective import anywhere
 
 # Points that stray from a line by less than this fraction of their spread lie on it.
 _IN_LINE = 1e-6
-_FREE, _HINGED, _CLAMPED = range(3)
 
 
 def check_held(mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> None:
-    """Raise on every rank unless each piece has a clamped edge, or supported edges that are not in line."""
+    """Raise on every rank if a piece has no supported edge, or only simple supports that are in line.
+
+    What this passes and still can move is refused by the solver, which finds it from the matrix.
+    """
     boundary = boundary_facets(mesh)
-    holds = np.full(len(boundary), _FREE, np.int8)
+    has_value, has_slope = np.zeros((2, len(boundary)), bool)
     for bc in bcs:
-        holds[bc.facets] = _HINGED if bc.slope is None else _CLAMPED
-    if not anywhere(mesh.comm, boundary & (holds == _FREE)):
+        has_value[bc.facets] |= bc.value is not None
+        has_slope[bc.facets] |= bc.slope is not None
+    if not anywhere(mesh.comm, boundary & ~has_value):
         return
     count, pieces = connected_pieces(mesh)
-    holds = holds[entities_of_cells(mesh, 1)[owned_cells(mesh)]]
-    clamped = mesh.comm.allreduce(np.bincount(pieces[(holds == _CLAMPED).any(axis=1)], minlength=count))
+    edges = entities_of_cells(mesh, 1)[owned_cells(mesh)]
+    slopes = mesh.comm.allreduce(np.bincount(pieces[has_slope[edges].any(axis=1)], minlength=count))
     hinges = []
     for edge, points in enumerate(along_edges(mesh, np.array([0, 0.5, 1]))):
-        cells = np.flatnonzero((holds[:, edge] == _HINGED) & (clamped[pieces] == 0))
+        cells = np.flatnonzero(has_value[edges[:, edge]])
         hinges.append([np.repeat(pieces[cells], len(points)), *positions(mesh, points, cells).reshape(2, -1)])
     gathered = np.hstack(mesh.comm.allgather(np.hstack(hinges)))
-    for piece in np.flatnonzero(clamped == 0):
+    for piece in range(count):
         points = gathered[1:, gathered[0] == piece].T
-        if not len(points) or _in_line(points):
+        if not len(points) or (not slopes[piece] and _in_line(points)):
             raise ValueError(_complaint(mesh, np.flatnonzero(pieces == piece), count, len(points) > 0))
 
 
@@ -52,6 +55,6 @@ def _complaint(mesh: Mesh, cells: Ints, count: int, hinged: bool) -> str:
     how = "it can turn about its one straight support" if hinged else "nothing holds it"
     merge = "" if count == 1 else " If the pieces should be joined, merge their nodes."
     return (
-        f"supports leave {what} a rigid motion: {how}. Clamp an edge, or support edges that are not in "
-        f"line. Obstacles do not count as supports.{merge}"
+        f"supports leave {what} a rigid motion: {how}. Clamp an edge, support edges that are not in "
+        f"line, or let it rest on an obstacle or a foundation.{merge}"
     )

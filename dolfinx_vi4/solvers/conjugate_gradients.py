@@ -67,6 +67,10 @@ class ConjugateGradients:
         self.gains.append(alpha * rz)
         return True
 
+    def residual_reduction(self) -> float:
+        """The preconditioned norm of the residual before the last step, over that of the first."""
+        return math.sqrt(self._rz[-1] / self._rz[0])
+
     def smallest_ritz_value(self) -> float:
         """The smallest eigenvalue of M⁻¹A, from above, by the Lanczos matrix of the steps so far."""
         rz, inverses = np.array(self._rz), 1 / np.array(self._alphas)

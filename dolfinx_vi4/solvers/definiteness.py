@@ -1,4 +1,4 @@
-"""Testing a matrix that theory does not vouch for.
+"""Tests of a matrix that no theory shows to be symmetric and semidefinite.
 
 A solver's own check is not enough: it sees negative curvature only if the load excites it, and only among
 the unknowns that the obstacle leaves free. A random load with no obstacle excites everything.
@@ -10,6 +10,7 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.active_set import ActiveSet
+from dolfinx_vi4.solvers.free_motions import anchors
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
@@ -20,7 +21,7 @@ _UNSYMMETRIC = 1e-7
 # Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
 _FACTORISED = 20_000
 _CERTAINTY = 1e-2
-_MOST_ROUNDS = 30
+_MAX_ITERATIONS = 30
 
 
 def check_symmetric(operator: Operator) -> None:
@@ -36,23 +37,23 @@ def check_symmetric(operator: Operator) -> None:
 
 
 def check_definite(operator: Operator) -> None:
-    """Raise ``IndefiniteError`` on every rank if the matrix has a direction of no or negative energy."""
+    """Raise ``IndefiniteError`` on every rank if any direction but a rigid motion has no positive energy."""
     load = np.sqrt(operator.diagonal) * _noise(operator)
-    free = np.full(len(load), np.inf)
+    free = np.where(anchors(operator), 0.0, np.inf)
     system = System(operator, load, -free, free, 0.0, np.zeros(len(load)), 0.0)
     comm, size = operator.comm, operator.matrix.getSize()[0]
     outcome = None
     if size > _FACTORISED:
         # Conjugate gradients cannot reduce a part of negative energy without meeting it, and a single mode
         # is at least about 1/size of this solution.
-        solver = MultilevelSchwarz(rtol=_CERTAINTY / size, max_it=_MOST_ROUNDS)
+        solver = MultilevelSchwarz(rtol=_CERTAINTY / size, max_it=_MAX_ITERATIONS)
         outcome = solver._minimise(system, None, History(comm))
     if outcome is None or outcome.failure:
         outcome = ActiveSet()._minimise(system, None, History(comm))
     # The solve was a step of inverse iteration, so has brought out the softest direction.
     x = outcome.x
     noise = comm.allreduce(operator.energy_noise(x).sum()) + system.rounding_floor(x) ** 2
-    if size and not operator.norm_squared(x) > noise:
+    if anywhere(comm, x) and not operator.norm_squared(x) > noise:
         raise IndefiniteError
 
 

@@ -40,20 +40,20 @@ class TruncatedFactor:
         self._ksp = self._new_solver()
         # An active set could hide a direction of negative energy, so look at the whole matrix first.
         try:
-            self._truncate(np.zeros(len(operator.unknowns), bool))
+            self._truncate(np.zeros(len(operator.unknowns), bool), np.zeros(len(operator.unknowns)))
             self._precondition(np.zeros(len(operator.unknowns)))
         except Exception:
             self.destroy()
             raise
 
-    def solve(self, active: Mask, residual: Floats) -> Floats:
-        """The step that is zero where ``active`` and clears the residual elsewhere, to six digits."""
+    def solve(self, active: Mask, springs: Floats, residual: Floats) -> Floats:
+        """The step that is zero where ``active`` and clears the residual of A + diag(springs) elsewhere."""
         operator = self._operator
-        if anywhere(operator.comm, active != self._active):
-            self._truncate(active)
+        if anywhere(operator.comm, (active != self._active) | (springs != self._springs)):
+            self._truncate(active, springs)
         cg = ConjugateGradients(
             operator.comm,
-            lambda x: np.where(active, 0.0, -operator.residual(np.zeros(len(x)), x)),
+            lambda x: np.where(active, 0.0, -operator.residual(-springs * x, x)),
             self._precondition,
             np.where(active, 0.0, residual),
         )
@@ -87,9 +87,11 @@ class TruncatedFactor:
             )
         return np.where(self._active, 0.0, self._solution.array_r)
 
-    def _truncate(self, active: Mask) -> None:
-        self._active = active.copy()
+    def _truncate(self, active: Mask, springs: Floats) -> None:
+        self._active, self._springs = active.copy(), springs
         self._operator.matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._load.array_w[:] = springs
+        self._matrix.setDiagonal(self._load, PETSc.InsertMode.ADD_VALUES)
         rows = np.flatnonzero(active) + self._matrix.getOwnershipRange()[0]
         typical = self._operator.comm.allreduce(self._operator.diagonal.max(initial=0.0), MPI.MAX)
         self._matrix.zeroRowsColumns(rows.astype(PETSc.IntType), typical)

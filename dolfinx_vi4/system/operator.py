@@ -20,6 +20,7 @@ import numpy as np
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.system.free_body import FreeBody
 from dolfinx_vi4.system.unknowns import Unknowns
 
 # The stored diagonal is raised by this fraction, so that rounding in a factorisation leaves it definite.
@@ -58,6 +59,7 @@ class Operator:
     Attributes:
         matrix, rows, diagonal: The stored matrix. It is at least A.
         excess: The stored diagonal less that of A.
+        free_bodies: The null space of A, once it has been looked for.
     """
 
     def __init__(
@@ -71,6 +73,7 @@ class Operator:
         self._matrix = None if isinstance(matrix, GlobalRows) else matrix
         self.unknowns = unknowns
         self.options_prefix = options_prefix
+        self.free_bodies: list[FreeBody] | None = None
         self._workspace: tuple[Hashable, Workspace] | None = None
         self.diagonal = _diagonal_of(matrix)
         self.rows = OwnedRows(matrix)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.system.operator import Operator
 
@@ -32,14 +32,14 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Minimise F(x) = ½xᵀAx − loadᵀx + F(0) over lower ≤ x ≤ upper.
+    """Minimise F(x) = ½xᵀAx − loadᵀx + energy_at_zero + the springs' energy, over lower ≤ x ≤ upper.
 
     The unknowns x stand for the function u = T x + g, where g carries the supports' values. Arrays hold
-    owned entries, and every method but ``clip`` and ``pressing`` is collective.
+    owned entries, and methods that give a number or a residual are collective.
 
     Attributes:
         lower, upper: Infinite where there is no bound.
-        energy_at_zero: F_h(g).
+        energy_at_zero: F_h(g), without the springs.
         lift_coupling: TᵀA_carrier g.
         lift_square: a_h(g, g).
     """
@@ -64,37 +64,58 @@ class System:
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def residual(self, x: Floats) -> Floats:
-        """load − A x, which is −∇F(x), free of cancellation error."""
-        return self.operator.residual(self.load, x)
+        """−∇F(x), free of cancellation error. Without springs it is load − A x."""
+        load = self.load if self.springs is None else self.load + self.spring_forces(x)
+        return self.operator.residual(load, x)
 
     def point(self, x: Floats) -> Point:
         return Point(x, self.residual(x))
 
-    def energy(self, x: Floats, residual: Floats) -> float:
-        """F(x)."""
-        return self.energy_at_zero - 0.5 * self.dot(x, self.load + residual)
+    def compressed(self, x: Floats) -> Mask:
+        """Where a spring touches the plate."""
+        if self.springs is None:
+            return np.zeros(len(x), bool)
+        return (x <= self.springs.level) & (self.springs.stiffness > 0)
+
+    def spring_stiffness(self, x: Floats) -> Floats:
+        """What the springs add to the diagonal of the Hessian at x."""
+        return np.zeros(len(x)) if self.springs is None else self.springs.stiffness * self.compressed(x)
+
+    def spring_forces(self, x: Floats) -> Floats:
+        if self.springs is None:
+            return np.zeros(len(x))
+        return self.springs.stiffness * np.maximum(self.springs.level - x, 0.0)
 
     def spring_energy(self, x: Floats) -> float:
-        if self.springs is None:
-            return 0.0
-        compression = np.maximum(self.springs.level - x, 0.0)
-        return 0.5 * self.dot(self.springs.stiffness * compression, compression)
+        return 0.0 if self.springs is None else 0.5 * self.dot(self.spring_forces(x), self.springs.level - x)
+
+    def energy(self, x: Floats, residual: Floats) -> float:
+        """F(x)."""
+        return self.energy_at_zero - 0.5 * (self.dot(x, self.load + residual) - self._springs_at_level(x))
 
     def decrease(self, step: Floats, residual_before: Floats, residual_after: Floats) -> float:
-        """F(x) − F(x + step), accurate relative to the step where a difference of energies is not."""
+        """F(x) − F(x + step) if no spring switches. Unlike a difference of energies, it keeps its digits."""
         return 0.5 * self.dot(step, residual_before + residual_after)
 
     def decrease_between(self, before: Point, after: Point) -> float:
         """F(before) − F(after)."""
-        return self.decrease(after.x - before.x, before.residual, after.residual)
+        decrease = self.decrease(after.x - before.x, before.residual, after.residual)
+        if self.springs is None:
+            return decrease
+        # The trapezoidal rule is exact but for springs that touch at one end of the step only.
+        stiffness, level = self.springs
+        gaps_before, gaps_after = before.x - level, after.x - level
+        switched = np.minimum(gaps_before * gaps_after, 0.0)
+        return decrease + 0.5 * self.dot(stiffness * switched, np.sign(gaps_after))
 
     def rounding_floor(self, x: Floats) -> float:
         """The smallest error near x, in the energy norm, that double precision can tell from none."""
         return _FLOOR_MULTIPLE * EPSILON * math.sqrt(self.dot(self.operator.diagonal * x, x))
 
     def size(self, x: Floats, residual: Floats) -> float:
-        """a_h(u, u)^½, or the rounding floor if that is larger."""
+        """a_h(u, u)^½ with the springs' share, or the rounding floor if that is larger."""
         square = self.dot(x, self.load - residual + 2 * self.lift_coupling) + self.lift_square
+        square += self._springs_at_level(x)
         return max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
 
     def relative(self, error: float, x: Floats, residual: Floats) -> float:
@@ -102,15 +123,25 @@ class System:
         size = self.size(x, residual)
         return error / size if size > 0 else math.inf if error > 0 else 0.0
 
-    def active_set(self, point: Point) -> Mask:
+    def active_sides(self, point: Point, margin: Floats | float = 0.0) -> Ints:
+        """The active set: +1 or −1 where relaxing an unknown alone would reach its upper or lower bound.
+
+        At the solution this is the contact set. Unlike ``x == bound`` it also suits iterates that pass the
+        obstacle, or approach it without ever touching. The bound must be passed by ``margin``.
+        """
         x, residual = point
-        return ((x == self.upper) & (residual >= 0)) | ((x == self.lower) & (residual <= 0))
+        relaxation = residual / self.operator.diagonal
+        above, below = relaxation - margin >= self.upper - x, relaxation + margin <= self.lower - x
+        is_fixed = self.lower == self.upper
+        return (above | (is_fixed & ~below)).view(np.int8) - (below & ~above).view(np.int8)
+
+    def active_on_bounds(self, point: Point) -> Mask:
+        """The part of the active set that is on its bound already."""
+        sides = self.active_sides(point)
+        return ((sides > 0) & (point.x == self.upper)) | ((sides < 0) & (point.x == self.lower))
 
     def pressing(self, x: Floats, residual: Floats) -> Mask:
-        """Where the residual pushes an unknown on to a bound: relaxing it alone would reach or pass one.
+        return self.active_sides(Point(x, residual)) != 0
 
-        At the solution this is the contact set. Unlike ``x == bound`` it also holds for iterates that
-        approach the obstacle without ever touching it.
-        """
-        push = residual / self.operator.diagonal
-        return (push >= self.upper - x) | (push <= self.lower - x)
+    def _springs_at_level(self, x: Floats) -> float:
+        return 0.0 if self.springs is None else self.dot(self.spring_forces(x), self.springs.level)

@@ -22,14 +22,19 @@ class NewtonStep(NamedTuple):
 
 
 class TruncatedProblem:
-    """A x = residual, with x zero on the hierarchy's active set. Every method is collective.
+    """(A + diag(springs)) x = residual, with x = 0 on the hierarchy's active set. Collective.
 
     Args:
         least_eigenvalue: What is known so far of the smallest eigenvalue of the preconditioned operator.
     """
 
     def __init__(
-        self, operator: Operator, hierarchy: Hierarchy, residual: Floats, least_eigenvalue: float
+        self,
+        operator: Operator,
+        springs: Floats | None,
+        hierarchy: Hierarchy,
+        residual: Floats,
+        least_eigenvalue: float,
     ) -> None:
         self.least_eigenvalue = least_eigenvalue
         active = hierarchy.active[hierarchy.active < len(residual)]
@@ -38,14 +43,16 @@ class TruncatedProblem:
             vector[active] = 0
             return vector
 
+        def apply(x: Floats) -> Floats:
+            product = operator.apply(x)
+            return truncated(product if springs is None else product + springs * x)
+
         def cycle(right_side: Floats) -> Floats:
             padded = hierarchy.smoothers[0].zeros()
             padded[: len(right_side)] = right_side
             return hierarchy.cycle(0, padded)[: len(right_side)]
 
-        self._cg = ConjugateGradients(
-            operator.comm, lambda x: truncated(operator.apply(x)), cycle, truncated(residual.copy())
-        )
+        self._cg = ConjugateGradients(operator.comm, apply, cycle, truncated(residual.copy()))
 
     def advance(self, reduction: float, tolerance: float, floor: float) -> NewtonStep:
         """Go on until the error is about ``reduction`` times this step, or surely within ``tolerance``.

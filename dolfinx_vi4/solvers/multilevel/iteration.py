@@ -3,8 +3,11 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.solvers.free_motions import rigid_start, settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, TruncatedProblem
@@ -26,6 +29,16 @@ class Levels:
         self.hierarchy = Hierarchy(operator)
         self.local_solves = LocalSolves(operator, local_solver)
         self.least_eigenvalue = 1.0
+        self._comm = operator.comm
+        self._in_hierarchy = self._in_local_solves = np.zeros(len(operator.diagonal))
+
+    def set_springs(self, compressed: Floats, bonded: Floats) -> None:
+        """Let the hierarchy and the local solves have these diagonals on top of the matrix. Collective."""
+        if anywhere(self._comm, compressed != self._in_hierarchy):
+            self.hierarchy.add_diagonal(compressed - self._in_hierarchy)
+        if anywhere(self._comm, bonded != self._in_local_solves):
+            self.local_solves.add_diagonal(bonded - self._in_local_solves)
+        self._in_hierarchy, self._in_local_solves = compressed, bonded
 
     def destroy(self) -> None:
         self.hierarchy.destroy()
@@ -57,6 +70,10 @@ class NewtonIteration:
 
     def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
         self._system, self._levels, self._history, self._rtol = system, levels, history, rtol
+        # With every spring bonded, a local problem lies above the true energy, and so lowers it.
+        self._bonded = (
+            np.zeros(len(system.load)) if system.springs is None else system.springs.stiffness.copy()
+        )
         # While the active set stays the same, conjugate gradients go on and keep what they have learnt.
         self._paused: tuple[Point, TruncatedProblem] | None = None
 
@@ -66,7 +83,8 @@ class NewtonIteration:
 
     def nested_start(self) -> Point:
         with self._history.timing("start"):
-            x = nested_start(self._levels.hierarchy, self._system)
+            self._levels.set_springs(np.zeros(len(self._bonded)), self._bonded)
+            x = nested_start(self._levels.hierarchy, self._system, rigid_start(self._system))
         return self.point(self._system.clip(x))
 
     def tolerance(self, point: Point) -> float:
@@ -80,11 +98,14 @@ class NewtonIteration:
         A Newton step of more than the relative size ``longest`` is not tried.
         """
         system = self._system
-        active, floor = system.active_set(start), system.rounding_floor(start.x)
+        x, active, pins = settled(system, start.x, system.active_on_bounds(start))
+        if x is not start.x:
+            start = self.point(x)
+        floor = system.rounding_floor(start.x)
         if self._paused is not None and self._paused[0] is start:
             linear, reduction = self._paused[1], tuning.SETTLED_REDUCTION
         else:
-            linear, reduction = self._linearised(start, active), tuning.REDUCTION
+            linear, reduction = self._linearised(start, active | pins), tuning.REDUCTION
         self._paused = None
         tolerance = self.tolerance(start)
         step = self._advance(linear, reduction, tolerance, floor)
@@ -94,14 +115,18 @@ class NewtonIteration:
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
         if system.relative(step.norm, *start) > longest:
             return Progress(start, step.norm, step.norm, False)
+        longest_descent = self._descent_length(start, step)
         for halvings in range(tuning.MAX_HALVINGS):
-            length = 0.5**halvings
+            length = min(0.5, longest_descent) * 0.5 ** (halvings - 1) if halvings else 1.0
             trial = (
-                start.x + length * step.x if halvings else self._enlarged(start, target, active, step.norm)
+                start.x + length * step.x
+                if halvings
+                else self._enlarged(start, target, active | pins, step.norm)
             )
             point = self._relaxed(trial, length * step.norm)
             if (decrease := system.decrease_between(start, point)) > 0:
-                changed = (point.x != target) | (system.active_set(point) != active)
+                changed = (point.x != target) | (system.active_on_bounds(point) != active)
+                changed |= system.compressed(point.x) != system.compressed(start.x)
                 size = max(step.norm, math.sqrt(2 * decrease))
                 if anywhere(system.comm, changed):
                     return Progress(point, size, step.error, False)
@@ -112,12 +137,31 @@ class NewtonIteration:
                 return Progress(point, size, max(step.error, tuning.DRIFT_MARGIN * drift), True)
         return Progress(start, step.norm, step.error, False)
 
+    def _descent_length(self, start: Point, step: NewtonStep) -> float:
+        """Within a factor 2, the length at which springs that the step newly compresses stop its descent."""
+        system, length = self._system, 1.0
+        if system.springs is not None:
+            new = np.flatnonzero(system.compressed(start.x + step.x) & ~system.compressed(start.x))
+            stiffness, gaps, falls = (
+                system.springs.stiffness[new],
+                (start.x - system.springs.level)[new],
+                -step.x[new],
+            )
+            while system.dot(stiffness * np.maximum(length / 2 * falls - gaps, 0.0), falls) > step.norm**2:
+                length /= 2
+        return length
+
     def _linearised(self, point: Point, active: Mask) -> TruncatedProblem:
-        levels = self._levels
+        levels, springs = self._levels, self._system.spring_stiffness(point.x)
         with self._history.timing("galerkin"):
             levels.hierarchy.truncate(active)
+            levels.set_springs(springs, self._bonded)
         return TruncatedProblem(
-            self._system.operator, levels.hierarchy, point.residual, levels.least_eigenvalue
+            self._system.operator,
+            None if self._system.springs is None else springs,
+            levels.hierarchy,
+            point.residual,
+            levels.least_eigenvalue,
         )
 
     def _advance(
@@ -156,4 +200,7 @@ class NewtonIteration:
     def _moved(self, start: Point, x: Floats) -> Point:
         """A short move needs no compensated residual."""
         with self._history.timing("residual"):
-            return Point(x, start.residual - self._system.operator.apply(x - start.x))
+            system, residual = self._system, start.residual - self._system.operator.apply(x - start.x)
+            if system.springs is not None:
+                residual += system.spring_forces(x) - system.spring_forces(start.x)
+            return Point(x, residual)

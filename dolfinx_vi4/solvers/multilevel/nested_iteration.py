@@ -19,31 +19,42 @@ from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
 
+# A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
+_FREE_FALL = 1e-3
 
-def nested_start(hierarchy: Hierarchy, system: System) -> Floats:
-    """A smooth guess, which passes the bounds a little where it touches. Collective."""
+
+def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats:
+    """The rigid motion ``origin`` plus a smooth correction. It may pass the bounds a little. Collective."""
     hierarchy.truncate(np.zeros(len(system.load), bool))
-    obstacle, loads = _Obstacle(hierarchy, system), [system.load]
+    obstacle, loads = _Obstacle(hierarchy, system, origin), [system.load]
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
     coarsest = len(hierarchy.transfers)
     x = hierarchy.cycle(coarsest, loads[coarsest])
+    if system.operator.free_bodies:
+        x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
     obstacle.springs(coarsest, x).minimise(loads[coarsest], x)
     for level in range(coarsest, 0, -1):
         obstacle.springs(level, x).minimise(loads[level], x)
         x = _prolonged(hierarchy, x, level, level - 1)
-    return x[: len(system.load)]
+    return origin + x[: len(system.load)]
 
 
 class _Obstacle:
-    """The bounded vertices, and for each the nearest node of every grid."""
+    """The unknowns with a bound or a spring, and for each the nearest node of every grid."""
 
-    def __init__(self, hierarchy: Hierarchy, system: System) -> None:
+    def __init__(self, hierarchy: Hierarchy, system: System, origin: Floats) -> None:
         self._hierarchy = hierarchy
-        vertices = np.flatnonzero(np.isfinite(system.lower) | np.isfinite(system.upper))
-        self._lower, self._upper = system.lower[vertices], system.upper[vertices]
-        self._rows = hierarchy.transfers[0].prolongation.take(vertices)
+        is_bounded = np.isfinite(system.lower) | np.isfinite(system.upper)
+        springs = system.springs
+        unknowns = np.flatnonzero(is_bounded if springs is None else is_bounded | (springs.stiffness > 0))
+        self._lower, self._upper = ((bound - origin)[unknowns] for bound in (system.lower, system.upper))
+        self._is_bounded = is_bounded[unknowns]
+        self._bed = (
+            None if springs is None else (springs.stiffness[unknowns], (springs.level - origin)[unknowns])
+        )
+        self._rows = hierarchy.transfers[0].prolongation.take(unknowns)
         self._nearest = [_heaviest(*self._rows)]
         for transfer in hierarchy.transfers[1:]:
             rows, (nodes, weights) = transfer.with_ghost_rows, self._nearest[-1]
@@ -51,23 +62,28 @@ class _Obstacle:
             self._nearest.append((parents[nodes], weights * shares[nodes]))
 
     def springs(self, level: int, x: Floats) -> "_Springs":
-        """Two for each node: at its nearest vertex, and at the one most at fault in x, to find spikes."""
+        """For each node, one at its nearest bound, one at its most violated, and one for the foundation."""
         hierarchy = self._hierarchy
         first, halo = hierarchy.transfers[0].coarse, hierarchy.transfers[level - 1].coarse
         sample = np.zeros(self._rows.height)
         Transfer(self._rows, len(sample), first).add_prolonged(_prolonged(hierarchy, x, level, 1), sample)
-        faults = np.maximum(sample - self._upper, self._lower - sample)
+        violations = np.maximum(sample - self._upper, self._lower - sample)
         nodes, weights = self._nearest[level - 1]
-        chosen = np.concatenate([_best_of_each(nodes, scores, halo.size) for scores in (weights, faults)])
+        penalties = tuning.PENALTY_STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])
+        scores = np.where(self._is_bounded, weights, -1.0), violations
+        chosen = np.concatenate([_best_of_each(nodes, each, halo.size) for each in scores])
+        chosen = chosen[self._is_bounded[chosen]]
+        lower, upper, stiffness = self._lower[chosen], self._upper[chosen], penalties[nodes[chosen]]
+        if self._bed is not None:
+            moduli, levels = self._bed
+            centres = _best_of_each(nodes, np.where(moduli > 0, weights, -1.0), halo.size)
+            lumped = np.minimum(np.bincount(nodes, moduli, halo.size), penalties)[nodes[centres]]
+            chosen, stiffness = np.append(chosen, centres), np.append(stiffness, lumped)
+            lower, upper = np.append(lower, levels[centres]), np.append(upper, np.full(len(centres), np.inf))
         rows = self._rows.take(chosen)
         for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
-        stiffness = (
-            tuning.PENALTY_STIFFNESS
-            * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])[nodes[chosen]]
-        )
-        sampling = Transfer(rows, rows.height, halo)
-        return _Springs(hierarchy, level, sampling, self._lower[chosen], self._upper[chosen], stiffness)
+        return _Springs(hierarchy, level, Transfer(rows, rows.height, halo), lower, upper, stiffness)
 
 
 def _prolonged(hierarchy: Hierarchy, x: Floats, source: int, target: int) -> Floats:
@@ -106,7 +122,10 @@ class _Springs:
             # The plate's own share of the energy's slope and curvature along the step.
             slope = norm**2 + dot(comm, engaged * excess, moved)
             curvature = norm**2 - dot(comm, engaged * moved, moved)
-            x += self._line_search(sample, moved, slope, curvature) * step
+            length = self._line_search(sample, moved, slope, curvature)
+            x += length * step
+            if length < _FREE_FALL:
+                continue
             first, last = first or norm, norm
             if last <= tolerance * first:
                 break
@@ -143,7 +162,7 @@ class _Springs:
             return length * curvature - slope + dot(self.sampling.coarse.comm, force, moved) > 0
 
         low, high = 0.0, 1.0
-        while high - low > 0.1 * high and high > 1e-9:
+        while high - low > 0.1 * high and high > 1e-16:
             middle = (low + high) / 2
             low, high = (low, middle) if is_rising(middle) else (middle, high)
         return high

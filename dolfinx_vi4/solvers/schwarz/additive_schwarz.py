@@ -1,6 +1,7 @@
 """The iteration and its stopping test."""
 
 import math
+import zlib
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -10,15 +11,19 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.solvers.free_motions import anchors, rigid_start
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local.choice import check_local_solver
 from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, check_coarse
 from dolfinx_vi4.solvers.schwarz.corrections import Corrections
 from dolfinx_vi4.solvers.schwarz.cover import checked_layout
-from dolfinx_vi4.solvers.schwarz.steps import STEPS, rises
+from dolfinx_vi4.solvers.schwarz.steps import STEPS, decrease, rises
 from dolfinx_vi4.solvers.schwarz.stopping import DistanceEstimate
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
 from dolfinx_vi4.system.system import System
+
+# An anchor's stiffness, times the number of unknowns, over the diagonal: about 1% of the whole plate's.
+_ANCHOR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,18 +75,20 @@ class AdditiveSchwarz(Solver):
         check_stopping(self.rtol, self.max_it)
 
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
-        x = system.clip(np.zeros_like(system.load)) if start is None else start
+        x = system.clip(rigid_start(system)) if start is None else start
         if not anywhere(system.comm, len(x)):
             return Outcome(x, 0.0)
         spaces = self.subdomains, self.overlap, self.coarse, self.local_solver
         with history.timing("setup"):
+            springs = _bonded_springs(system)
+            fingerprint = tuple(system.comm.allgather(zlib.crc32(springs)))
             corrections = system.operator.workspace(
-                (AdditiveSchwarz, spaces), lambda: Corrections(system.operator, *spaces)
+                (AdditiveSchwarz, spaces, fingerprint), lambda: Corrections(system.operator, springs, *spaces)
             )
         if self.rtol > 0 and _zero_is_optimal(system):
             # Iterates that only tend to zero would never have a small relative error.
             zero = np.zeros_like(x)
-            history.record(zero, system.decrease(-x, system.residual(x), system.load), 0.0)
+            history.record(zero, system.decrease_between(system.point(x), system.point(zero)), 0.0)
             return Outcome(zero, 0.0)
         return self._iterate(system, corrections, x, history)
 
@@ -99,18 +106,35 @@ class AdditiveSchwarz(Solver):
                 return Outcome(
                     x, error, f"step={step:g} raises the energy. Up to 1/{corrections.colours} is safe."
                 )
-            decrease = system.decrease(taken.x - x, residual, taken.residual)
+            gained = decrease(system, x, residual, taken)
             x, residual, correction = taken
             at_floor = safe * correction.norm <= system.rounding_floor(x)
             with history.timing("estimate"):
                 estimate.update(correction)
                 error = estimate.of(system.relative(correction.norm, x, residual), self.rtol)
-            history.record(x, decrease, error)
+            history.record(x, gained, error)
             if self.rtol > 0 and (at_floor or error <= self.rtol):
                 return Outcome(x, error)
         return Outcome(x, error, out_of_iterations(self.max_it, error, self.rtol))
 
 
+def _bonded_springs(system: System) -> Floats:
+    """A diagonal that the subproblems add to A, for the correction alone, so it leaves no trace.
+
+    With all one-sided springs in it, each subproblem lies above the true energy and still lowers that. Weak
+    springs at the anchors of free bodies keep the coarse problem definite.
+    """
+    operator = system.operator
+    weak = _ANCHOR / system.comm.allreduce(len(system.load)) * operator.diagonal * anchors(operator)
+    return (
+        weak
+        if system.springs is None
+        else np.where(system.springs.stiffness > 0, system.springs.stiffness, weak)
+    )
+
+
 def _zero_is_optimal(system: System) -> bool:
     outside = (system.lower > 0) | (system.upper < 0)
-    return not anywhere(system.comm, outside | (system.clip(system.load) != 0))
+    return not anywhere(
+        system.comm, outside | (system.clip(system.load + system.spring_forces(np.zeros(len(outside)))) != 0)
+    )

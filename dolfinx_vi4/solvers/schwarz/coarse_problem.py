@@ -31,10 +31,13 @@ class CoarseProblem:
     among the others join it, until there are none. The set carries over to the next problem.
     """
 
-    def __init__(self, operator: Operator, basis: CoarseBasis) -> None:
+    def __init__(self, operator: Operator, basis: CoarseBasis, springs: Floats | None = None) -> None:
         self._comm = comm = operator.comm
         prolongation = basis.prolongation
-        matrix = summed(comm, prolongation.T @ product(comm, operator.matrix, prolongation))
+        forces = product(comm, operator.matrix, prolongation)
+        if springs is not None:
+            forces = forces + prolongation.multiply(springs[:, None])
+        matrix = summed(comm, prolongation.T @ forces)
         require(comm, np.all(matrix.diagonal() > 0), "", IndefiniteError)
         scale = diags_array(matrix.diagonal() ** -0.5)
         with failing_together(comm):

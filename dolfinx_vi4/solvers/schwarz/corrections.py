@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import failing_together
+from dolfinx_vi4.solvers.free_motions import anchors
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local.choice import make_local_solver
 from dolfinx_vi4.solvers.local.local_solver import LocalSolver
@@ -18,7 +19,7 @@ from dolfinx_vi4.system.system import System
 
 
 class Corrections:
-    """The spaces V_k with their factors. Every method is collective.
+    """The spaces V_k with their factors of A + diag(springs). Every method is collective.
 
     Attributes:
         colours: N_c, in which the coarse space counts as one.
@@ -28,22 +29,32 @@ class Corrections:
     def __init__(
         self,
         operator: Operator,
+        springs: Floats,
         layout: Partition,
         overlap: int,
         coarse: bool | CoarseSpace,
         local_solver: str,
     ) -> None:
-        self._comm = operator.comm
+        self._comm, self._springs = operator.comm, springs
         self._cover = cover = Cover(operator, layout, overlap)
         basis = chosen_basis(coarse, operator.unknowns, cover.shape)
-        self._coarse = None if basis is None else CoarseProblem(operator, basis)
+        self._coarse = None if basis is None else CoarseProblem(operator, basis, springs)
         self.colours = int(cover.colours.max()) + 1 + (basis is not None)
-        self.eigenvalue = SmallestEigenvalue(operator, self._unconstrained)
+        # Contact will stop the rigid motions, whose eigenvalue would say nothing.
+        self.eigenvalue = SmallestEigenvalue(
+            operator, springs + operator.diagonal * anchors(operator), self._unconstrained
+        )
         self._solvers: list[LocalSolver] = []
-        pieces = zip(cover.matrices(operator), cover.restrict(operator.unknowns.is_bounded), strict=True)
+        pieces = zip(
+            cover.matrices(operator),
+            *map(cover.restrict, (springs, operator.unknowns.is_bounded)),
+            strict=True,
+        )
         try:
             with failing_together(self._comm):
-                for matrix, bounded in pieces:
+                for matrix, added, bounded in pieces:
+                    if added.any():
+                        matrix.setdiag(matrix.diagonal() + added)
                     self._solvers.append(
                         make_local_solver(local_solver, matrix, bounded, operator.options_prefix)
                     )
@@ -58,7 +69,7 @@ class Corrections:
         if self._coarse is not None:
             with history.timing("coarse"):
                 direction += self._coarse.solve(x, residual, lower.clip(max=0), upper.clip(min=0))
-        product = system.operator.apply(direction)
+        product = system.operator.apply(direction) + self._springs * direction
         return Correction(x, residual, direction, product, math.sqrt(abs(system.dot(direction, product))))
 
     def destroy(self) -> None:

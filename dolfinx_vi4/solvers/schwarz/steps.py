@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.solvers.schwarz.stopping import Correction
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.system.system import Point, System
 
 type Correct = Callable[[Floats, Floats], Correction]
 
@@ -67,20 +67,21 @@ def backtracking(
         length = min(length / _SHORTENING, _LONGEST)
         while True:
             taken = _advance(system, correction, length)
-            if (
-                length <= step
-                or system.decrease(taken.x - x, residual, taken.residual) >= length * abs(slope) / 2
-            ):
+            if length <= step or decrease(system, x, residual, taken) >= length * abs(slope) / 2:
                 break
             length = max(length * _SHORTENING, step)
         x, residual, _ = taken
         yield taken
 
 
+def decrease(system: System, x: Floats, residual: Floats, taken: Step) -> float:
+    return system.decrease_between(Point(x, residual), Point(taken.x, taken.residual))
+
+
 def rises(system: System, x: Floats, residual: Floats, taken: Step) -> bool:
     """Whether the energy rises by more than the work of the contact forces over the rounding of x."""
     noise = 4 * EPSILON * system.dot(np.abs(x), np.abs(residual))
-    return system.decrease(taken.x - x, residual, taken.residual) < -noise
+    return decrease(system, x, residual, taken) < -noise
 
 
 def _advance(system: System, correction: Correction, step: float) -> Step:

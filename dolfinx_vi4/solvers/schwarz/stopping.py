@@ -7,15 +7,15 @@ eigenvalue, so it is also measured along the way, and the smaller of the two is 
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.parallel.collective import bounding_box, dot
-from dolfinx_vi4.system.operator import IndefiniteError, Operator
+from dolfinx_vi4.parallel.collective import bounding_box
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients, LinearMap
+from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import System
 
 # Conjugate gradients cannot reduce a smooth load this far without having found the slowest mode.
@@ -28,11 +28,11 @@ _MARGIN = 2
 
 
 class SmallestEigenvalue:
-    """λ_min(M⁻¹A) from above, by the Lanczos matrix of conjugate gradients. Collective."""
+    """λ_min(M⁻¹(A + diag(springs))) from above, by the Lanczos matrix of conjugate gradients. Collective."""
 
-    def __init__(self, operator: Operator, precondition: Callable[[Floats], Floats]) -> None:
+    def __init__(self, operator: Operator, springs: Floats, precondition: LinearMap) -> None:
         self.value = 1.0
-        self._steps = self._ritz_values(operator, precondition)
+        self._steps = self._ritz_values(operator, springs, precondition)
 
     def improve(self) -> bool:
         """Take one more step, unless the value has settled. Returns whether it did."""
@@ -44,30 +44,14 @@ class SmallestEigenvalue:
         self._steps = iter(())
 
     @staticmethod
-    def _ritz_values(operator: Operator, precondition: Callable[[Floats], Floats]) -> Iterator[float]:
+    def _ritz_values(operator: Operator, springs: Floats, precondition: LinearMap) -> Iterator[float]:
         # The tilt breaks the symmetries of a regular mesh, alike on any number of ranks.
         low, high = bounding_box(operator.comm, operator.unknowns.points)
         position = (operator.unknowns.points - low) / max((high - low).max(), np.finfo(float).tiny)
-        residual = np.sqrt(operator.diagonal) * (1 + position @ [1.0, 0.7])
-        search, diagonal, beside = np.zeros_like(residual), [], []
-        first, previous, length = 0.0, math.inf, math.inf
-        while True:
-            direction = precondition(residual)
-            square = dot(operator.comm, residual, direction)
-            first = first or square
-            if square <= _SETTLED**2 * first:
-                return
-            turn = square / previous
-            search = direction + turn * search
-            product = operator.apply(search)
-            curvature = dot(operator.comm, search, product)
-            if not curvature > 0:
-                raise IndefiniteError
-            diagonal.append(curvature / square + turn / length)
-            beside.append(math.sqrt(turn) / length)
-            previous, length = square, square / curvature
-            residual = residual - length * product
-            yield float(eigvalsh_tridiagonal(diagonal, beside[1:], select="i", select_range=(0, 0))[0])
+        load = np.sqrt(operator.diagonal) * (1 + position @ [1.0, 0.7])
+        cg = ConjugateGradients(operator.comm, lambda x: operator.apply(x) + springs * x, precondition, load)
+        while cg.step() and cg.residual_reduction() > _SETTLED:
+            yield cg.smallest_ritz_value()
 
 
 class Correction(NamedTuple):

@@ -1,0 +1,239 @@
+"""Plates that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
+
+A rigid motion of zero energy is *admissible* if it can go on for ever: it rises wherever there is a lower
+bound or a one-sided spring, and falls wherever there is an upper bound. The energy has a minimum exactly if
+the load does no positive work in any such motion. That is a linear programme in three unknowns for each
+piece.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_vi4.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.parallel.collective import anywhere, warn
+from dolfinx_vi4.system.free_body import IN_LINE, FreeBody
+from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.system.system import Point, System
+
+# Work below this fraction of the sum of its terms' sizes is rounding.
+_NO_WORK = 1e-12
+# A contact force below this fraction of all loads does not hold the plate in place.
+_NO_FORCE = 1e-8
+
+
+def check_equilibrium_exists(system: System) -> None:
+    """Raise a ``ValueError`` on every rank if some free body has no position of rest. Collective."""
+    below, above = _obstructed(system)
+    for body in system.operator.free_bodies or ():
+        work, noise = _work(system, body)
+        if (unopposed := body.left_free(below | above)).size:
+            is_driven = np.linalg.norm(work @ unopposed) > noise
+            motion = unopposed @ (work @ unopposed) if is_driven else unopposed[:, 0]
+            name, line = _described(body, motion)
+            raise ValueError(
+                f"The supports leave {name} a rigid motion that nothing opposes: it can "
+                f"{f'turn about {line}' if line else 'move up and down'}. So the energy is not positive "
+                "definite, and there is no single equilibrium. Add a support, an obstacle or a foundation "
+                "there."
+            )
+        limits = _limits(body, below, above)
+        motion = _projected(body.comm, work, limits, noise)
+        if motion.any():
+            raise ValueError(_no_equilibrium(body, work, noise, limits, motion))
+
+
+def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask]:
+    """Make the problem on an active set definite. Collective.
+
+    While the active set and the compressed springs leave a motion in which the load does work, the body makes
+    it, up to the first contact. This lowers the energy, as a step of the simplex method does. Any motion that
+    is left costs no energy and feels no force, so it is stopped by fixing values that then carry no force.
+
+    Returns:
+        The new x, the active set with the new contacts, and those further values.
+    """
+    pins = np.zeros(len(x), bool)
+    for body in system.operator.free_bodies or ():
+        work, noise = _work(system, body)
+        for _ in range(len(work)):
+            free = body.left_free(active | system.compressed(x))
+            if np.linalg.norm(work @ free) <= noise:
+                break
+            x, active = _moved_to_contact(system, body, free @ (work @ free), x, active)
+        pins |= body.pins(active | system.compressed(x))
+    return x, active, pins
+
+
+def anchors(operator: Operator) -> Mask:
+    """A few values that stop every motion of every free body, if they are fixed. Collective."""
+    pins = np.zeros(len(operator.diagonal), bool)
+    for body in operator.free_bodies or ():
+        pins |= body.pins(pins)
+    return pins
+
+
+def rigid_start(system: System) -> Floats:
+    """A rigid motion that takes each free body close to what holds it. Collective."""
+    x = np.zeros(len(system.load))
+    if not system.operator.free_bodies:
+        return x
+    nearest = system.clip(x)
+    for body in system.operator.free_bodies:
+        rows = body.modes[nearest[body.members] != 0]
+        fit = np.linalg.lstsq(body.comm.allreduce(rows.T @ rows), body.work(nearest), rcond=1e-4)[0]
+        x[body.members] = body.displacement(fit)
+    nearest = system.clip(x)
+    return x + (settled(system, nearest, np.zeros(len(x), bool))[0] - nearest)
+
+
+def warn_if_not_unique(system: System, x: Floats) -> None:
+    """Warn if a rigid motion takes the solution x to another. Collective."""
+    if not system.operator.free_bodies:
+        return
+    point = Point(x, system.residual(x))
+    sides = system.active_sides(point)
+    forces = np.abs(np.where(sides, point.residual, 0.0)) + system.spring_forces(x)
+    for body in system.operator.free_bodies:
+        work, noise = _work(system, body)
+        limits = _limits(body, *_obstructed(system))
+        if np.linalg.norm(work) > noise:
+            limits = np.vstack([limits, work / np.linalg.norm(work)])
+        motion = _any_motion(body.comm, limits)
+        if motion is None:
+            loads = body.comm.allreduce(np.abs(system.load + system.lift_coupling)[body.members].sum())
+            free = body.left_free(forces > _NO_FORCE * loads)
+            touching = _limits(
+                body, (sides < 0) | (x <= system.lower) | system.compressed(x), x >= system.upper
+            )
+            among_free = _any_motion(body.comm, touching @ free)
+            motion = None if among_free is None else free @ among_free
+        if motion is not None:
+            name, line = _described(body, motion)
+            warn(
+                f"The position of {name} is not unique: it can "
+                f"{f'turn about {line}' if line else 'move up or down'} with no change of energy. The "
+                "bending is unique, and this is one of the positions. Add a support, or a load that presses "
+                "it on to the obstacle, to choose one."
+            )
+
+
+def _obstructed(system: System) -> tuple[Mask, Mask]:
+    """The unknowns that cannot fall for ever, and those that cannot rise for ever."""
+    below = np.isfinite(system.lower)
+    return below if system.springs is None else below | (system.springs.stiffness > 0), np.isfinite(
+        system.upper
+    )
+
+
+def _limits(body: FreeBody, below: Mask, above: Mask) -> Floats:
+    """This rank's rows of the condition limits·motion ≥ 0."""
+    return np.vstack([body.modes[below[body.members]], -body.modes[above[body.members]]])
+
+
+def _work(system: System, body: FreeBody) -> tuple[Floats, float]:
+    """The load's work in each mode, and what rounding can add to it."""
+    sizes = _NO_WORK * np.abs(system.load + system.lift_coupling) + 100 * EPSILON * np.abs(
+        system.lift_coupling
+    )
+    return body.work(system.load), float(body.comm.allreduce(sizes[body.members].sum()))
+
+
+def _projected(comm: MPI.Comm, target: Floats, limits: Floats, noise: float) -> Floats:
+    """The nearest motion to ``target`` within the limits of all ranks, or zero if it is below ``noise``.
+
+    The dual is a nonnegative least squares problem. The most violated limit joins it, until none is.
+    """
+    # Imported here because it takes longer than solving a small plate.
+    from scipy.optimize import nnls
+
+    motion, size, gathered = target, float(np.linalg.norm(target)), np.empty((0, len(target)))
+    while (length := np.linalg.norm(motion)) > noise + 1e-13 * size:
+        margins = np.einsum("ik,k", limits, motion / length)
+        worst = (margins.min(), limits[margins.argmin()]) if len(limits) else (0.0, target)
+        margin, row = min(comm.allgather(worst), key=lambda pair: pair[0])
+        if margin >= -IN_LINE:
+            return motion
+        if (gathered == row).all(axis=1).any():
+            # The projection meets this limit, so what is left of the motion is rounding.
+            break
+        gathered = np.vstack([gathered, row])
+        motion = target + size * nnls(gathered.T, -target / size)[0] @ gathered
+    return np.zeros(len(target))
+
+
+def _any_motion(comm: MPI.Comm, limits: Floats) -> Floats | None:
+    """A motion other than zero within the limits, if there is one."""
+    axes = np.eye(limits.shape[1])
+    motions = (_projected(comm, target, limits, IN_LINE) for target in (*axes, *-axes))
+    return next((motion for motion in motions if motion.any()), None)
+
+
+def _moved_to_contact(
+    system: System, body: FreeBody, motion: Floats, x: Floats, active: Mask
+) -> tuple[Floats, Mask]:
+    direction = np.zeros(len(x))
+    direction[body.members] = body.displacement(motion / np.linalg.norm(motion))
+    direction[active] = 0
+    floor = system.lower
+    if system.springs is not None:
+        floor = np.where(system.springs.stiffness > 0, np.maximum(floor, system.springs.level), floor)
+    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & ~system.compressed(x))
+    stops = np.where(direction > 0, system.upper, floor)[moving]
+    reach = np.maximum((stops - x[moving]) / direction[moving], 0.0)
+    distance = body.comm.allreduce(reach.min(initial=np.inf), MPI.MIN)
+    if np.isinf(distance):
+        return x, active
+    x, active = system.clip(x + distance * direction), active.copy()
+    arrived = reach <= distance * (1 + 1e-12)
+    x[moving[arrived]] = stops[arrived]
+    active[moving[arrived]] = ((x == system.lower) | (x == system.upper))[moving[arrived]]
+    return x, active
+
+
+def _no_equilibrium(body: FreeBody, work: Floats, noise: float, limits: Floats, motion: Floats) -> str:
+    translation = _translation(body)
+    if translation is not None:
+        translation *= np.sign(work @ translation)
+        if work @ translation > noise and not anywhere(body.comm, limits @ translation < -IN_LINE):
+            motion = translation
+    name, line = _described(body, motion)
+    way = "up" if body.linear_parts[_most_moved(body, motion), 0] @ motion > 0 else "down"
+    what = f"tips over about {line}" if line else f"lifts off and moves {way}"
+    return (
+        f"There is no equilibrium: under this load {name} {what}, a rigid motion that no obstacle or support "
+        "stops. Check the signs of the loads, which are positive upwards, and where they act; or add a "
+        "support."
+    )
+
+
+def _most_moved(body: FreeBody, motion: Floats) -> int:
+    return int(np.argmax(np.linalg.norm(body.linear_parts @ motion, axis=1)))
+
+
+def _translation(body: FreeBody) -> Floats | None:
+    """The motion that raises the whole body by one, if it is free to."""
+    wanted = np.tile([1.0, 0.0, 0.0], len(body.radii))
+    parts = body.linear_parts.reshape(len(wanted), -1)
+    translation = wanted @ parts
+    return translation if np.allclose(parts @ translation, wanted, atol=IN_LINE) else None
+
+
+def _described(body: FreeBody, motion: Floats) -> tuple[str, str | None]:
+    """The piece that moves most, and the line about which it turns, if it does."""
+    piece = _most_moved(body, motion)
+    (height, *slope), centre, radius = (
+        body.linear_parts[piece] @ motion,
+        body.centres[piece],
+        body.radii[piece],
+    )
+    name = "the plate" if body.is_whole else f"the piece round {point_text(centre)}"
+    steepness = np.hypot(*slope)
+    if steepness <= IN_LINE * abs(height):
+        return name, None
+    normal = np.array(slope) / steepness
+    nearest, along = centre - radius * height / steepness * normal, radius * normal[::-1] * [-1, 1]
+    digits = 5 - int(np.floor(np.log10(radius)))
+    ends = sorted(tuple(np.round(end, digits) + 0.0) for end in (nearest - along, nearest + along))
+    return name, f"the line through {' and '.join(point_text(np.array(end)) for end in ends)}"
