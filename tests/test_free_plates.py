@@ -35,7 +35,7 @@ def squares(*corners, n=4):
     """Unit squares with these lower left corners, joined where they touch."""
     i, j = np.meshgrid(range(n), range(n))
     first = np.column_stack([i.ravel(), j.ravel()])[:, None]
-    triangles = np.vstack([first + [(0, 0), (1, 0), (1, 1)], first + [(0, 0), (1, 1), (0, 1)]])
+    triangles = np.vstack([first + np.array([(0, 0), (1, k), (1 - k, 1)]) for k in (0, 1)])
     vertices = np.vstack([triangles + n * np.array(corner) for corner in corners])
     points, cells = np.unique(vertices.reshape(-1, 2), axis=0, return_inverse=True)
     return from_arrays(points / n, cells.reshape(-1, 3))
@@ -47,7 +47,12 @@ def squares(*corners, n=4):
 def test_a_hinged_flap_that_falls_on_to_a_stop_is_a_simply_supported_beam(solver, depth):
     stop = {"lower": lambda x: np.where(x[0] > 1 - 1e-9, -depth, -np.inf)}
     flap = free_plate(
-        supports=[vi4.SimplySupported(left)], poisson=0, element=vi4.C0IP(4), domain=square(3), **stop
+        supports=[vi4.SimplySupported(left)],
+        poisson=0,
+        element=vi4.C0IP(4),
+        domain=square(3),
+        enforce="nodes",
+        **stop,
     )
     sag = -vi4.evaluate(flap.solve(solver), [(0.5, 0.5)]).item() - depth / 2
     assert sag == pytest.approx(5 / 384, rel=1e-3)

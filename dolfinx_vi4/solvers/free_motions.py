@@ -66,11 +66,11 @@ def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask
     return x, active, pins
 
 
-def anchors(operator: Operator) -> Mask:
-    """A few values that stop every motion of every free body, if they are fixed. Collective."""
+def anchors(operator: Operator, fixed: Mask | None = None) -> Mask:
+    """A few values that stop every motion of every free body, with those that are ``fixed``. Collective."""
     pins = np.zeros(len(operator.diagonal), bool)
     for body in operator.free_bodies or ():
-        pins |= body.pins(pins)
+        pins |= body.pins(pins if fixed is None else fixed)
     return pins
 
 

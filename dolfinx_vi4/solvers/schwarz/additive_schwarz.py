@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.solvers.free_motions import anchors, rigid_start
+from dolfinx_vi4.solvers.free_motions import anchors, rigid_start, settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local.choice import check_local_solver
 from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, check_coarse
@@ -22,8 +22,9 @@ from dolfinx_vi4.solvers.schwarz.stopping import DistanceEstimate
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
 from dolfinx_vi4.system.system import System
 
-# An anchor's stiffness, times the number of unknowns, over the diagonal: about 1% of the whole plate's.
-_ANCHOR = 1e-4
+# An anchor's stiffness, times the number of unknowns, over the diagonal: about that of the whole plate. The
+# coarse problem's rounding error grows like its inverse square, and stiffer anchors slow the rigid motions.
+_ANCHOR = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,8 @@ class AdditiveSchwarz(Solver):
         x = system.clip(rigid_start(system)) if start is None else start
         if not anywhere(system.comm, len(x)):
             return Outcome(x, 0.0)
+        if system.operator.free_bodies:
+            x = settled(system, x, system.active_sides(system.point(x)) != 0)[0]
         spaces = self.subdomains, self.overlap, self.coarse, self.local_solver
         with history.timing("setup"):
             springs = _bonded_springs(system)
@@ -121,16 +124,13 @@ class AdditiveSchwarz(Solver):
 def _bonded_springs(system: System) -> Floats:
     """A diagonal that the subproblems add to A, for the correction alone, so it leaves no trace.
 
-    With all one-sided springs in it, each subproblem lies above the true energy and still lowers that. Weak
-    springs at the anchors of free bodies keep the coarse problem definite.
+    With all one-sided springs in it, each subproblem lies above the true energy and still lowers that.
+    Springs at the anchors of free bodies keep the coarse problem definite.
     """
     operator = system.operator
-    weak = _ANCHOR / system.comm.allreduce(len(system.load)) * operator.diagonal * anchors(operator)
-    return (
-        weak
-        if system.springs is None
-        else np.where(system.springs.stiffness > 0, system.springs.stiffness, weak)
-    )
+    springs = np.zeros(len(system.load)) if system.springs is None else system.springs.stiffness
+    scale = _ANCHOR / system.comm.allreduce(len(springs))
+    return springs + scale * operator.diagonal * anchors(operator, springs > 0)
 
 
 def _zero_is_optimal(system: System) -> bool:
