@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.assembly.discretisation import Discretisation
@@ -17,7 +18,7 @@ from dolfinx_vi4.model.load_terms import DistributedLoad
 from dolfinx_vi4.model.state_equation import StateEquation
 from dolfinx_vi4.model.tracking import Tracking
 from dolfinx_vi4.parallel.collective import anywhere, dot, failing_together
-from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.parallel.products import distributed, local_rows, multiply
 from dolfinx_vi4.solvers.control.resonance import check_resonance
 from dolfinx_vi4.system.control_hessian import ControlHessian, ControlMatrices
 from dolfinx_vi4.system.control_system import ControlSystem
@@ -26,6 +27,8 @@ _BELOW_INFINITY = Range(lambda values: values < np.inf, "finite or -inf")
 _ABOVE_MINUS_INFINITY = Range(lambda values: values > -np.inf, "finite or +inf")
 # The control's bounds may cross by this fraction of their largest finite value, which rounding explains.
 _CROSSING_SLACK = 64 * EPSILON
+# An entry this small beside its diagonal comes from rounding in the coordinates.
+_ROUNDED_ZERO = 1e-12
 
 
 class ControlAssembler:
@@ -144,7 +147,9 @@ class ControlAssembler:
             reduced.append(subspace.reduce(matrix))
             self._matrices.callback(matrix.destroy)
             self._matrices.callback(reduced[-1].destroy)
-        factors = ControlMatrices(reduced[0], reduced[1], subspace.restrict(self._areas))
+        factors = ControlMatrices(_pruned(reduced[0]), reduced[1], subspace.restrict(self._areas))
+        self._matrices.callback(factors.equation.destroy)
+        reduced[0].destroy()
         reaction = subspace.restrict(self._equation.reaction.at_nodes(subspace.carrier, least=True))
         if anywhere(self._comm, reaction < 0):
             conductivity = subspace.restrict(self._equation.conductivity.at_nodes(subspace.carrier))
@@ -152,3 +157,18 @@ class ControlAssembler:
         hessian = ControlHessian(factors, self._beta.value(), subspace.unknowns, self._options_prefix)
         self._matrices.callback(hessian.destroy)
         return hessian
+
+
+def _pruned(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A new matrix with the same row sums, less the entries that are zero but for rounding.
+
+    Right triangles have one across each hypotenuse. The Hessian then has 13 entries a row, and not 19.
+    """
+    rows, first = local_rows(matrix), matrix.getOwnershipRange()[0]
+    own = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    on_diagonal = rows.indices == first + own
+    kept = on_diagonal | (np.abs(rows.data) > _ROUNDED_ZERO * np.abs(rows.data[on_diagonal])[own])
+    rows.data[on_diagonal] += np.bincount(own[~kept], rows.data[~kept], rows.shape[0])
+    indptr = np.append(0, np.cumsum(kept))[rows.indptr]
+    pruned = csr_array((rows.data[kept], rows.indices[kept], indptr), rows.shape)
+    return distributed(matrix.comm.tompi4py(), pruned, rows.shape[0])

@@ -187,7 +187,7 @@ class ControlProblem(AdaptiveProblem):
             self._unclipped = system.control(outcome.x)
             return outcome
         # The last control goes only with the last state.
-        guess = self._unclipped if start is self._x else np.zeros_like(self._unclipped)
+        guess = self._unclipped if start is self._x else None
         outcome, self._unclipped = minimise_with_control_bounds(solver, system, start, guess, history)
         return outcome
 

@@ -41,7 +41,7 @@ class ControlHessian(Operator):
         scaled.diagonalScale(L=work)
         matrix = scaled.transposeMatMult(scaled)
         scaled.destroy()
-        matrix.axpy(1.0, factors.tracking, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        matrix.axpy(1.0, factors.tracking, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         configure_matrix(matrix, options_prefix)
         super().__init__(matrix, unknowns, options_prefix)
 

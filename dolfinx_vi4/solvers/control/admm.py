@@ -26,16 +26,16 @@ from dolfinx_vi4.solvers.solver import Solver
 from dolfinx_vi4.system.control_system import ControlSystem
 
 _RELAXATION = 1.5
-# A subproblem is solved as accurately as the last residual, but at least to this.
-_LOOSEST = 0.1
+#: A subproblem is solved as accurately as the last residual, but at least to this.
+LOOSEST = 0.1
 # The multipliers are of the whole cost's size, so rounding leaves this much of a negligible control.
 _MULTIPLIER_ROUNDING = 1e-7
 
 
 class Iterate(NamedTuple):
-    """A state ``x``, or ``None`` for the solver's own start; w; and their relative residual in L²."""
+    """A state, w, and their relative residual in L²."""
 
-    x: Floats | None
+    x: Floats
     unclipped: Floats
     residual: float
 
@@ -69,12 +69,21 @@ def admm_steps(
     while True:
         z = system.clip_control(v)
         subproblem = system.penalised(penalties, 2 * z - v)
-        x, *inner = _solved(solver, subproblem, x, min(residual, _LOOSEST), history)
+        x, *inner = _solved(solver, subproblem, x, min(residual, LOOSEST), history)
         u = system.control(x)
         step = _judged(system, x, u, u + penalties * (u - 2 * z + v), *inner)
         yield step
         v, guess = anderson.next_point(np.array([v + _RELAXATION * (u - z), x]), scaling * (u - z))
         x, residual = np.where((x == system.lower) | (x == system.upper), x, guess), step.residual
+
+
+def unpenalised_step(
+    solver: Solver, system: ControlSystem, start: Floats | None, rtol: float, history: History
+) -> AdmmStep:
+    """A step with no penalty and no multiplier, which ignores the bounds on the control. Collective."""
+    x, *inner = _solved(solver, system, start, rtol, history)
+    u = system.control(x)
+    return _judged(system, x, u, u, *inner)
 
 
 def _solved(

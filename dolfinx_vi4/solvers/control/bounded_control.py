@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
-from dolfinx_vi4.solvers.control.admm import AdmmStep, Iterate, admm_steps
+from dolfinx_vi4.solvers.control.admm import LOOSEST, AdmmStep, Iterate, admm_steps, unpenalised_step
 from dolfinx_vi4.solvers.control.feasibility import Feasibility
 from dolfinx_vi4.solvers.control.interior_point import interior_steps
 from dolfinx_vi4.solvers.history import History
@@ -32,16 +32,27 @@ _INTERIOR_PATIENCE = 15
 
 
 def minimise_with_control_bounds(
-    solver: Solver, system: ControlSystem, start: Floats | None, unclipped: Floats, history: History
+    solver: Solver, system: ControlSystem, start: Floats | None, unclipped: Floats | None, history: History
 ) -> tuple[Outcome, Floats]:
     """The state, and the control before it is clipped to its bounds, from guesses of both. Collective.
 
-    ADMM begins with the penalty ρ = β, which is exact for short waves. It is slow where the control's active
-    set is much wider than β^¼, or meets the state's. The penalty is then raised on that set. If that is not
-    enough, an interior point method supplies a new start. Only ADMM's residual decides on convergence.
+    Unless the guess has an active bound, the first step ignores the bounds on the control. ADMM follows with
+    the penalty ρ = β, which is exact for short waves. It is slow where the control's active set is much wider
+    than β^¼, or meets the state's. The penalty is then raised on that set. If that is not enough, an interior
+    point method supplies a new start. Only ADMM's residual decides on convergence.
     """
     run = _Run(solver, system, history)
-    step = run.admm(Iterate(start, unclipped, 1.0))
+    if (
+        start is None
+        or unclipped is None
+        or not anywhere(system.comm, system.clip_control(unclipped) != unclipped)
+    ):
+        step = run.unpenalised(start)
+        if not run.is_over(step):
+            system.operator.release_workspace()
+            step = run.admm(Iterate(step.x, step.unclipped, step.residual))
+    else:
+        step = run.admm(Iterate(start, unclipped, 1.0))
     if not run.is_over(step):
         step = run.admm(run.interior_point(step))
     return Outcome(step.x, step.error, run.failure(step)), step.unclipped
@@ -67,6 +78,15 @@ class _Run:
             f"The optimality conditions hold only to {last.error:.1e}, and the iteration has stalled. The "
             "bounds on state and control may be almost infeasible: widen one, or raise beta or rtol."
         )
+
+    def unpenalised(self, x: Floats | None) -> AdmmStep:
+        """A rough solve, and then an accurate one if that has met the bounds on the control."""
+        for rtol in (LOOSEST, self._rtol):
+            step = unpenalised_step(self._solver, self._system, x, rtol, self._history)
+            self._record(x := step.x, step.energy, step.error)
+            if step.residual or self.is_over(step):
+                break
+        return step
 
     def admm(self, start: Iterate) -> AdmmStep:
         """The step with which ADMM is over, or hopeless."""
