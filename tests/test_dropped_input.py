@@ -57,6 +57,11 @@ def test_ordinary_markers_get_no_warning(n):
         select_facets("where", lambda x: np.hypot(x[0], x[1]) > 0.95, disc(n))
 
 
+def test_a_point_in_place_of_facet_indices_gets_a_warning():
+    with pytest.warns(UserWarning, match="looks like a point"):
+        vi4.PlateProblem(square(4), loads=[vi4.LineLoad((0, 1), 1)])
+
+
 def test_interior_decides_the_inner_edges():
     def answer(*supports):
         return vi4.evaluate(vi4.PlateProblem(domain, 1, supports=supports).solve(), (0.2, 0.5))

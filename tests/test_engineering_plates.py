@@ -97,7 +97,7 @@ def test_squares(name):
     ("element", "cell", "n", "tolerance"),
     [
         (vi4.C0IP(2), "triangle", 16, 2e-2),
-        (vi4.Morley(), "triangle", 16, 2e-2),
+        (vi4.Morley(), "triangle", 20, 2e-2),
         (vi4.Argyris(), "triangle", 8, 3e-3),
         (vi4.BognerFoxSchmit(), "quadrilateral", 8, 3e-3),
     ],

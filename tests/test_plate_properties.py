@@ -10,6 +10,7 @@ import ufl
 
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, perturbed_square, square
+from problem_cases import curved_disc
 
 PROBES = np.random.default_rng(0).uniform(0.05, 0.95, (12, 2))
 EXACT = vi4.MultilevelSchwarz(rtol=1e-10)
@@ -211,3 +212,24 @@ def test_compression_is_refused_beyond_buckling(solver):
     with pytest.raises(ValueError, match="buckl"):
         plate.solve(solver)
     assert vi4.evaluate(plate.u, (0.5, 0.5)) == before
+
+
+def test_a_point_support_on_a_supported_edge_takes_half_of_its_vertex():
+    plate = vi4.PlateProblem(square(8), 1, supports=[vi4.SimplySupported(), vi4.PointSupport((0, 0.5))])
+    plate.solve(EXACT)
+    half = vi4.evaluate(plate.support_reactions, (0, 0.5))[0] / 2
+    assert half < 0
+    assert plate.reactions == pytest.approx([-1 - half, half])
+
+
+@pytest.mark.parallel
+def test_a_disc_stands_on_three_points_of_its_true_rim_at_their_own_heights():
+    angles = 2 * np.pi * np.arange(3) / 3
+    rim, heights = np.column_stack([np.cos(angles), np.sin(angles)]), np.array([0, 0.1, 0.2])
+    supports = [vi4.PointSupport(rim, heights)]
+    plate = vi4.PlateProblem(curved_disc(6), 1, supports=supports, poisson=0.25, element=vi4.C0IP(3))
+    for _ in range(2):
+        assert vi4.evaluate(plate.solve(), rim) == pytest.approx(heights, abs=1e-12)
+        # Timoshenko and Woinowsky-Krieger give 0.0362 of the total load, for ν = 0.25.
+        assert vi4.evaluate(plate.u, (0, 0)) - heights.mean() == pytest.approx([0.0362 * np.pi], rel=1e-2)
+        heights *= -1

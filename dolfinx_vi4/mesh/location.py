@@ -1,18 +1,32 @@
 """Finding points in a mesh, whatever its unit of length."""
 
+from collections.abc import Callable
+
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
-from dolfinx_vi4.mesh.cells import basis_values, cell_nodes, geometry_element, owned_cells, pull_back
-from dolfinx_vi4.parallel.collective import Route, anywhere
+from dolfinx_vi4.mesh.cells import (
+    basis_values,
+    cell_nodes,
+    geometry_element,
+    owned_cells,
+    pull_back,
+    scattered_positions,
+)
+from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
 
 # A point this close to a cell, in cell sizes, is in it.
 _TOUCHING = 1e-9
 # Two meshes of one curved domain differ: a point this many cell sizes outside takes the nearest value.
 _NEAR = 0.25
+# How far outside the mesh a point may lie, over the mesh's diameter. Coordinates are typed with a few
+# digits, and curved cells only approximate the curve on which the user's point lies.
+_OUTSIDE_STRAIGHT, _OUTSIDE_CURVED = 1e-6, 5e-4
 
 
 class Locator:
@@ -36,6 +50,40 @@ class Locator:
         points, shortfall = pull_back(self._mesh, x[rows], cells)
         near = shortfall <= self._reach
         return rows[near], cells[near], points[near], shortfall[near]
+
+
+def locate(mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> tuple[Ints, Ints, Floats]:
+    """Each row of ``x`` with each owned cell that contains it: the row, the cell and the reference point.
+
+    Every rank gives the same points. One just outside the mesh moves to the nearest point of it. For one that
+    is off the plate, ``describe(row)`` begins the error's message. Collective.
+    """
+    rows, cells, reference, _ = Locator(mesh).find(x)
+    missed = np.flatnonzero(mesh.comm.allreduce(np.bincount(rows, minlength=len(x))) == 0)
+    if not len(missed):
+        return rows, cells, reference
+
+    near_rows, near_cells, near_reference, _ = Locator(mesh, _NEAR).find(x[missed])
+    distances = np.hypot(*(scattered_positions(mesh, near_reference, near_cells) - x[missed[near_rows]].T))
+    least = np.full(len(missed), np.inf)
+    np.minimum.at(least, near_rows, distances)
+    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+    low, high = bounding_box(mesh.comm, mesh.geometry.x[:, :2])
+    allowed = _OUTSIDE_CURVED if geometry_element(mesh).degree > 1 else _OUTSIDE_STRAIGHT
+    for outside in np.flatnonzero(least > allowed * np.hypot(*(high - low))):
+        row, gap = missed[outside], least[outside]
+        advice = (
+            f" by about {gap:.2g}. Straight edges cut off a curved boundary: move the point inside."
+            if np.isfinite(gap)
+            else f". The mesh lies between {point_text(low)} and {point_text(high)}."
+        )
+        raise ValueError(f"{describe(int(row))} at {point_text(x[row])}, which is off the plate{advice}")
+    nearest = distances <= (1 + 1e-7) * least[near_rows]
+    return (
+        np.concatenate([rows, missed[near_rows[nearest]]]),
+        np.concatenate([cells, near_cells[nearest]]),
+        np.concatenate([reference, near_reference[nearest]]),
+    )
 
 
 class Probe:

@@ -63,6 +63,11 @@ def select_facets(
     else:
         with failing_together(mesh.comm):
             indices = _checked_indices(name, where, len(boundary))
+        if anywhere(mesh.comm, isinstance(where, tuple) and len(where) == 2):
+            warn(
+                f"{name} looks like a point, but is read as two facet indices. Give indices as an array; for "
+                "a point, use PointSupport or point_loads."
+            )
         chosen = entity_mask(mesh, 1, indices)
         advice = "Check the tag against np.unique(facet_tags.values)."
     if not anywhere(mesh.comm, chosen):
@@ -75,7 +80,7 @@ def _checked_indices(name: str, where: Any, count: int) -> Ints:
     if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
         raise TypeError(
             f"{name} must be None, a marker function or an array of facet indices such as "
-            f"facet_tags.find(3), not {type(where).__name__}."
+            f"facet_tags.find(3), not {type(where).__name__}. For points, use PointSupport."
         )
     if ((indices < 0) | (indices >= count)).any():
         raise ValueError(f"{name} holds indices that are no facets here. Take them from this mesh's tags.")

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.mesh.cells import basis_values
-from dolfinx_vi4.mesh.location import Locator, point_text
+from dolfinx_vi4.mesh.location import locate
 from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.parallel.collective import failing_together, require
 from dolfinx_vi4.parallel.ghosts import local_size
@@ -46,11 +46,8 @@ class PointSet:
 
     def __init__(self, mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> None:
         self.x, self._comm = x, mesh.comm
-        self.rows, self.cells, self.reference, _ = Locator(mesh).find(x)
-        sharers = mesh.comm.allreduce(np.bincount(self.rows, minlength=len(x)))
-        for missed in np.flatnonzero(sharers == 0):
-            raise ValueError(f"{describe(int(missed))} at {point_text(x[missed])}, which is off the plate.")
-        self.shares = 1 / sharers[self.rows]
+        self.rows, self.cells, self.reference = locate(mesh, x, describe)
+        self.shares = 1 / mesh.comm.allreduce(np.bincount(self.rows, minlength=len(x)))[self.rows]
 
     def basis(self, space: fem.FunctionSpace) -> Floats:
         """For each pair, the values of its cell's basis functions."""

@@ -1,39 +1,43 @@
 """The terms of supports at points."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.model.edge_supports import SupportTerm
-from dolfinx_vi4.model.fields import NOT_NEGATIVE, Field
+from dolfinx_vi4.model.fields import FINITE, NOT_NEGATIVE, Field, Range
 from dolfinx_vi4.model.point_sets import PointSet, checked_points
 from dolfinx_vi4.model.supports import PointSupport
 from dolfinx_vi4.model.term import CellMatrices, Functional
+
+#: Reads a datum's present value at each point, on every rank.
+type _AtPoints = Callable[[], Floats]
 
 
 class RigidPoints(SupportTerm):
     """The constraints u(point) = value."""
 
-    def __init__(self, name: str, points: PointSet, value: Field) -> None:
+    def __init__(self, name: str, points: PointSet, value: _AtPoints) -> None:
         self.name, self.points, self._value = name, points, value
 
     def values(self) -> Floats:
         """One for each point, on every rank."""
-        return self.points.values_of(self._value)
+        return self._value()
 
 
 class PointSprings(SupportTerm):
     """½Σ k (u(point) − value)². Where cells meet at a point, each has an equal share of its spring."""
 
-    def __init__(self, points: PointSet, value: Field, stiffness: Field) -> None:
+    def __init__(self, points: PointSet, value: _AtPoints, stiffness: _AtPoints) -> None:
         self.points, self._value, self._stiffness = points, value, stiffness
         self._k, self._height = np.zeros((2, len(points.x)))
 
     def refresh(self) -> None:
-        self._k[:], self._height[:] = (
-            self.points.values_of(field) for field in (self._stiffness, self._value)
-        )
+        self._k[:], self._height[:] = (read() for read in (self._stiffness, self._value))
 
     def coefficient_arrays(self) -> list[Floats]:
         return [self._k, self._height]
@@ -56,7 +60,26 @@ class PointSprings(SupportTerm):
 def point_term(support: PointSupport, name: str, mesh: Mesh) -> RigidPoints | PointSprings:
     x = checked_points(mesh.comm, f"{name}.points", support.points)
     points = PointSet(mesh, x, lambda _: f"{name} has a point")
-    value = Field(f"{name}.value", support.value, mesh)
+    value = _reader(f"{name}.value", support.value, points, mesh, FINITE)
     if support.stiffness is None:
         return RigidPoints(name, points, value)
-    return PointSprings(points, value, Field(f"{name}.stiffness", support.stiffness, mesh, NOT_NEGATIVE))
+    return PointSprings(
+        points, value, _reader(f"{name}.stiffness", support.stiffness, points, mesh, NOT_NEGATIVE)
+    )
+
+
+def _reader(name: str, datum: Any, points: PointSet, mesh: Mesh, allowed: Range) -> _AtPoints:
+    """For one datum, or a list with one for each point."""
+    if not (isinstance(datum, list | tuple) or (isinstance(datum, np.ndarray) and datum.size > 1)):
+        field = Field(name, datum, mesh, allowed)
+        return lambda: points.values_of(field)
+    if len(datum) != len(points.x):
+        raise ValueError(
+            f"{name} has {len(datum)} entries for {len(points.x)} points. Give one, or one for each."
+        )
+    # Slices of an array are views, so later changes to it are seen.
+    entries = np.split(datum, len(datum)) if isinstance(datum, np.ndarray) else datum
+    fields = [Field(f"{name}[{index}]", entry, mesh, allowed) for index, entry in enumerate(entries)]
+    return lambda: np.array(
+        [field.value() if field.is_uniform else points.values_of(field)[k] for k, field in enumerate(fields)]
+    )

@@ -1,5 +1,6 @@
 """The supports of a plate, as users describe them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
@@ -94,11 +95,13 @@ class PointSupport:
         points: One ``(x, y)`` or a list of them, the same on every rank.
         value: The deflection there, or the height at which a spring exerts no force.
         stiffness: The force of each spring for a unit deflection. ``None`` makes the supports rigid.
+
+    Either datum may also be a list, with an entry for each point.
     """
 
     points: ArrayLike
-    value: Datum = 0
-    stiffness: Datum | None = None
+    value: Datum | Sequence[Datum] = 0
+    stiffness: Datum | Sequence[Datum] | None = None
 
 
 type EdgeSupport = Clamped | SimplySupported | Guided | Resting | ElasticSupport

@@ -57,6 +57,8 @@ class Problem:
 
     # Adaptivity turns this off, since it makes meshes that it knows to be too coarse.
     _checks_resolution = True
+    # And this, where it needs no energy: summing that free of rounding takes a further pass over the mesh.
+    _reports_exact_energy = True
 
     def __init__(
         self,
@@ -236,16 +238,19 @@ class Problem:
         self._support_forces[:] = self._equilibrium.support_forces(values, by_matrix)
         self._u.x.array[: len(values)] = values
         self._u.x.scatter_forward()
-        pressing = system.pressing(x, residual)
+        is_active = system.active_sides(Point(x, residual)) != 0
         self._contact_force.x.array[:], self._resting_forces[:] = self._bounds.split(
-            np.where(pressing, -residual, 0.0)
+            np.where(is_active, -residual, 0.0)
         )
         touched = (x >= system.upper).astype(float) - (x <= system.lower)
-        sides = np.where(pressing & (residual != 0), np.sign(residual), touched)
+        sides = np.where(is_active & (residual != 0), np.sign(residual), touched)
         self._contact_set.x.array[:] = self._bounds.contact_set(sides)
         self._penetration = Penetration(self._bounds, self._u, self._subspace.enforce)
         self._solved_data = [(array, array.copy()) for array in self._discretisation.coefficient_arrays()]
-        energy = self._equilibrium.energy(system, lift, Point(x, residual))
+        if self._reports_exact_energy:
+            energy = self._equilibrium.energy(system, lift, Point(x, residual))
+        else:
+            energy = system.energy(x, residual)
         self._report = history.report(energy, outcome.error_estimate, not outcome.failure)
         self._record_forces()
         for _, fill in self._derived.values():

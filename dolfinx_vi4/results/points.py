@@ -12,14 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.mesh.cells import basis_values, cell_nodes, edge_ends, geometry_element, reference_corners
-from dolfinx_vi4.mesh.location import Locator, point_text
-from dolfinx_vi4.parallel.collective import bounding_box, failing_together, require
+from dolfinx_vi4.mesh.location import locate
+from dolfinx_vi4.parallel.collective import failing_together, require
 
-# How far outside the mesh a point may lie, over the mesh's diameter. Coordinates are typed with a few
-# digits, and curved cells only approximate the curve on which the user's point lies.
-_OUTSIDE_STRAIGHT, _OUTSIDE_CURVED = 1e-6, 5e-4
-# The nearest cell to such a point is sought within this many cell sizes.
-_SEARCH_RADIUS = 0.25
 # A reference point this close to an edge is on it.
 _ON_EDGE = 1e-7
 
@@ -44,7 +39,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> Floats:
     """
     mesh = _mesh_of(function)
     x = _checked_points(mesh.comm, points)
-    rows, cells, reference = _locate(mesh, x)
+    rows, cells, reference = locate(mesh, x, lambda row: f"points[{row}] is")
     weights = _angles(mesh, cells, reference)
     values = _in_cells(function, cells, reference)
     sums = np.zeros((len(x), 1 + values.shape[1]), np.result_type(values, float))
@@ -89,36 +84,6 @@ def _checked_points(comm: MPI.Comm, points: Any) -> Floats:
         "points differs between ranks. Give every rank the whole list: each gets all the values.",
     )
     return x
-
-
-def _locate(mesh: Mesh, x: Floats) -> tuple[Ints, Ints, Floats]:
-    """Each row of ``x`` with each owned cell that contains it: the row, the cell and the reference point."""
-    rows, cells, reference, _ = Locator(mesh).find(x)
-    missed = np.flatnonzero(mesh.comm.allreduce(np.bincount(rows, minlength=len(x))) == 0)
-    if not len(missed):
-        return rows, cells, reference
-
-    near_rows, near_cells, near_reference, _ = Locator(mesh, _SEARCH_RADIUS).find(x[missed])
-    distances = np.hypot(*(_mapped(mesh, near_cells, near_reference)[:, 0] - x[missed[near_rows]]).T)
-    least = np.full(len(missed), np.inf)
-    np.minimum.at(least, near_rows, distances)
-    mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    low, high = bounding_box(mesh.comm, mesh.geometry.x[:, :2])
-    allowed = _OUTSIDE_CURVED if geometry_element(mesh).degree > 1 else _OUTSIDE_STRAIGHT
-    for outside in np.flatnonzero(least > allowed * np.hypot(*(high - low))):
-        row, gap = missed[outside], least[outside]
-        advice = (
-            f" by about {gap:.2g}. Straight edges cut off a curved boundary: move the point inside."
-            if np.isfinite(gap)
-            else f". The mesh lies between {point_text(low)} and {point_text(high)}."
-        )
-        raise ValueError(f"points[{row}] is at {point_text(x[row])}, which is off the plate{advice}")
-    nearest = distances <= (1 + _ON_EDGE) * least[near_rows]
-    return (
-        np.concatenate([rows, missed[near_rows[nearest]]]),
-        np.concatenate([cells, near_cells[nearest]]),
-        np.concatenate([reference, near_reference[nearest]]),
-    )
 
 
 def _mapped(mesh: Mesh, cells: Ints, reference: Floats) -> Floats:

@@ -53,9 +53,10 @@ class Reactions:
         self._members = [
             np.flatnonzero(_on_edges(unknowns, each.facets) | _at_pins(unknowns, each)) for each in supports
         ]
-        self._sharers = np.bincount(
-            np.concatenate([np.zeros(0, np.int64), *self._members]), minlength=len(unknowns)
-        )
+        # How many supports along edges, and how many at points, meet at each unknown.
+        self._edges, self._pins = sharers = np.zeros((2, len(unknowns)))
+        for support, members in zip(supports, self._members, strict=True):
+            sharers[int(isinstance(support, RigidPoints)), members] += 1
 
     def fill(
         self, u: fem.Function, near_supports: Floats, resting: Floats, foundation: Floats | None
@@ -79,18 +80,23 @@ class Reactions:
             forces -= nodes.on_unknowns(foundation, 0.0)
         bounded = self._vertex_nodes if subspace.enforce == "vertices" else nodes
         forces = np.where(self._is_given, forces, bounded.on_unknowns(resting, 0.0))
+        on_vertices = nodes.to_vertices(nodes.on_dofs(forces))
+        # A point support on a supported edge shares its vertex's whole force, and not just that node's.
+        for_pins = self._vertex_nodes.on_unknowns(on_vertices, 0.0) / np.maximum(self._edges + self._pins, 1)
+        for_pins[self._edges == 0] = 0
+        for_edges = (forces - self._pins * for_pins) / np.maximum(self._edges, 1)
         values[:] = 0
         for index, (support, members) in enumerate(zip(self._supports, self._members, strict=True)):
-            own = support.spring_forces(u, space)
+            own, shares = support.spring_forces(u, space), for_edges
             if isinstance(support, RigidPoints):
-                own = support.points.spread(space, at_pins.pop(0))
-            total = (forces[members] / self._sharers[members]).sum()
+                own, shares = support.points.spread(space, at_pins.pop(0)), for_pins
+            total = shares[members].sum()
             if own is not None:
                 values += own
                 total += own.sum()
             self.totals[index] = comm.allreduce(total)
         reduce_over_ghosts(comm, space.dofmap.index_map, values, MPI.SUM)
-        values += nodes.to_vertices(nodes.on_dofs(forces))
+        values += on_vertices
 
 
 def _on_edges(unknowns: Unknowns, facets: Ints) -> Mask:
