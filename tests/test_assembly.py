@@ -8,8 +8,8 @@ from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
 
 import dolfinx_vi4 as vi4
-from cases import COMM, from_arrays, perturbed_square, square
-from dolfinx_vi4.assembly import bilinear_form, edge_matrices, reference_tensors
+from cases import COMM, from_arrays, largest, perturbed_square, square
+from dolfinx_vi4.assembly import bilinear_form, discretisation, edge_matrices, reference_tensors
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.parallel.products import local_rows, multiply
 from problem_cases import curved_disc, grid, line
@@ -188,6 +188,28 @@ def test_a_plain_plate_compiles_no_form_and_makes_no_petsc_matrix(monkeypatch):
     problem = vi4.PlateProblem(square(32), 1)
     problem.solve()
     assert vi4.evaluate(problem.u, [(0.5, 0.5)]) == pytest.approx(0.00126532, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("make", "element", "stiffness"),
+    [
+        pytest.param(random_triangles, vi4.C0IP(2), 3, marks=pytest.mark.key),
+        (random_triangles, vi4.C0IP(4, 90), smooth),
+        (random_parallelograms, vi4.C0IP(2), vi4.Orthotropic(1, 7, 0.6, 0.9, angle=0.4)),
+    ],
+)
+def test_the_load_and_the_energy_of_given_slopes(make, element, stiffness, monkeypatch):
+    supports = [vi4.Clamped(line(1, 0), slope=smooth), vi4.Guided(line(1, 1), slope=-2)]
+    domain = make(0)
+    direct = vi4.PlateProblem(domain, supports=supports, stiffness=stiffness, element=element)
+    with monkeypatch.context() as patch:
+        patch.delattr(fem, "form")
+        ours = direct._system()[0]
+    monkeypatch.setattr(discretisation, "has_direct_load", lambda *_: False)
+    compiled = vi4.PlateProblem(domain, supports=supports, stiffness=stiffness, element=element)
+    theirs = compiled._system()[0]
+    assert largest(ours.load - theirs.load) < 1e-12 * largest(theirs.load)
+    assert ours.energy_at_zero == pytest.approx(theirs.energy_at_zero, rel=1e-12)
 
 
 @pytest.mark.key

@@ -66,6 +66,24 @@ def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices]:
     return [_bending(space, law), *on_edges]
 
 
+def has_direct_load(term: Term, mesh: Mesh) -> bool:
+    """Whether ``slope_load`` gives the term's linear form and its constant. Collective."""
+    return (
+        isinstance(term, InteriorPenaltyEnergy)
+        and term.bending.curvature is None
+        and coefficients_of(term, mesh) is not None
+        and (not term.slopes or has_affine_cells(mesh))
+    )
+
+
+def slope_load(term: Term, space: fem.FunctionSpace) -> tuple[Floats | float, float]:
+    """This rank's shares of the load and the constant energy that the given slopes cause."""
+    assert isinstance(term, InteriorPenaltyEnergy)
+    return (
+        EdgeMatrices(term, space, BendingValues(term.bending)).given_slopes() if term.slopes else (0.0, 0.0)
+    )
+
+
 def _on_cells(
     space: fem.FunctionSpace, order: int, degree: int, density: Callable[[Floats, Ints, Floats], Floats]
 ) -> LocalMatrices:

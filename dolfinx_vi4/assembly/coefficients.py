@@ -2,10 +2,12 @@
 
 from numbers import Real
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.classes import ScalarValue, Zero
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr, ScalarValue, Zero
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.model.bending import Bending, Coefficient, IsotropicBending, turned
@@ -43,6 +45,17 @@ class CellPolynomial:
             return self._values[cells, 0] if self._values.ndim else self._values
         values = self._values[cells] @ self._element.tabulate(0, points.reshape(-1, 2))[0, ..., 0].T
         return values.reshape(len(cells), *points.shape[:2])[np.arange(len(cells)), frames].T
+
+
+def along_sides(coefficient: Expr, points: Floats, cells: Ints, frames: Ints) -> Floats:
+    """A Constant's or an ``EdgeFit``'s values (point, cell), at the ``points`` of each cell's edge frame."""
+    if isinstance(coefficient, fem.Constant):
+        return np.full((points.shape[1], len(cells)), coefficient.value)
+    (field,) = extract_coefficients(coefficient)
+    element, dofs = field.ufl_element().basix_element, field.function_space.dofmap.list[cells]
+    basis = element.tabulate(0, points.reshape(-1, 2))[0, ..., 0].reshape(*points.shape[:2], -1)
+    normals = basix.cell.facet_outward_normals(element.cell_type)[frames // 2]
+    return np.einsum("cpn,cnx,cx->pc", basis[frames], field.x.array.reshape(-1, 2)[dofs], normals)
 
 
 class BendingValues:

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.assembly.affine_terms import has_direct_load, slope_load
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
@@ -31,7 +32,9 @@ class Discretisation:
         self._carrier = carrier = subspace.carrier
         self.bcs = [bc for term in terms for bc in term.bcs]
         v = ufl.TestFunction(carrier)
-        self._linear_forms = [form for term in terms if (form := term.linear_form(v)) is not None]
+        self._direct = [term for term in terms if has_direct_load(term, carrier.mesh)]
+        self._others = [term for term in terms if term not in self._direct]
+        self._linear_forms = [form for term in self._others if (form := term.linear_form(v)) is not None]
         self.near_supports = self._near_supports() if near_supports is None else near_supports
 
     @cached_property
@@ -72,13 +75,18 @@ class Discretisation:
         load = np.zeros(local_size(dofs))
         for assemble in self._functionals:
             load += assemble()
+        for term in self._direct:
+            load += slope_load(term, self._carrier)[0]
         reduce_over_ghosts(comm, dofs, load, MPI.SUM)
         require(comm, np.isfinite(load).all(), "L assembles to NaN or infinity. Check the data in it.")
         return load[: dofs.size_local]
 
     def constant_energy(self) -> float:
         """c. It may depend on what ``prepare_matrix`` computes."""
-        return sum(term.constant_energy() for term in self.terms)
+        share = sum(slope_load(term, self._carrier)[1] for term in self._direct)
+        return float(self._carrier.mesh.comm.allreduce(share)) + sum(
+            term.constant_energy() for term in self._others
+        )
 
     def why_indefinite(self) -> str | None:
         """``None`` if theory shows a to be positive semidefinite. Else the message for when it is not."""

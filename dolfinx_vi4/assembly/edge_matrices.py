@@ -1,21 +1,22 @@
-"""The local matrices of the interior penalty method's edge terms, on triangles and parallelograms."""
+"""The interior penalty method's edge terms, as local matrices and loads, on triangles and parallelograms."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.assembly.coefficients import BendingValues, CellPolynomial
+from dolfinx_vi4.assembly.coefficients import BendingValues, CellPolynomial, along_sides
 from dolfinx_vi4.assembly.local_matrices import LocalMatrices
-from dolfinx_vi4.assembly.reference_tensors import edge_frames, edge_tensor
+from dolfinx_vi4.assembly.reference_tensors import edge_frames, edge_tensor, edge_traces
 from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import (
     edge_ends,
     entities_of_cells,
     node_table,
 )
+from dolfinx_vi4.parallel.ghosts import local_size
 
 _EDGES_AT_ONCE = 4096
 
@@ -36,25 +37,53 @@ class EdgeMatrices:
 
     def groups(self) -> list[LocalMatrices]:
         """The matrices of the edges with two sides, and of those with one."""
-        mesh, term = self._space.mesh, self._term
-        edges, owned = entities_of_cells(mesh, 1).ravel(), mesh.topology.index_map(1).size_local
-        sides = np.arange(len(edges), dtype=np.int32)
-        first, last = np.empty((2, len(term.boundary)), np.int32)
-        first[edges[::-1]], last[edges] = sides[::-1], sides
-        clamped, inner = term.clamped[:owned], ~term.boundary[:owned]
-        first, last = first[:owned], last[:owned]
+        first, last = self._sides
+        clamped, inner = self._term.clamped[: len(first)], ~self._term.boundary[: len(first)]
         joined = np.flatnonzero(inner & ~clamped)
         return [
             self._group(np.array([first[joined], last[joined]])),
             self._group(np.concatenate([first[clamped], last[clamped & inner]])[None]),
         ]
 
-    def _group(self, sides: Ints) -> LocalMatrices:
-        mesh, table, order = self._space.mesh, self._space.dofmap.list, self._frames.dofs
-        starts = entities_of_cells(mesh, 0)[:, edge_ends(mesh)[:, 0]]
+    def given_slopes(self) -> tuple[Floats, float]:
+        """This rank's shares of ∫ g (σ j(φ) − m(φ)) for each φ, and of ½∫σg², for the given slopes g."""
+        dofmap, first = self._space.dofmap, self._sides[0]
+        load, constant = np.zeros(local_size(dofmap.index_map)), 0.0
+        traces = edge_traces(self._element, 1, self._law.degree + 2)
+        for facets, coefficient in self._term.slopes:
+            facets = facets[(facets < len(first)) & self._term.boundary[facets]]
+            cells, frames = self._placed(first[facets][None])
+            slopes, moments, penalty, square = self._weights(traces.points, cells, frames)
+            g = along_sides(coefficient, traces.points, cells[0], frames[0])
+            weighted = g * traces.weights[:, None]
+            terms = np.tensordot(traces.first, weighted * penalty * slopes[:, None], ((0, 1), (0, 1)))
+            terms -= np.tensordot(traces.second, weighted * moments, ((0, 1), (0, 1)))
+            dofs = _in_frames(dofmap.list, cells[0], frames[0], self._frames.dofs)
+            np.add.at(load, dofs, terms / np.sqrt(square))
+            constant += float((weighted * g * penalty).sum()) / 2
+        return load, constant
+
+    @cached_property
+    def _sides(self) -> Ints:
+        """The first and the last side of each owned edge. On the boundary they are the same."""
+        edges = entities_of_cells(self._space.mesh, 1).ravel()
+        places, sides = (
+            np.arange(len(edges), dtype=np.int32),
+            np.empty((2, len(self._term.boundary)), np.int32),
+        )
+        sides[0][edges[::-1]], sides[1][edges] = places[::-1], places
+        return sides[:, : self._space.mesh.topology.index_map(1).size_local]
+
+    def _placed(self, sides: Ints) -> tuple[Ints, Ints]:
+        """The cells of ``sides`` (side, edge), and frames in which all sides of an edge run the same way."""
+        starts = entities_of_cells(self._space.mesh, 0)[:, edge_ends(self._space.mesh)[:, 0]]
         cells = sides // starts.shape[1]
         frames = (2 * (sides - cells * starts.shape[1])).astype(np.int8)
         frames[1:] += starts.take(sides[1:]) != starts.take(sides[0])
+        return cells, frames
+
+    def _group(self, sides: Ints) -> LocalMatrices:
+        table, order, (cells, frames) = self._space.dofmap.list, self._frames.dofs, self._placed(sides)
         others = order[:, self._frames.on_edge :]
         dofs = np.empty((sides.shape[1], order.shape[1] + (len(sides) - 1) * others.shape[1]), np.int32)
         for first in range(0, len(dofs), _EDGES_AT_ONCE):
@@ -64,16 +93,20 @@ class EdgeMatrices:
         tensor = edge_tensor(self._element, len(sides), self._law.degree)
 
         def factors(batch: slice) -> Floats:
-            return self._factors(tensor.points, cells[:, batch], frames[:, batch])
+            """The weights of the derivatives in j, times those in σj − 2m, times the edge's length."""
+            slopes, moments, penalty, square = self._weights(tensor.points, cells[:, batch], frames[:, batch])
+            partners = np.empty((len(slopes) + len(moments), *moments.shape[1:]))
+            partners[: len(slopes)], partners[len(slopes) :] = penalty * slopes[:, None], -2 * moments
+            return (slopes / square)[:, None, None] * partners
 
         return LocalMatrices(dofs, partial(tensor.combine, factors))
 
-    def _factors(self, points: Floats, cells: Ints, frames: Ints) -> Floats:
-        """The weights of the derivatives in j, times those in σj − 2m, times the edge's length."""
+    def _weights(self, points: Floats, cells: Ints, frames: Ints) -> tuple[Floats, Floats, Floats, Floats]:
+        """The weights of the derivatives in |e|j and in |e|²m, then |e|σ and |e|²."""
         count, size = cells.shape
         slopes = np.zeros((1 + count, size))
-        partners = np.zeros((2 + 3 * count, points.shape[1] if self._law.degree else 1, size))
-        moments, penalty = partners[1 + count :], 0.0
+        moments = np.zeros((1 + 2 * count, points.shape[1] if self._law.degree else 1, size))
+        penalty = np.zeros(moments.shape[1:])
         start, end = self._corners(cells[0], frames[0], slice(2))
         square = (end - start).real ** 2 + (end - start).imag ** 2
         length, to_frame = np.sqrt(square), (end - start).conj() / square
@@ -95,9 +128,7 @@ class EdgeMatrices:
                 penalty += across * (self._term.penalty / count)
             else:
                 penalty += across / count**2 * self._strength.at(points, cell) * square
-        partners[: 1 + count] = penalty * slopes[:, None]
-        moments *= -2 / count
-        return (slopes / square)[:, None, None] * partners
+        return slopes, moments / count, penalty, square
 
     def _corners(self, cells: Ints, frames: Ints, chosen: slice) -> NDArray[np.complex128]:
         return self._x.take(_in_frames(self._nodes, cells, frames, self._frames.corners[:, chosen]))

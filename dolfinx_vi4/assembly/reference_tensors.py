@@ -58,6 +58,21 @@ class EdgeFrames(NamedTuple):
     on_edge: int
 
 
+class EdgeTraces(NamedTuple):
+    """Derivatives (derivative, point, dof) along an edge. The dofs are its own, then each cell's others.
+
+    Attributes:
+        first: ∂X, then each cell's ∂Y.
+        second: ∂XX, then each cell's ∂XY and ∂YY.
+        weights, points: The quadrature rule. Its points (frame, point, 2) are given in every frame.
+    """
+
+    first: Floats
+    second: Floats
+    weights: Floats
+    points: Floats
+
+
 @cache
 def cell_tensor(element: FiniteElement, order: int, data_degree: int) -> ReferenceTensor:
     """The integrals over the cell of products of two derivatives of one ``order``."""
@@ -69,11 +84,14 @@ def cell_tensor(element: FiniteElement, order: int, data_degree: int) -> Referen
 
 @cache
 def edge_tensor(element: FiniteElement, sides: int, data_degree: int) -> ReferenceTensor:
-    """The integrals over an edge with one or two cells, of first derivatives times first and second ones.
+    """The integrals over an edge with one or two cells, of first derivatives times first and second ones."""
+    first, second, weights, points = edge_traces(element, sides, data_degree)
+    return ReferenceTensor(_products(first, np.concatenate([first, second]), weights, data_degree), points)
 
-    The dofs are those on the edge, then each cell's others. The first derivatives are ∂X, then each cell's
-    ∂Y. The second ones are ∂XX, then each cell's ∂XY and ∂YY.
-    """
+
+@cache
+def edge_traces(element: FiniteElement, sides: int, data_degree: int) -> EdgeTraces:
+    """On a rule that is exact for the product of two basis functions and the data."""
     frames = edge_frames(element)
     along, weights = basix.make_quadrature(basix.CellType.interval, 2 * element.degree + data_degree)
     start, end, _ = basix.geometry(element.cell_type)[frames.corners.T]
@@ -88,10 +106,7 @@ def edge_tensor(element: FiniteElement, sides: int, data_degree: int) -> Referen
     tangential = on_sides[0] * (np.arange(on_sides.shape[-1]) < shared)
     first = np.array([tangential[1], *on_sides[:, 2]])
     second = np.array([tangential[3], *np.concatenate(on_sides[:, 4:])])
-    return ReferenceTensor(
-        _products(first, np.concatenate([first, second]), weights, data_degree),
-        start[:, None] + along * (end - start)[:, None],
-    )
+    return EdgeTraces(first, second, weights, start[:, None] + along * (end - start)[:, None])
 
 
 @cache

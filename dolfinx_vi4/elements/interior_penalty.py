@@ -1,6 +1,7 @@
 """The energy of the C0 interior penalty method."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -27,27 +28,34 @@ class EdgeTerms:
     """The integrands on edges.
 
     Attributes:
-        one_sided, two_sided: The penalty σ_e on an edge with a given slope, and on any other inner edge.
         strength: The automatic penalty's factor on each cell, as a DG0 Function. ``None`` for a given one.
     """
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending, penalty: float | None) -> None:
         self._mesh = mesh = space.mesh
-        self._bending = bending
+        self._bending, self._penalty = bending, penalty
         self._normal = ufl.FacetNormal(mesh)
         self._constants = TraceConstants(space, bending)
         self.strength = None
-        # The line element: |e| on a straight edge, and defined on curved cells, where FacetArea is not.
-        length = abs(ufl.classes.FacetJacobianDeterminant(mesh))
-        stiffness = bending.normal_stiffness(self._normal)
         if penalty is None:
             self.strength = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-            self.one_sided = self.strength * length * stiffness
-            self.two_sided = ufl.avg(self.one_sided) / 2
         else:
             warn_of_locking(space, float(penalty))
-            self.one_sided = fem.Constant(mesh, float(penalty)) / length * stiffness
-            self.two_sided = ufl.avg(self.one_sided)
+
+    @cached_property
+    def one_sided(self) -> Expr:
+        """The penalty σ_e on an edge with a given slope."""
+        # The line element: |e| on a straight edge, and defined on curved cells, where FacetArea is not.
+        length = abs(ufl.classes.FacetJacobianDeterminant(self._mesh))
+        stiffness = self._bending.normal_stiffness(self._normal)
+        if self._penalty is None:
+            return self.strength * length * stiffness
+        return fem.Constant(self._mesh, float(self._penalty)) / length * stiffness
+
+    @cached_property
+    def two_sided(self) -> Expr:
+        """The penalty σ_e on any other inner edge."""
+        return ufl.avg(self.one_sided) / 2 if self._penalty is None else ufl.avg(self.one_sided)
 
     def refresh(self) -> None:
         """Compute the automatic penalty for the present material. Collective."""
