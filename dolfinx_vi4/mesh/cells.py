@@ -1,6 +1,7 @@
 """The maps from the reference cell to a mesh's cells, applied to many cells at once."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -42,12 +43,18 @@ def entities_of_cells(mesh: Mesh, dimension: int) -> Ints:
 
 
 def reference_corners(mesh: Mesh) -> Floats:
-    return basix.geometry(mesh.basix_cell())
+    return _reference_cell(mesh.topology.cell_type)[0].copy()
 
 
 def edge_ends(mesh: Mesh) -> Ints:
     """The two corners of each edge of the reference cell."""
-    return np.array(basix.topology(mesh.basix_cell())[1])
+    return _reference_cell(mesh.topology.cell_type)[1].copy()
+
+
+@cache
+def _reference_cell(cell_type: CellType) -> tuple[Floats, Ints]:
+    cell = basix.CellType[cell_type.name]
+    return basix.geometry(cell), np.array(basix.topology(cell)[1])
 
 
 def along_edges(mesh: Mesh, fractions: Floats) -> Floats:

@@ -189,7 +189,10 @@ class Field:
 
     def _cells_at(self, edge: int) -> Ints:
         assert self.facets is not None
-        return np.flatnonzero(np.isin(entities_of_cells(self.mesh, 1)[:, edge], self.facets)).astype(np.int32)
+        edges = entities_of_cells(self.mesh, 1)[:, edge]
+        is_named = np.zeros(local_size(self.mesh.topology.index_map(1)), bool)
+        is_named[self.facets] = True
+        return np.flatnonzero(is_named[edges]).astype(np.int32)
 
 
 def joint_samples(fields: Sequence[Field]) -> Iterator[Floats]:
