@@ -108,6 +108,18 @@ def test_the_moment_along_a_jump_in_stiffness_jumps(name, contrast):
     assert largest(plate.shear_forces.x.array) < 1e-6 * contrast
 
 
+def test_a_jump_in_stiffness_across_cells_gives_no_false_peak():
+    """The stiff disc has nearly uniform moments, which are the largest."""
+    plate = solved(
+        square(32),
+        1,
+        supports=[vi4.SimplySupported()],
+        stiffness=lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.25, 8, 1),
+        poisson=0.3,
+    )
+    assert largest(plate.moments.x.array) < 1.1 * vi4.evaluate(plate.moments, (0.5, 0.5))[0, 0, 0]
+
+
 def test_a_stepped_version_of_a_smooth_stiffness_is_not_cut_into_cells():
     domain = square(24)
     stiffness = fem.Function(fem.functionspace(domain, ("DG", 0)))

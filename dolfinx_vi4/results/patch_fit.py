@@ -107,7 +107,9 @@ def _fit_and_blend(
         frame = _principal_frame(samples.edge_points, patches.narrow, patch)
         _set_flux_equations(samples, patch, frame, powers, system)
         _add_cell_equations(samples, patch, frame, powers, system)
-        _solve(system, _LEAST_PIVOT * (system[0, 0] + system[1, 1]))
+        # A few cells that cuts have isolated would extrapolate their errors, so they get a lower degree.
+        degree = powers[-1, 1] - (len(patch) < 3) - (len(patch) < min(max(patches.least_cells // 2, 3), 6))
+        _solve(system, 3 * (degree + 1) * (degree + 2) // 2, _LEAST_PIVOT * (system[0, 0] + system[1, 1]))
         for entry in range(first, last):
             cell, corner = divmod(members.corners[entry], corners_per_cell)
             if cell < len(nodes):
@@ -248,8 +250,11 @@ def _add_cell_equations(samples: Samples, patch: Ints, frame: _Frame, powers: In
 
 
 @inlined
-def _solve(system: Floats, least_pivot: float) -> None:
-    """Cholesky's method in place. It leaves out unknowns whose pivots are too small, but no constant term."""
+def _solve(system: Floats, count: int, least_pivot: float) -> None:
+    """Cholesky's method in place, for the first ``count`` unknowns.
+
+    The others are zero, and so is any with too small a pivot, unless it is a constant term.
+    """
     size = len(system) - 1
     for i in range(size + 1):
         for j in range(min(i + 1, size)):
@@ -259,7 +264,7 @@ def _solve(system: Floats, least_pivot: float) -> None:
             if j < i:
                 system[i, j] = entry / system[j, j]
             else:
-                system[i, i] = np.sqrt(entry) if entry > least_pivot or i < 3 else np.inf
+                system[i, i] = np.sqrt(entry) if i < 3 or (i < count and entry > least_pivot) else np.inf
     for i in range(size - 1, -1, -1):
         system[size, i] /= system[i, i]
         for j in range(i):
