@@ -73,7 +73,7 @@ def limit(x):
     return np.clip(PART_LIMIT + 1e3 * beyond, PART_LIMIT, LIMIT)
 
 
-domain = plate_with_holes(24 if args.quick else args.size)
+domain = plate_with_holes(16 if args.quick else args.size)
 problem = vi4.ControlProblem(
     domain,
     TARGET,

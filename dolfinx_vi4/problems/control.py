@@ -232,8 +232,8 @@ class ControlProblem(AdaptiveProblem):
     def _difference(self, coarse: Self, refinement: Refinement) -> Difference:
         if self._solved_system is None:
             return super()._difference(coarse, refinement)
-        solutions = (ControlSolution(problem.u, problem.control) for problem in (coarse, self))
-        return control_difference(*solutions, refinement, self._discretisation.forms[-1], self._solved_system)
+        poor, rich = (ControlSolution(problem.u, problem.control) for problem in (coarse, self))
+        return control_difference(poor, rich, refinement, self._discretisation.forms[-1], self._solved_system)
 
 
 def _set_owned(function: fem.Function, values: Floats) -> None:

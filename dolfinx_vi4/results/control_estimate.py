@@ -37,7 +37,9 @@ def control_difference(
     mass = fem.Constant(refinement.mesh, beta) * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
     state = difference_in([tracking], coarse.state, rich.state, refinement)
     control = difference_in([mass], coarse.control, rich.control, refinement)
-    energy = Difference(*(one + other for one, other in zip(state, control, strict=True)))
+    energy = Difference(
+        state.cells + control.cells, state.norm + control.norm, state.rounding + control.rounding
+    )
     control_norm = max(control.norm, beta * _slight_control(rich.state, system) ** 2, energy.rounding)
     if not (energy.norm and control_norm and (total := comm.allreduce(energy.cells.sum()))):
         return energy

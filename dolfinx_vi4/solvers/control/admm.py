@@ -22,7 +22,7 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.solvers.control.anderson import Anderson
 from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.solver import Solver
+from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.control_system import ControlSystem
 
 _RELAXATION = 1.5
@@ -69,9 +69,9 @@ def admm_steps(
     while True:
         z = system.clip_control(v)
         subproblem = system.penalised(penalties, 2 * z - v)
-        x, *inner = _solved(solver, subproblem, x, min(residual, LOOSEST), history)
-        u = system.control(x)
-        step = _judged(system, x, u, u + penalties * (u - 2 * z + v), *inner)
+        inner = _solved(solver, subproblem, x, min(residual, LOOSEST), history)
+        x, u = inner.x, system.control(inner.x)
+        step = _judged(system, inner, u, u + penalties * (u - 2 * z + v))
         yield step
         v, guess = anderson.next_point(np.array([v + _RELAXATION * (u - z), x]), scaling * (u - z))
         x, residual = np.where((x == system.lower) | (x == system.upper), x, guess), step.residual
@@ -81,26 +81,25 @@ def unpenalised_step(
     solver: Solver, system: ControlSystem, start: Floats | None, rtol: float, history: History
 ) -> AdmmStep:
     """A step with no penalty and no multiplier, which ignores the bounds on the control. Collective."""
-    x, *inner = _solved(solver, system, start, rtol, history)
-    u = system.control(x)
-    return _judged(system, x, u, u, *inner)
+    inner = _solved(solver, system, start, rtol, history)
+    u = system.control(inner.x)
+    return _judged(system, inner, u, u)
 
 
 def _solved(
     solver: Any, subproblem: ControlSystem, start: Floats | None, rtol: float, history: History
-) -> tuple[Floats, float, str | None]:
-    """The state, its relative error beyond rounding, and the solver's message if it failed."""
+) -> Outcome:
+    """The solver's outcome, whose error leaves out what rounding explains."""
     inner = _InnerHistory(subproblem.comm, history)
     loose = replace(solver, rtol=rtol) if hasattr(solver, "rtol") else solver
     x, error, failure = minimise(loose, subproblem, start, inner, check_matrix=False)
     history.cycles += inner.cycles
     # A solver that succeeds with more error than was asked for has reached the rounding floor.
-    return x, error if failure else min(error, rtol), failure
+    return Outcome(x, error if failure else min(error, rtol), failure)
 
 
-def _judged(
-    system: ControlSystem, x: Floats, u: Floats, unclipped: Floats, inner_error: float, failure: str | None
-) -> AdmmStep:
+def _judged(system: ControlSystem, inner: Outcome, u: Floats, unclipped: Floats) -> AdmmStep:
+    x, inner_error, failure = inner
     gap, negligible = u - system.clip_control(unclipped), system.negligible_control(x)
     size = max(system.control_norm(u), negligible)
     largest_gap, largest = (

@@ -90,7 +90,8 @@ class _Run:
 
     def admm(self, start: Iterate) -> AdmmStep:
         """The step with which ADMM is over, or hopeless."""
-        penalties, residuals = np.ones(len(start.unclipped)), []
+        penalties = np.ones(len(start.unclipped))
+        residuals: list[float] = []
         while True:
             chosen_at = len(residuals)
             for step in admm_steps(self._solver, self._system, penalties, start, self._history):

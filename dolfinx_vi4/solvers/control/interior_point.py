@@ -10,7 +10,7 @@ keeps the matrix regular where both bounds are active.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -52,7 +52,7 @@ class _Variables(NamedTuple):
     dual: Floats
 
 
-def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Iterator[InteriorStep]:
+def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Generator[InteriorStep]:
     """Steps from near a state and an adjoint state, until the matrix is singular. Collective."""
     matrix = _optimality_matrix(system)
     try:
