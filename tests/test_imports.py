@@ -4,6 +4,7 @@ import ast
 import os
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -64,6 +65,15 @@ def test_a_folder_imports_only_from_lower_layers(importer):
 def test_modules_form_no_cycle():
     order = list(TopologicalSorter({module: set(imported_by(module)) for module in MODULES}).static_order())
     assert order.index("dolfinx_vi4.parallel.collective") < order.index("dolfinx_vi4.io.read_mesh")
+
+
+def test_no_two_modules_or_classes_share_a_name():
+    names = [path.stem for path in MODULES.values() if path.stem != "__init__"]
+    for path in MODULES.values():
+        names += [
+            node.name for node in ast.parse(path.read_text("utf-8")).body if isinstance(node, ast.ClassDef)
+        ]
+    assert [name for name, count in Counter(name.lstrip("_") for name in names).items() if count > 1] == []
 
 
 def test_importing_the_package_is_silent_and_loads_no_optional_library():

@@ -55,7 +55,7 @@ class CellFit:
 
 
 class EdgeFit:
-    """A polynomial on each edge of a cell, held as the reference normal component of a vector field."""
+    """A polynomial on each edge of a cell, stored as the reference normal component of a vector field."""
 
     def __init__(
         self, mesh: Mesh, degree: int, on_edges: Callable[[Floats], Iterator[tuple[int, Ints, Floats]]]

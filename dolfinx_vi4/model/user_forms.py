@@ -77,7 +77,7 @@ def _with_arguments(form: ufl.Form | None, *arguments: Expr) -> ufl.Form | None:
 
 
 def is_linear_in(count: int, form: Any) -> bool:
-    """The compiler would find a fault here on rank 0 alone, and leave the other ranks waiting."""
+    """The compiler would find an error here on rank 0 alone, and leave the other ranks waiting."""
     if not isinstance(form, ufl.Form) or len(form.arguments()) != count:
         return False
     try:

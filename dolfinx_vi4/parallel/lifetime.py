@@ -15,13 +15,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 
-class _Holding(NamedTuple):
+class _Entry(NamedTuple):
     owner: weakref.ref[object]
     mesh: Mesh
     release: Callable[[], None]
 
 
-_holdings: list[_Holding] = []
+_entries: list[_Entry] = []
 
 
 def release_when_dropped(owner: object, mesh: Mesh, release: Callable[[], None]) -> None:
@@ -30,17 +30,17 @@ def release_when_dropped(owner: object, mesh: Mesh, release: Callable[[], None])
         weakref.finalize(owner, release).atexit = False
     else:
         release_dropped(mesh.comm)
-        _holdings.append(_Holding(weakref.ref(owner), mesh, release))
+        _entries.append(_Entry(weakref.ref(owner), mesh, release))
 
 
 def release_dropped(comm: MPI.Comm) -> None:
     """Release for the owners that lived on the ranks of ``comm``, and are gone from all. Collective."""
-    ours = [held for held in _holdings if MPI.Comm.Compare(held.mesh.comm, comm) != MPI.UNEQUAL]
-    gone = np.array([held.owner() is None for held in ours], bool)
+    ours = [entry for entry in _entries if MPI.Comm.Compare(entry.mesh.comm, comm) != MPI.UNEQUAL]
+    gone = np.array([entry.owner() is None for entry in ours], bool)
     comm.Allreduce(MPI.IN_PLACE, gone, MPI.LAND)
-    released = [held for held, dropped in zip(ours, gone, strict=True) if dropped]
-    for held in released:
-        held.release()
+    released = [entry for entry, dropped in zip(ours, gone, strict=True) if dropped]
+    for entry in released:
+        entry.release()
         # What a failed solve left behind would keep the mesh's communicator in use for ever.
-        PETSc.garbage_cleanup(held.mesh.comm)
-    _holdings[:] = [held for held in _holdings if not any(held is other for other in released)]
+        PETSc.garbage_cleanup(entry.mesh.comm)
+    _entries[:] = [entry for entry in _entries if not any(entry is other for other in released)]

@@ -22,7 +22,7 @@ _TOLERATED = 1e-2
 _ROUNDING = 1e-9
 
 
-class _Search(NamedTuple):
+class _Finding(NamedTuple):
     depth: float
     is_complete: bool
 
@@ -39,11 +39,11 @@ class Penetration:
         self._mesh, self._obstacles = u.function_space.mesh, bounds.at_nodes
         self._solution = Field("u", u, self._mesh)
         self._points = lattice(self._mesh, _SAMPLES_PER_DEGREE * u.ufl_element().degree)
-        self._found = None if bounds.exist else _Search(0.0, True)
+        self._found = None if bounds.exist else _Finding(0.0, True)
 
     def depth(self) -> float:
         if self._found is None or not (self._found.is_complete or self._obstacles_changed()):
-            self._found = _Search(self._deepest(owned_cells(self._mesh)), True)
+            self._found = _Finding(self._deepest(owned_cells(self._mesh)), True)
         return self._found.depth
 
     def warning(self) -> str | None:
@@ -52,7 +52,7 @@ class Penetration:
             return None
         comm, cells, most = self._mesh.comm, owned_cells(self._mesh), _SAMPLES // len(self._points)
         is_complete = not anywhere(comm, len(cells) > most)
-        self._found = _Search(self._deepest(cells if is_complete else self._likeliest(most)), is_complete)
+        self._found = _Finding(self._deepest(cells if is_complete else self._likeliest(most)), is_complete)
         top, bottom = (
             sign * comm.allreduce((sign * self._u.x.array).max(initial=-np.inf), MPI.MAX) for sign in (1, -1)
         )
