@@ -112,8 +112,19 @@ def in_corner(x):
         {"beta": 1e-6, "weight": lambda x: 1.0 * (x[0] < 0.25)},
         {"control_lower": 3, "control_upper": 3},
         {"control_lower": None, "control_upper": np.inf},
+        {"beta": 1e-8, "target": -1, "lower": 0, "upper": None, "control_lower": 5},
     ],
-    ids=["plateau", "cheap", "opposed", "local heater", "pinned", "local tracking", "given", "unbounded"],
+    ids=[
+        "plateau",
+        "cheap",
+        "opposed",
+        "local heater",
+        "pinned",
+        "local tracking",
+        "given",
+        "unbounded",
+        "forced",
+    ],
 )
 def test_degenerate_problems_agree_with_clarabel(changes):
     problem, points, cells, data = heating(**changes)
@@ -130,6 +141,31 @@ def test_a_control_that_is_zero_everywhere_converges(beta):
     assert largest(problem.solve().x.array) < 1e-9
     assert not problem.control.x.array.any()
     assert problem.cost == pytest.approx(0.75 / 2)
+    assert problem.estimate_error().relative < 1e-4
+
+
+def test_the_answer_does_not_depend_on_the_units():
+    problem, points, cells, _ = heating(beta=1e-8)
+    length, degree = 1e3, 1e-9
+    scaled = vi4.ControlProblem(
+        from_arrays(length * points, cells),
+        2 * degree,
+        beta=1e-8 * length**4,
+        upper=0.6 * degree,
+        control_lower=0,
+        control_upper=60 * degree / length**2,
+    )
+    problem.solve()
+    scaled.solve()
+    assert scaled.cost == pytest.approx(problem.cost * (length * degree) ** 2, rel=1e-9, abs=0)
+    assert scaled.report.iterations == problem.report.iterations
+
+
+@pytest.mark.key
+def test_a_rank_may_own_no_unknown():
+    """With one unknown, the state is control/16, and the cheap control goes to its bound."""
+    problem = vi4.ControlProblem(square(2), 2, beta=1e-8, upper=0.6, control_upper=1)
+    assert largest(problem.solve().x.array) == pytest.approx(1 / 16)
 
 
 @pytest.mark.parametrize(

@@ -64,19 +64,34 @@ def test_the_estimate_is_one_to_three_times_the_error_of_the_control(make, contr
     assert 1 <= problem.estimate_error().relative / relative_error(problem.control, control) <= 3
 
 
-@pytest.mark.parametrize(
-    ("make", "control"),
-    [
-        (lambda: exact.l_problem(8), exact.l_control),
-        (lambda: exact.square_problem(8, neumann=line(0, 1)), exact.control),
-    ],
-    ids=["L", "Neumann"],
-)
-def test_adapt_delivers_the_error_in_the_control(make, control):
-    fine = make().adapt(1e-2)
-    error = relative_error(fine.control, control)
+def test_adapt_delivers_the_error_in_the_control():
+    fine = exact.l_problem(8).adapt(1e-2)
+    error = relative_error(fine.control, exact.l_control)
     assert error <= fine.estimate_error().relative <= min(3 * error, 1e-2)
     assert fine.history[-1].unknowns < 10_000
+
+
+@pytest.mark.parallel
+def test_neumann_edges_and_their_flux_follow_a_refinement():
+    domain = square(4)
+    edges = mesh.locate_entities_boundary(domain, 1, lambda x: ~np.isclose(x[0], 1) | (x[1] % 1 == 0))
+
+    def control(x):
+        return np.cos(np.pi * x[0] / 2)
+
+    def state(x):
+        return 4 / np.pi**2 * control(x) + x[0]
+
+    fine = vi4.ControlProblem(
+        domain,
+        lambda x: state(x) + np.pi**2 / 4 * control(x),
+        beta=1,
+        neumann=edges,
+        flux=ufl.FacetNormal(domain)[0],
+        boundary_value=1,
+    ).adapt(2e-3)
+    assert relative_error(fine.control, control) <= 2e-3
+    assert relative_error(fine.u, state) <= 2e-3
 
 
 def test_both_formulations_tend_to_the_same_cost():

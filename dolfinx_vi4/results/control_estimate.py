@@ -37,11 +37,12 @@ def control_difference(
     mass = fem.Constant(refinement.mesh, beta) * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
     state = difference_in([tracking], coarse.state, rich.state, refinement)
     control = difference_in([mass], coarse.control, rich.control, refinement)
-    energy = Difference(
-        state.cells + control.cells, state.norm + control.norm, state.rounding + control.rounding
-    )
-    control_norm = max(control.norm, beta * _slight_control(rich.state, system) ** 2, energy.rounding)
-    if not (energy.norm and control_norm and (total := comm.allreduce(energy.cells.sum()))):
+    # What a solver leaves of a solution that is zero would otherwise look like an error of 100%.
+    least = beta * system.negligible_control(np.zeros(len(system.load))) ** 2
+    norm = max(state.norm + control.norm, least)
+    energy = Difference(state.cells + control.cells, norm, state.rounding + control.rounding)
+    control_norm = max(control.norm, beta * _slight_control(rich.state, system) ** 2, energy.rounding, least)
+    if not (total := comm.allreduce(energy.cells.sum())):
         return energy
     relative = [energy.cells / energy.norm, control.cells / control_norm]
     sums = comm.allreduce(np.sum(relative, axis=1))

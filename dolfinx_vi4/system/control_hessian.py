@@ -55,6 +55,13 @@ class ControlHessian(Operator):
         """M's diagonal."""
         return self._diagonal_of(self.factors.tracking)
 
+    @cached_property
+    def least_eigenvalue(self) -> float:
+        """Roughly that of D⁻¹K, the ratio of a smooth control to its state. It is exact for a square."""
+        stiffness, areas = self.stiffness, self.factors.areas
+        total, count, area = self.comm.allreduce(np.array([stiffness.sum(), len(stiffness), areas.sum()]))
+        return float(np.pi**2 / 2 * total / count / area)
+
     def repriced(self, prices: Floats) -> "ControlHessian":
         """The same with other prices. It lasts, with its solver's workspace, until they change again."""
         if self._repriced is None or anywhere(self.comm, self._repriced._prices != prices):

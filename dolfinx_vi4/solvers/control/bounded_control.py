@@ -18,9 +18,10 @@ from dolfinx_vi4.system.control_system import ControlSystem
 
 # For a solver that has no such settings.
 _RTOL, _MAX_IT = 1e-10, 200
-# ADMM's penalties are chosen anew if its residual has not fallen tenfold in the first number of steps. The
-# interior point method takes over if it has not in the second, or after the third.
-_SLOW, _HOPELESS, _MOST_STEPS = 5, 24, 100
+# ADMM's penalties are chosen anew if its residual has not fallen, in this many steps, by this factor.
+_SLOW = 5, 10.0
+# The interior point method takes over if it has not by either of these, or after this many steps in all.
+_HOPELESS, _MOST_STEPS = ((12, 1.5), (24, 10.0)), 100
 # Below each residual: ρ/β on the control's active set, and on the part of that where the state is at a bound.
 # A high penalty delays the release of a wrongly active vertex, so it waits until the set is nearly right. It
 # also slows multigrid, except where the state is fixed; and that is where multipliers must travel furthest.
@@ -97,10 +98,10 @@ class _Run:
             for step in admm_steps(self._solver, self._system, penalties, start, self._history):
                 self._record(step.x, step.energy, step.error)
                 residuals.append(min([step.residual, *residuals[-1:]]))
-                is_hopeless = _is_slow(residuals, _HOPELESS) or len(residuals) >= _MOST_STEPS
-                if self.is_over(step) or step.failure or is_hopeless:
+                is_hopeless = any(_is_slow(residuals, *pace) for pace in _HOPELESS)
+                if self.is_over(step) or step.failure or is_hopeless or len(residuals) >= _MOST_STEPS:
                     return step
-                if _is_slow(residuals[chosen_at:], _SLOW):
+                if _is_slow(residuals[chosen_at:], *_SLOW):
                     break
             if step.residual > _RECONCILED:
                 self._try_extreme_controls(step.x)
@@ -152,5 +153,5 @@ class _Run:
         self._count, self._energy = self._count + 1, energy
 
 
-def _is_slow(errors: list[float], steps: int, reduction: float = 10) -> bool:
+def _is_slow(errors: list[float], steps: int, reduction: float) -> bool:
     return len(errors) > steps and not reduction * errors[-1] < errors[-1 - steps]

@@ -27,8 +27,18 @@ class Feasibility:
     def __init__(self, system: ControlSystem, x: Floats) -> None:
         self._system = system
         self._equation = system.hessian.factors.equation
-        self._state_box = self._finite_box(system.lower, system.upper, x)
-        self._control_box = self._finite_box(system.control_lower, system.control_upper, system.control(x))
+        sizes = [
+            np.abs(x) * system.hessian.least_eigenvalue,
+            np.abs(system.control(x)),
+            np.abs(system.clip_control(np.zeros(len(x)))),
+        ]
+        far_control = _FAR * system.comm.allreduce(np.max(sizes, initial=0.0), MPI.MAX)
+        far_state = far_control / system.hessian.least_eigenvalue
+        self._state_box = system.lower.clip(min=-far_state), system.upper.clip(max=far_state)
+        self._control_box = (
+            system.control_lower.clip(min=-far_control),
+            system.control_upper.clip(max=far_control),
+        )
 
     def check(self, p: Floats) -> None:
         """Raise a ``ValueError`` if the multiplier p of the state equation proves the bounds infeasible."""
@@ -62,8 +72,3 @@ class Feasibility:
                 )
                 if anywhere(system.comm, excess):
                     self.check(factors.solve(-sign * system.areas * excess, transposed=True))
-
-    def _finite_box(self, lower: Floats, upper: Floats, values: Floats) -> tuple[Floats, Floats]:
-        sizes = np.abs([np.clip(0.0, lower, upper), values])
-        far = _FAR * self._system.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
-        return np.maximum(lower, -far), np.minimum(upper, far)

@@ -86,14 +86,11 @@ class _PredictorCorrector:
         # Barriers are weighted as in an integral, so the path does not depend on the mesh.
         self._weights = np.tile(self._areas, 2)[self._places]
         self._total_weight = max(system.comm.allreduce(self._weights.sum()), np.finfo(float).tiny)
-        self._mass, stiffness = system.hessian.mass, system.hessian.stiffness
+        self._mass, self._eigenvalue = system.hessian.mass, system.hessian.least_eigenvalue
         self._diagonal = np.concatenate([system.hessian.diagonal, self._beta * self._areas])
-        area, mass, stiff, count = system.comm.allreduce(
-            np.array([self._areas.sum(), self._mass.sum(), stiffness.sum(), len(stiffness)])
-        )
-        # About the smallest eigenvalue of D⁻¹K, and the cost of a unit control of that shape.
-        self._eigenvalue = 5 * stiff / count / area
-        self._curvature = self._beta + 2 * mass / area / self._eigenvalue**2
+        # The second derivative of the cost, along the smoothest control.
+        weight = 2 * system.comm.allreduce(self._mass.sum()) / system.comm.allreduce(self._areas.sum())
+        self._curvature = self._beta + weight / self._eigenvalue**2
 
     def start(self, x: Floats, p: Floats) -> _Variables:
         system, count = self._system, len(x)
