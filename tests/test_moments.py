@@ -88,6 +88,22 @@ def test_any_number_of_ranks_gives_the_serial_answer(name):
         assert parallel == pytest.approx(serial, abs=1e-8)
 
 
+@pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley", "Argyris"])
+def test_turning_the_plate_turns_its_moments_and_shear_forces(name):
+    element, cell = ELEMENTS[name]
+    points, answers = np.random.default_rng(2).random((30, 2)), []
+    for angle in (0, 0.7):
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        domain = square(6, cell)
+        clamped = mesh.locate_entities_boundary(domain, 1, line(0, 0))
+        domain.geometry.x[:, :2] = domain.geometry.x[:, :2] @ turn.T
+        wall = vi4.LineLoad([turn @ (0.1, 0.9), turn @ (0.9, 0.1)], 1)
+        plate = solved(domain, 1, supports=[vi4.Clamped(clamped)], loads=[wall], poisson=0.3, element=element)
+        moments, shear = (vi4.evaluate(each, points @ turn.T) for each in (plate.moments, plate.shear_forces))
+        answers.append(np.hstack([(turn.T @ moments @ turn).reshape(-1, 4), shear @ turn]))
+    assert answers[1] == pytest.approx(answers[0], abs=1e-6)
+
+
 @pytest.mark.key
 def test_fewer_cells_than_ranks():
     plate = solved(square(1), 1, supports=ENDS, element=QUARTIC)

@@ -99,5 +99,7 @@ def _centres(mesh: Mesh, corners: int) -> Floats:
 def _separates(start: Floats, end: Floats, one: Floats, other: Floats) -> Mask:
     """Whether the line through ``start`` and ``end`` has one point on its left, and the other not."""
     dx, dy = np.moveaxis(end - start, -1, 0)
-    left, also_left = (dx * (point - start)[..., 1] > dy * (point - start)[..., 0] for point in (one, other))
-    return left != also_left
+    left, also_left = (dx * (point - start)[..., 1] - dy * (point - start)[..., 0] for point in (one, other))
+    # A point on the line is not on its left, whatever rounding says.
+    margin = 1e-6 * np.hypot(dx, dy) * np.linalg.norm(one - other, axis=-1)
+    return (left > margin) != (also_left > margin)

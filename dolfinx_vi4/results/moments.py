@@ -18,7 +18,7 @@ from dolfinx_vi4.results.cell_layers import CellLayers
 from dolfinx_vi4.results.cuts import Cuts
 from dolfinx_vi4.results.fluxes import Fluxes
 from dolfinx_vi4.results.limiter import Limiter
-from dolfinx_vi4.results.patch_fit import Patches, fit_and_blend
+from dolfinx_vi4.results.patch_fit import PatchRule, fit_and_blend
 
 
 class InternalForces:
@@ -55,7 +55,7 @@ class InternalForces:
         layers, least_cells = self._layers, math.ceil(self._patch_size / self._triangles_per_cell)
         # Across one row of quadratic triangles, the errors of its two kinds of cell look like a gradient.
         narrow = layers.are_in_strips(cuts) & (self._degree == 2 and self._triangles_per_cell == 1)
-        patches = Patches(layers.sectors(cuts), least_cells, layers.layers, narrow)
+        patches = PatchRule(layers.sectors(cuts), least_cells, layers.layers, narrow)
         nodes = np.moveaxis(positions(mesh, self._nodes, owned_cells(mesh)), 0, 2)
         samples, misfits = self._fluxes.samples(cuts)
         recovered = fit_and_blend(samples, patches, self._degree, nodes, hats)

@@ -41,7 +41,7 @@ class Samples(NamedTuple):
     weights: Floats
 
 
-class Patches(NamedTuple):
+class PatchRule(NamedTuple):
     """How to form the patches.
 
     Attributes:
@@ -63,8 +63,8 @@ class _Members(NamedTuple):
     corners: Ints
 
 
-def fit_and_blend(samples: Samples, patches: Patches, degree: int, nodes: Floats, hats: Floats) -> Floats:
-    """M and Q (cell, node, 5) at the ``nodes`` (cell, node, 2) of the first cells.
+def fit_and_blend(samples: Samples, patches: PatchRule, degree: int, nodes: Floats, hats: Floats) -> Floats:
+    """M and Q (cell, node, 5) at the ``nodes`` (cell, node, 2) of the first cells; corners come first.
 
     Args:
         degree: That of the polynomials.
@@ -87,7 +87,7 @@ def fit_and_blend(samples: Samples, patches: Patches, degree: int, nodes: Floats
 @kernel
 def _fit_and_blend(
     samples: Samples,
-    patches: Patches,
+    patches: PatchRule,
     members: _Members,
     powers: Ints,
     nodes: Floats,
@@ -101,10 +101,11 @@ def _fit_and_blend(
     system = np.empty((size + 1, size + 1))
     for sector in range(len(members.starts) - 1):
         first, last = members.starts[sector], members.starts[sector + 1]
-        if members.corners[first] // corners_per_cell >= len(nodes):
+        cell, corner = divmod(members.corners[first], corners_per_cell)
+        if cell >= len(nodes):
             continue
         patch = cells[: _collect(patches, members, sector, cells, visitor)]
-        frame = _principal_frame(samples.edge_points, patches.narrow, patch)
+        frame = _principal_frame(samples.edge_points, patches.narrow, patch, nodes[cell, corner])
         _set_flux_equations(samples, patch, frame, powers, system)
         _add_cell_equations(samples, patch, frame, powers, system)
         # A few cells that cuts have isolated would extrapolate their errors, so they get a lower degree.
@@ -123,7 +124,7 @@ type _Frame = tuple[float, float, float, float, float, float]
 
 
 @inlined
-def _collect(patches: Patches, members: _Members, sector: int, cells: Ints, visitor: Ints) -> int:
+def _collect(patches: PatchRule, members: _Members, sector: int, cells: Ints, visitor: Ints) -> int:
     """List the cells of a sector's patch, and return their number."""
     done, count = 0, _add_sector(patches, members, sector, sector, cells, 0, visitor)
     for _ in range(patches.layers - 1):
@@ -138,7 +139,7 @@ def _collect(patches: Patches, members: _Members, sector: int, cells: Ints, visi
 
 @inlined
 def _add_sector(
-    patches: Patches, members: _Members, sector: int, patch: int, cells: Ints, count: int, visitor: Ints
+    patches: PatchRule, members: _Members, sector: int, patch: int, cells: Ints, count: int, visitor: Ints
 ) -> int:
     for entry in range(members.starts[sector], members.starts[sector + 1]):
         cell = members.corners[entry] // patches.sectors.shape[1]
@@ -149,10 +150,10 @@ def _add_sector(
 
 
 @inlined
-def _principal_frame(points: Floats, narrow: Mask, patch: Ints) -> _Frame:
+def _principal_frame(points: Floats, narrow: Mask, patch: Ints, vertex: Floats) -> _Frame:
     """Coordinates in which the patch's points have mean 0 and covariance 1, however thin or small it is."""
     count = len(patch) * points.shape[1]
-    x0, y0 = points[patch[0], 0, 0], points[patch[0], 0, 1]
+    x0, y0 = vertex[0], vertex[1]
     mx = my = xx = yy = xy = 0.0
     is_narrow = True
     for cell in patch:
@@ -162,7 +163,8 @@ def _principal_frame(points: Floats, narrow: Mask, patch: Ints) -> _Frame:
             mx, my, xx, yy, xy = mx + x, my + y, xx + x * x, yy + y * y, xy + x * y
     mx, my = mx / count, my / count
     xx, yy, xy = xx / count - mx * mx, yy / count - my * my, xy / count - mx * my
-    angle = np.arctan2(2 * xy, xx - yy) / 2
+    # On a square patch rounding would choose the axes, so the direction from its vertex to its centre does.
+    angle = np.arctan2(2 * (xy + 1e-4 * mx * my), xx - yy + 1e-4 * (mx * mx - my * my)) / 2
     cos, sin = np.cos(angle), np.sin(angle)
     along, across, _ = _rotated(xx, yy, xy, cos, sin)
     per_width = 0.0 if is_narrow else 1 / np.sqrt(max(across, 1e-15 * along))
