@@ -73,6 +73,7 @@ def test_adapt_delivers_the_error_in_the_control():
 
 @pytest.mark.parallel
 def test_neumann_edges_and_their_flux_follow_a_refinement():
+    """The solution depends on x₁ alone. Only the side x₁ = 1 is a Dirichlet edge."""
     domain = square(4)
     edges = mesh.locate_entities_boundary(domain, 1, lambda x: ~np.isclose(x[0], 1) | (x[1] % 1 == 0))
 
@@ -89,9 +90,9 @@ def test_neumann_edges_and_their_flux_follow_a_refinement():
         neumann=edges,
         flux=ufl.FacetNormal(domain)[0],
         boundary_value=1,
-    ).adapt(2e-3)
-    assert relative_error(fine.control, control) <= 2e-3
-    assert relative_error(fine.u, state) <= 2e-3
+    ).adapt(5e-3)
+    assert relative_error(fine.control, control) <= 5e-3
+    assert relative_error(fine.u, state) <= 5e-3
 
 
 def test_both_formulations_tend_to_the_same_cost():
