@@ -195,3 +195,11 @@ def test_argyris_warns_at_an_obtuse_simply_supported_corner():
         vi4.PlateProblem(domain, element=vi4.Argyris())
     with pytest.warns(UserWarning, match="obtuse"):
         vi4.PlateProblem(domain, supports=[vi4.SimplySupported()], element=vi4.Argyris())
+
+
+def test_argyris_warns_of_its_moments_on_a_clamped_polygon():
+    with warnings.catch_warnings(action="error"):
+        plate = vi4.PlateProblem(disc(3), 1, element=vi4.Argyris())
+        plate.solve()
+    with pytest.warns(UserWarning, match="moments and shear forces near those edges"):
+        plate.von_mises(0.1)

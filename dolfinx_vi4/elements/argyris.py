@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.arrays import Ints
 from dolfinx_vi4.elements.dofs import DofLayout
+from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
-from dolfinx_vi4.mesh.bends import turns
+from dolfinx_vi4.mesh.bends import gentle_turns, turns
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.mesh.outline import CORNER
+from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere, warn
 
@@ -38,10 +40,10 @@ class Argyris(HermiteElement):
         subspace = super()._subspace(mesh, bcs)
         skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
         hinges = np.flatnonzero((constraints.fixed[1] ^ constraints.clamped[1])[: skeleton.owned[1]])
-        ends, angles = skeleton.edge_vertices[hinges], turns(skeleton, hinges)
+        angles = turns(skeleton, hinges)
         singular = np.flatnonzero((angles != 0) & (angles < _LEAST_TURN))
         corners = np.vstack(mesh.comm.allgather(skeleton.points[singular[:1]]))
-        if anywhere(mesh.comm, ((angles != 0) & (np.abs(angles) < CORNER))[ends].all(axis=1)):
+        if _follow_a_curve(skeleton, hinges):
             warn(
                 "Simply supported or guided edges turn at one vertex after another, as if they followed a "
                 "curve. Argyris has no slope at such vertices, so the answer is too stiff and does not tend "
@@ -55,3 +57,22 @@ class Argyris(HermiteElement):
                 "or adapt()."
             )
         return subspace
+
+    def _why_moments_mislead(self, subspace: Subspace) -> str | None:
+        assert isinstance(subspace, HermiteSubspace)
+        skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
+        if not _follow_a_curve(
+            skeleton, np.flatnonzero((constraints.fixed[1] & constraints.clamped[1])[: skeleton.owned[1]])
+        ):
+            return None
+        return (
+            "Clamped edges turn at one vertex after another, as if they followed a curve. Argyris has no "
+            "curvature at such vertices, so its moments and shear forces near those edges are wrong on any "
+            "mesh. Use C0IP(3), if possible on curved cells."
+        )
+
+
+def _follow_a_curve(skeleton: Skeleton, edges: Ints) -> bool:
+    """Whether one of the ranks' owned ``edges`` has a gentle turn at both ends. Collective."""
+    is_bent = gentle_turns(skeleton, edges) != 0
+    return anywhere(skeleton.mesh.comm, is_bent[skeleton.edge_vertices[edges]].all(axis=1))

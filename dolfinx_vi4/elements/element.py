@@ -92,3 +92,7 @@ class Element(ABC):
     ) -> BendingEnergy:
         """The element's version of the bending energy."""
         return BendingEnergy(carrier.mesh, bending)
+
+    def _why_moments_mislead(self, subspace: Subspace) -> str | None:
+        """A warning, if its moments do not converge at the supports of ``subspace``. Collective."""
+        return None

@@ -32,6 +32,7 @@ from dolfinx_vi4.model.tension import Tension
 from dolfinx_vi4.model.tensor_fields import TensorDatum
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.model.user_forms import ExtraForm, extra_term
+from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.problems.adaptivity import AdaptiveProblem
 from dolfinx_vi4.problems.problem import Derived
 from dolfinx_vi4.results.foundation import bearing, fill_foundation_force
@@ -196,6 +197,8 @@ class PlateProblem(AdaptiveProblem):
 
     @cached_property
     def _internal_forces(self) -> InternalForces:
+        if (reason := self._element._why_moments_mislead(self._subspace.unpinned)) is not None:
+            warn(reason)
         return InternalForces(self.u, self._energy, self._discretisation.terms)
 
     def _subspace_with(
