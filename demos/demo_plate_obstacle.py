@@ -32,7 +32,7 @@ SOLVERS = {"multilevel": vi4.MultilevelSchwarz, "additive": vi4.AdditiveSchwarz,
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--size", type=int, default=128, help="cells along each side of the square (128)")
-parser.add_argument("--mesh", type=Path, metavar="FILE", help="a Gmsh or XDMF mesh in place of the square")
+parser.add_argument("--mesh", type=Path, metavar="FILE", help="a mesh file in place of the square")
 parser.add_argument("--load", type=float, default=1000.0, help="the uniform load f (1000)")
 parser.add_argument("--obstacle", type=float, metavar="HEIGHT", help="a flat obstacle in place of the dome")
 parser.add_argument("--solver", choices=SOLVERS, default="multilevel", help="(multilevel)")
