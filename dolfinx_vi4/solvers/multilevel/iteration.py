@@ -57,12 +57,24 @@ class Progress(NamedTuple):
     linear_error: float
     is_settled: bool
 
-    def error(self, previous_size: float) -> float:
-        """The estimated error of the point. ``previous_size`` is 0 in the first iteration."""
+    def error(self, earlier_sizes: list[float]) -> float:
+        """The estimated error of the point: the sum of all later steps, if they go on shrinking."""
         if self.is_settled:
             return self.linear_error
-        rate = min(max(self.size / previous_size, 0.5), 0.95) if previous_size else 0.5
+        rate = min(max(self.size / earlier_sizes[-1], 0.5), 0.95) if earlier_sizes else 0.95
         return max(self.linear_error, self.size * rate / (1 - rate))
+
+
+class _Proposal(NamedTuple):
+    """A Newton step, with what it was computed from. Sizes are in the energy norm."""
+
+    start: Point
+    active: Mask
+    pins: Mask
+    linear: TruncatedProblem
+    step: NewtonStep
+    tolerance: float
+    floor: float
 
 
 class NewtonIteration:
@@ -92,29 +104,48 @@ class NewtonIteration:
         system = self._system
         return max(self._rtol * system.size(*point), tuning.BELOW_FLOOR * system.rounding_floor(point.x))
 
-    def improve(self, start: Point, longest: float = math.inf) -> Progress:
-        """One iteration. Its point is feasible and lower than ``start``, or else ``start`` itself.
+    def improve(self, start: Point) -> Progress:
+        """One iteration. Its point is feasible and lower than ``start``, or else ``start`` itself."""
+        return self._accepted(self._proposed(start))
 
-        A Newton step of more than the relative size ``longest`` is not tried.
-        """
+    def from_given_start(self, start: Point) -> Progress | None:
+        """The first iteration from a user's start, or ``None`` if nested iteration promises a better one."""
+        system = self._system
+        # An interpolated solution hovers just over the obstacle, and would fall through it.
+        sides = system.active_sides(start)
+        touching = np.where(sides > 0, system.upper, np.where(sides < 0, system.lower, start.x))
+        proposal = self._proposed(
+            self._moved(start, touching) if anywhere(system.comm, touching != start.x) else start
+        )
+        step, target = proposal.step, proposal.start.x + proposal.step.x
+        if step.norm > proposal.floor:
+            length, across = system.relative(step.norm, *start), math.sqrt(system.comm.allreduce(len(target)))
+            may_move_far = length * across > tuning.FAR and anywhere(
+                system.comm, system.clip(target) != target
+            )
+            if may_move_far or length > tuning.LONG_STEP:
+                return None
+        return self._accepted(proposal)
+
+    def _proposed(self, start: Point) -> _Proposal:
         system = self._system
         x, active, pins = settled(system, start.x, system.active_on_bounds(start))
         if x is not start.x:
             start = self.point(x)
-        floor = system.rounding_floor(start.x)
         if self._paused is not None and self._paused[0] is start:
             linear, reduction = self._paused[1], tuning.SETTLED_REDUCTION
         else:
             linear, reduction = self._linearised(start, active | pins), tuning.REDUCTION
         self._paused = None
-        tolerance = self.tolerance(start)
-        step = self._advance(linear, reduction, tolerance, floor)
+        limits = self.tolerance(start), system.rounding_floor(start.x)
+        return _Proposal(start, active, pins, linear, self._advance(linear, reduction, *limits), *limits)
+
+    def _accepted(self, proposal: _Proposal) -> Progress:
+        system, (start, active, pins, linear, step, tolerance, floor) = self._system, proposal
         target = start.x + step.x
         if step.norm <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
-        if system.relative(step.norm, *start) > longest:
-            return Progress(start, step.norm, step.norm, False)
         longest_descent = self._descent_length(start, step)
         for halvings in range(tuning.MAX_HALVINGS):
             length = min(0.5, longest_descent) * 0.5 ** (halvings - 1) if halvings else 1.0

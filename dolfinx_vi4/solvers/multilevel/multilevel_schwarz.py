@@ -1,4 +1,4 @@
-"""The iteration and its stopping test."""
+"""The default solver's outer loop and its stopping test."""
 
 import math
 from dataclasses import dataclass
@@ -7,31 +7,28 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local.choice import check_local_solver
-from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration, Progress
+from dolfinx_vi4.solvers.multilevel import tuning
+from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
-from dolfinx_vi4.system.system import Point, System
-
-# A given start whose Newton step is longer than this, relative to the solution, gives way to a fresh guess.
-_POOR_START = 1e-3
-_MOST_FRESH_ROUNDS = 50
+from dolfinx_vi4.system.system import System
 
 
 @dataclass(frozen=True)
 class MultilevelSchwarz(Solver):
     """Truncated Newton multigrid with local obstacle problems. Its cost is linear in the unknowns.
 
-    From a first guess made on coarse grids, each round takes a Newton step with the contact set held,
-    by conjugate gradients with a multigrid cycle; solves small obstacle problems wherever a bound is
-    passed or a multiplier has the wrong sign; and is accepted only if the energy has fallen. Every iterate
-    is feasible.
+    It starts by nested iteration on coarse grids. Each iteration takes a Newton step with the active set
+    fixed, by conjugate gradients with a multigrid preconditioner; solves small obstacle problems wherever a
+    bound is passed or a multiplier has the wrong sign; and is accepted only if the energy has fallen. Every
+    iterate is feasible.
 
     It stops when the estimated error ‖u − u_h‖ is at most ``rtol`` ‖u‖ in the energy norm, or below what
-    double precision can resolve. While the contact set changes, the estimate is the last step times
-    q/(1 − q), where q is the ratio of the last two steps; after that it is conjugate gradients' own.
+    double precision can resolve. While the active set changes, the estimate comes from the last steps; after
+    that it is the Gauss–Radau bound of conjugate gradients.
 
     Args:
         rtol: The relative tolerance.
-        max_it: The most rounds to take.
+        max_it: The most iterations to take.
         local_solver: ``"active-set"``, ``"snes"`` or ``"tao"``.
     """
 
@@ -50,38 +47,38 @@ class MultilevelSchwarz(Solver):
             workspace = system.operator.workspace(
                 (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
             )
-        iteration = NewtonIteration(system, workspace, history, self.rtol)
-        point = iteration.nested_start() if start is None else iteration.point(start)
-        previous_size, estimate = 0.0, math.inf
-        for number in range(self.max_it):
-            is_given = start is not None and number == 0
-            done = _from_given_start(system, iteration, point) if is_given else iteration.improve(point)
+        return self._iterate(system, NewtonIteration(system, workspace, history, self.rtol), start, history)
+
+    def _iterate(
+        self, system: System, newton: NewtonIteration, start: Floats | None, history: History
+    ) -> Outcome:
+        best = point = newton.nested_start() if start is None else newton.point(start)
+        is_warm, estimate = start is not None, math.inf
+        sizes: list[float] = []
+        for _ in range(self.max_it):
+            done = newton.from_given_start(point) if is_warm and not sizes else newton.improve(point)
+            if done is None:
+                best = point = newton.nested_start()
+                done, is_warm = newton.improve(point), False
             before, point = point, done.point
-            error, previous_size = done.error(previous_size), done.size
-            estimate = system.relative(error, *point)
-            history.record(point.x, max(system.decrease_between(before, point), 0.0), estimate)
-            if error <= iteration.tolerance(point):
-                return Outcome(point.x, estimate)
-            if point is before:
-                return Outcome(point.x, estimate, _stalled(estimate))
-        return Outcome(point.x, estimate, out_of_iterations(self.max_it, estimate, self.rtol))
+            error = done.error(sizes)
+            sizes.append(done.size)
+            has_converged, decrease = error <= newton.tolerance(point), system.decrease_between(best, point)
+            if has_converged or decrease > 0 or best is before:
+                best, estimate = point, system.relative(error, *point)
+            history.record(best.x, max(decrease, 0.0), estimate)
+            if has_converged:
+                return Outcome(best.x, estimate)
+            if is_warm and (point is before or (not done.is_settled and _is_creeping(sizes))):
+                point, is_warm, sizes = newton.nested_start(), False, []
+            elif point is before:
+                return Outcome(best.x, estimate, _stalled(estimate))
+        return Outcome(best.x, estimate, out_of_iterations(self.max_it, estimate, self.rtol))
 
 
-def _from_given_start(system: System, iteration: NewtonIteration, start: Point) -> Progress:
-    """A step from ``start`` if it is short, else steps from nested iteration until one is lower."""
-    own = iteration.improve(start, longest=_POOR_START)
-    if own.point is not start or own.is_settled:
-        return own
-    point = iteration.nested_start()
-    for _ in range(_MOST_FRESH_ROUNDS):
-        fresh = iteration.improve(point)
-        if system.decrease_between(start, fresh.point) > 0:
-            return fresh
-        if fresh.point is point or fresh.size <= system.rounding_floor(point.x):
-            # Nothing lower can be found, so the start is within rounding of this point.
-            return fresh if fresh.is_settled else own
-        point = fresh.point
-    return own
+def _is_creeping(sizes: list[float]) -> bool:
+    """Whether steps hardly shrink, as when the rim of the contact set has far to go."""
+    return len(sizes) > tuning.PATIENCE and sizes[-1] > tuning.REDUCTION * sizes[-1 - tuning.PATIENCE]
 
 
 def _stalled(estimate: float) -> str:

@@ -21,6 +21,17 @@ NEGLIGIBLE_VIOLATION = 5e-3
 #: A step that raises the energy after this many halvings is no descent direction, to rounding.
 MAX_HALVINGS = 12
 
+# Starts that the user gives
+
+#: A start whose Newton step is this fraction of the solution is no better than nested iteration's.
+LONG_STEP = 0.5
+#: Nor is it if the step passes a bound, and its relative length times the unknowns across the mesh is above
+#: this. The rim of the contact set then has to cross more cells than local solves reach in an iteration.
+FAR = 40
+#: A start is also given up if this many iterations on changing active sets have not shortened the step
+#: tenfold.
+PATIENCE = 3
+
 # The stopping test
 
 #: Ritz values approach the smallest eigenvalue from above, so the error bound uses this fraction of them.
