@@ -21,7 +21,6 @@ from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
-from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
@@ -62,7 +61,7 @@ class Equilibrium:
             energy_at_zero = system.energy_at_zero + system.dot(x, defect) / 2
             corrected = replace(system, load=system.load + defect, energy_at_zero=energy_at_zero)
             inner = History(self._comm)
-            outcome = minimise(solver, corrected, x, inner, check_matrix=False)
+            outcome = solver._minimise(corrected, x, inner)
             history.cycles += inner.cycles
             moved, x = self._fraction_of_range(self._subspace.extend(outcome.x - x), u), outcome.x
             if outcome.failure or moved <= max(_RESTORED, getattr(solver, "rtol", 0.0)):

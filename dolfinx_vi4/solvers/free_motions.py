@@ -214,7 +214,7 @@ def _most_moved(body: FreeBody, motion: Floats) -> int:
 
 def _translation(body: FreeBody) -> Floats | None:
     """The motion that raises the whole body by one, if it is free to."""
-    wanted = np.tile([1.0, 0.0, 0.0], len(body.radii))
+    wanted = np.tile([1.0, 0.0, 0.0], len(body.centres))
     parts = body.linear_parts.reshape(len(wanted), -1)
     translation = wanted @ parts
     return translation if np.allclose(parts @ translation, wanted, atol=IN_LINE) else None
@@ -223,17 +223,19 @@ def _translation(body: FreeBody) -> Floats | None:
 def _described(body: FreeBody, motion: Floats) -> tuple[str, str | None]:
     """The piece that moves most, and the line about which it turns, if it does."""
     piece = _most_moved(body, motion)
-    (height, *slope), centre, radius = (
-        body.linear_parts[piece] @ motion,
-        body.centres[piece],
-        body.radii[piece],
-    )
+    height, *slope = body.linear_parts[piece] @ motion
+    centre, radius = body.centres[piece], body.half_sizes[piece].max()
     name = "the plate" if body.is_whole else f"the piece round {point_text(centre)}"
     steepness = np.hypot(*slope)
     if steepness <= IN_LINE * abs(height):
         return name, None
     normal = np.array(slope) / steepness
-    nearest, along = centre - radius * height / steepness * normal, radius * normal[::-1] * [-1, 1]
+    nearest, along = -radius * height / steepness * normal, normal[::-1] * [-1, 1]
+    # The line is named by where it leaves the bounding box.
+    axes = np.abs(along) > IN_LINE
+    crossings = np.sort(((np.outer([-1, 1], body.half_sizes[piece]) - nearest)[:, axes] / along[axes]), axis=0)
+    first, last = crossings[0].max(), crossings[1].min()
+    reaches = (first, last) if last - first > 0.01 * radius else (-radius, radius)
     digits = 5 - int(np.floor(np.log10(radius)))
-    ends = sorted(tuple(np.round(end, digits) + 0.0) for end in (nearest - along, nearest + along))
+    ends = sorted(tuple(np.round(centre + nearest + reach * along, digits) + 0.0) for reach in reaches)
     return name, f"the line through {' and '.join(point_text(np.array(end)) for end in ends)}"

@@ -34,7 +34,8 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
         return []
     count, pieces = _pieces_of_unknowns(unknowns)
     groups = _coupled_groups(operator, count, pieces)
-    centres, radii = _boxes(comm, count, pieces, unknowns.points)
+    centres, half_sizes = _boxes(comm, count, pieces, unknowns.points)
+    radii = half_sizes.max(axis=1)
     linears = unknowns.functionals[:, :3] / radii[pieces, None]
     linears[:, 0] = unknowns.functionals[:, 0]
     linears[:, 1:] += linears[:, :1] * (unknowns.points - centres[pieces]) / radii[pieces, None]
@@ -55,7 +56,7 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
             modes, is_value = np.einsum("ji,jk", basis, motions), linears[members, 0] > 0.5
             parts = motions.reshape(len(ours), 3, -1)
             bodies.append(
-                FreeBody(comm, members, modes, is_value, parts, centres[ours], radii[ours], count == 1)
+                FreeBody(comm, members, modes, is_value, parts, centres[ours], half_sizes[ours], count == 1)
             )
     return bodies
 
@@ -141,11 +142,11 @@ def _coupled_groups(operator: Operator, count: int, pieces: Ints) -> Ints:
 
 
 def _boxes(comm: MPI.Comm, count: int, pieces: Ints, points: Floats) -> tuple[Floats, Floats]:
-    """The centre of each piece's bounding box, and half its longer side."""
+    """The centre of each piece's bounding box, and half its sides, of which one is positive."""
     corners = np.full((4, count), -np.inf)
     for corner, coordinate in zip(corners, [*points.T, *-points.T], strict=True):
         np.maximum.at(corner, pieces, coordinate)
     comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
     high, negated_low = np.nan_to_num(corners, neginf=0.0).reshape(2, 2, count)
-    radii = (high + negated_low).max(axis=0) / 2
-    return (high - negated_low).T / 2, np.where(radii > 0, radii, 1.0)
+    half_sizes = (high + negated_low).T / 2
+    return (high - negated_low).T / 2, np.where(half_sizes.any(axis=1, keepdims=True), half_sizes, 1.0)

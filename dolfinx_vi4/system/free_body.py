@@ -24,7 +24,7 @@ class FreeBody:
         modes: Shape (members, k): the null vectors, whose values are of order one.
         is_value: Which members are values, not derivatives.
         linear_parts: Shape (pieces, 3, k): each mode as c₀ + (c₁, c₂)·(point − centre)/radius on each piece.
-        centres, radii: Of the pieces' bounding boxes.
+        centres, half_sizes: Of the pieces' bounding boxes. The radius is the larger half size.
         is_whole: Whether the body is the whole mesh, in one piece.
     """
 
@@ -34,7 +34,7 @@ class FreeBody:
     is_value: Mask
     linear_parts: Floats
     centres: Floats
-    radii: Floats
+    half_sizes: Floats
     is_whole: bool
 
     def work(self, force: Floats) -> Floats:

@@ -21,12 +21,31 @@ class NewtonStep(NamedTuple):
     cycles: int
 
 
-class TruncatedProblem:
-    """(A + diag(springs)) x = residual, with x = 0 on the hierarchy's active set. Collective.
+class Spectrum:
+    """What conjugate gradients have shown so far of the preconditioned operator's smallest eigenvalue."""
 
-    Args:
-        least_eigenvalue: What is known so far of the smallest eigenvalue of the preconditioned operator.
-    """
+    def __init__(self) -> None:
+        self._least_after_each_cycle = [1.0]
+
+    @property
+    def least(self) -> float:
+        return self._least_after_each_cycle[-1]
+
+    @property
+    def is_healthy(self) -> bool:
+        return self.least >= tuning.HEALTHY_RITZ_VALUE
+
+    def record(self, ritz_value: float) -> None:
+        self._least_after_each_cycle.append(min(self.least, ritz_value))
+
+    def lower_estimate(self) -> float:
+        """A small Ritz value that is still falling is assumed to fall twice as far again."""
+        halfway = self._least_after_each_cycle[len(self._least_after_each_cycle) // 2]
+        return tuning.RITZ_SAFETY * self.least * (1.0 if self.is_healthy else (self.least / halfway) ** 2)
+
+
+class TruncatedProblem:
+    """(A + diag(springs)) x = residual, with x = 0 on the hierarchy's active set. Collective."""
 
     def __init__(
         self,
@@ -34,9 +53,9 @@ class TruncatedProblem:
         springs: Floats | None,
         hierarchy: Hierarchy,
         residual: Floats,
-        least_eigenvalue: float,
+        spectrum: Spectrum,
     ) -> None:
-        self.least_eigenvalue = least_eigenvalue
+        self._spectrum = spectrum
         active = hierarchy.active[hierarchy.active < len(residual)]
 
         def truncated(vector: Floats) -> Floats:
@@ -67,10 +86,9 @@ class TruncatedProblem:
                 error = 0.0
                 break
             norm = math.sqrt(sum(cg.gains[done:]))
-            self.least_eigenvalue = min(self.least_eigenvalue, cg.smallest_ritz_value())
-            error = cg.error_bound(tuning.RITZ_SAFETY * self.least_eigenvalue)
-            is_healthy = self.least_eigenvalue >= tuning.HEALTHY_RITZ_VALUE
-            likely = min(error, _extrapolated(cg.gains)) if is_healthy else error
+            self._spectrum.record(cg.smallest_ritz_value())
+            error = cg.error_bound(self._spectrum.lower_estimate())
+            likely = min(error, _extrapolated(cg.gains)) if self._spectrum.is_healthy else error
             if error <= tolerance or (norm > floor and tolerance < likely <= reduction * norm):
                 break
         return NewtonStep(np.subtract(cg.x, start, out=start), norm, error, len(cg.gains) - done)

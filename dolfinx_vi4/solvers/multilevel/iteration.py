@@ -10,7 +10,7 @@ from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.free_motions import rigid_start, settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import tuning
-from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, TruncatedProblem
+from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, Spectrum, TruncatedProblem
 from dolfinx_vi4.solvers.multilevel.local_solves import LocalSolves
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
@@ -19,16 +19,12 @@ from dolfinx_vi4.system.system import Point, System
 
 
 class Levels:
-    """What depends on the matrix alone.
-
-    Attributes:
-        least_eigenvalue: The smallest Ritz value of the preconditioned operator that any solve has seen.
-    """
+    """What depends on the matrix alone, and so is kept from solve to solve."""
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.hierarchy = Hierarchy(operator)
         self.local_solves = LocalSolves(operator, local_solver)
-        self.least_eigenvalue = 1.0
+        self.spectrum = Spectrum()
         self._comm = operator.comm
         self._in_hierarchy = self._in_local_solves = np.zeros(len(operator.diagonal))
 
@@ -192,7 +188,7 @@ class NewtonIteration:
             None if self._system.springs is None else springs,
             levels.hierarchy,
             point.residual,
-            levels.least_eigenvalue,
+            levels.spectrum,
         )
 
     def _advance(
@@ -201,7 +197,6 @@ class NewtonIteration:
         with self._history.timing("cycles"):
             step = linear.advance(reduction, tolerance, floor)
         self._history.cycles += step.cycles
-        self._levels.least_eigenvalue = linear.least_eigenvalue
         return step
 
     def _enlarged(self, start: Point, x: Floats, active: Mask, size: float) -> Floats:
