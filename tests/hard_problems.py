@@ -13,7 +13,9 @@ from hard_meshes import graded_square
 def inclusion(n, ratio, centre=(0.4, 0.55), radius=0.2, **options):
     domain = square(n)
     stiffness = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    stiffness.interpolate(lambda x: np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, ratio, 1.0))
+    stiffness.interpolate(
+        lambda x: np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, ratio, 1.0)
+    )
     return vi4.PlateProblem(domain, 1e3, stiffness=stiffness, **options)
 
 

@@ -1,4 +1,4 @@
-"""The default solver against the direct one, and its counts of rounds and cycles."""
+"""The default solver against the direct one, and its counts of iterations and cycles."""
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from cases import P2, dome, largest, owned, paper_control, paper_plate, perturbed_square, square
 from exact import example_b
+from hard_problems import HARD_PROBLEMS, true_error
 
 N = 26
 
@@ -136,7 +137,7 @@ def test_meshes_so_small_that_ranks_are_empty(n):
     ],
     ids=["plate", "control", "example B"],
 )
-def test_few_rounds_to_the_energies_of_an_independent_program(build, energy):
+def test_few_iterations_to_the_energies_of_an_independent_program(build, energy):
     problem = build()
     problem.solve()
     assert problem.report.energy == pytest.approx(energy, rel=6e-9)
@@ -163,15 +164,65 @@ def test_counts_stay_bounded_for_every_element(element, cell, n):
         assert problem.report.cycles <= 36
 
 
-@pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-7])
-def test_the_true_error_is_within_the_tolerance(rtol):
-    problem = paper_plate(square(48))
-    problem.solve(vi4.MultilevelSchwarz(rtol=rtol))
-    system, _ = problem._system()
-    x = problem._subspace.sample(problem.u)
-    exact = problem._subspace.sample(problem.solve(vi4.ActiveSet()))
-    error = np.sqrt(system.dot(x - exact, system.operator.apply(x - exact)))
-    assert system.relative(error, exact, system.residual(exact)) <= rtol
+@pytest.mark.parametrize("name", ["plain", *HARD_PROBLEMS])
+def test_the_true_error_is_within_the_tolerance(name):
+    problem, answers = HARD_PROBLEMS[name](28) if name in HARD_PROBLEMS else paper_plate(square(48)), {}
+    for rtol in (0.1, 1e-3, 1e-5, 1e-7):
+        problem._assembler.release()
+        problem._x = None
+        problem.solve(vi4.MultilevelSchwarz(rtol=rtol))
+        answers[rtol] = problem._x
+    problem.solve(vi4.ActiveSet())
+    for rtol, x in answers.items():
+        assert true_error(problem, x, problem._x) <= rtol
+
+
+@pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
+@pytest.mark.parametrize("degree", [pytest.param(2, marks=pytest.mark.parallel), 4])
+def test_all_solvers_agree_when_every_unknown_is_bounded(enforce, degree):
+    solvers = (
+        vi4.ActiveSet(),
+        vi4.MultilevelSchwarz(),
+        vi4.AdditiveSchwarz((2, 2), acceleration="momentum", local_solver="active-set"),
+    )
+    answers = []
+    for solver in solvers:
+        domain = perturbed_square(16 // degree)
+        problem = vi4.PlateProblem(domain, 3e3, upper=dome, element=vi4.C0IP(degree), enforce=enforce)
+        problem.solve(solver)
+        answers.append(problem._x)
+        assert true_error(problem, answers[-1], answers[0]) < 2e-7
+
+
+def test_a_load_step_and_a_coarser_solution_need_no_nested_iteration():
+    domain = square(64)
+    load = fem.Constant(domain, 1e3)
+    problem = vi4.PlateProblem(domain, load, upper=dome, element=P2)
+    problem.solve(initial=paper_plate(square(32)).solve())
+    for _ in range(2):
+        assert "start" not in problem.report.timings
+        assert problem.report.cycles <= 12
+        load.value *= 1.02
+        problem.solve()
+
+
+def test_a_start_with_far_too_much_contact_is_given_up():
+    problem = vi4.PlateProblem(square(128), 1e3, upper=0.3)
+    problem.solve()
+    energy, iterations = problem.report.energy, problem.report.iterations
+    problem.solve(
+        initial=lambda x: (
+            0.3 * np.sin(np.pi / 2 * np.minimum(20 * np.minimum(x[:2], 1 - x[:2]), 1)).prod(0) ** 2
+        )
+    )
+    assert problem.report.energy == pytest.approx(energy, rel=1e-11)
+    assert problem.report.iterations <= iterations + 5
+    assert np.all(np.diff(problem.report.energies) <= 0)
+
+
+def test_a_start_is_no_hindrance_when_the_solution_is_zero():
+    problem = vi4.PlateProblem(square(16), 0, lower=-1)
+    assert largest(owned(problem.solve(initial=lambda x: np.sin(np.pi * x[:2]).prod(0) ** 2))) == 0
 
 
 def test_a_zero_tolerance_stops_at_the_rounding_floor():
@@ -181,7 +232,7 @@ def test_a_zero_tolerance_stops_at_the_rounding_floor():
 
 
 @pytest.mark.parallel
-def test_too_few_rounds_raise_and_leave_a_feasible_iterate():
+def test_too_few_iterations_raise_and_leave_a_feasible_iterate():
     problem = paper_plate(square(32))
     with pytest.raises(vi4.NotConvergedError, match="max_it") as raised:
         problem.solve(vi4.MultilevelSchwarz(max_it=1))
@@ -193,7 +244,7 @@ def test_too_few_rounds_raise_and_leave_a_feasible_iterate():
 
 
 @pytest.mark.parallel
-def test_a_far_start_costs_no_more_rounds_than_none():
+def test_a_far_start_costs_no_more_iterations_than_none():
     problem = paper_plate(square(64))
     problem.solve()
     cold = problem.report.iterations

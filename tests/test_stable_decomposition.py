@@ -1,5 +1,7 @@
 """The decomposition of the convergence proofs."""
 
+import gc
+
 import numpy as np
 import pytest
 
@@ -70,3 +72,30 @@ def test_infeasible_ends_are_refused():
         vi4.stable_decomposition(problem, 1, -1)
     with pytest.raises(ValueError, match=r"v \+ w must lie between"):
         vi4.stable_decomposition(problem, 0, 1)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
+def test_parts_keep_the_signs_of_every_bounded_unknown(enforce):
+    problem = vi4.PlateProblem(square(12), element=vi4.C0IP(3), enforce=enforce)
+    space = problem._subspace
+
+    def w(x):
+        """It dips between the vertices, where J_H does not look."""
+        return np.sin(np.pi * x[:2]).prod(axis=0) ** 2 * (1 - 0.5 * np.sin(12 * np.pi * x[0]) ** 2)
+
+    whole = problem._unknowns_of(w)
+    parts = vi4.stable_decomposition(problem, 0, w, (4, 4))
+    positive = vi4.CoarseSpace(problem, (4, 4)).interpolate_positive(w)
+    unknowns = np.array([space.sample(part) for part in (positive, parts.coarse, *parts.local)])
+    assert np.all((whole.clip(max=0) - 1e-12 <= unknowns) & (unknowns <= whole.clip(min=0) + 1e-12))
+    assert unknowns[1:].sum(axis=0) == pytest.approx(whole, abs=1e-12)
+    assert largest(unknowns[1]) > 0.2
+
+
+def test_a_coarse_space_keeps_its_problem_alive():
+    coarse = vi4.CoarseSpace(
+        vi4.PlateProblem(square(8, "quadrilateral"), element=vi4.BognerFoxSchmit()), (4, 4)
+    )
+    gc.collect()
+    assert largest(coarse.interpolate_positive(1.0).x.array) == pytest.approx(1)

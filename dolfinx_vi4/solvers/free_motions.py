@@ -233,7 +233,9 @@ def _described(body: FreeBody, motion: Floats) -> tuple[str, str | None]:
     nearest, along = -radius * height / steepness * normal, normal[::-1] * [-1, 1]
     # The line is named by where it leaves the bounding box.
     axes = np.abs(along) > IN_LINE
-    crossings = np.sort(((np.outer([-1, 1], body.half_sizes[piece]) - nearest)[:, axes] / along[axes]), axis=0)
+    crossings = np.sort(
+        ((np.outer([-1, 1], body.half_sizes[piece]) - nearest)[:, axes] / along[axes]), axis=0
+    )
     first, last = crossings[0].max(), crossings[1].min()
     reaches = (first, last) if last - first > 0.01 * radius else (-radius, radius)
     digits = 5 - int(np.floor(np.log10(radius)))

@@ -77,7 +77,8 @@ class NewtonIteration:
     """The iterations of one solve. Every method is collective."""
 
     def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
-        self._system, self._levels, self._history, self._rtol = system, levels, history, rtol
+        self._system, self._levels, self._history = system, levels, history
+        self._rtol = min(rtol, tuning.LOOSEST_RTOL)
         # With every spring bonded, a local problem lies above the true energy, and so lowers it.
         self._bonded = (
             np.zeros(len(system.load)) if system.springs is None else system.springs.stiffness.copy()

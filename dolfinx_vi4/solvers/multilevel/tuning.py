@@ -34,6 +34,8 @@ PATIENCE = 3
 
 # The stopping test
 
+#: A looser ``rtol`` counts as this. The few cycles that it would take cannot reveal a slow mode.
+LOOSEST_RTOL = 1e-2
 #: Ritz values approach the smallest eigenvalue from above, so the error bound uses this fraction of them.
 RITZ_SAFETY = 0.5
 #: With a smallest Ritz value below this, multigrid is missing some modes, and convergence is irregular.

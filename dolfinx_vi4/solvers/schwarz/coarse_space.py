@@ -3,10 +3,11 @@
 from dolfinx import fem
 
 from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.schwarz.boxes import checked_shape
 from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis
 from dolfinx_vi4.solvers.schwarz.discretised import Discretised, interpolated, space_of, to_function
-from dolfinx_vi4.solvers.schwarz.positive import interpolate_positive
+from dolfinx_vi4.solvers.schwarz.positive import interpolate_positive, within_all_bounds
 from dolfinx_vi4.system.unknowns import Unknowns
 
 
@@ -40,9 +41,16 @@ class CoarseSpace:
         and v at the fine vertices of ω_i. The distance is that of L²(ω_i), with the vertices as quadrature
         points, so only the values of v at the vertices matter. The result is in the space of the
         problem's solution.
+
+        If the problem enforces bounds at more than the vertices, this is then projected, within V₀ and in
+        the energy norm, on to the functions that lie between 0 and v there too.
         """
         at_vertices = interpolated("v", v, self._basis.cells.vertex_space)
-        return to_function(self._space, interpolate_positive(self._basis, at_vertices))
+        x, space = interpolate_positive(self._basis, at_vertices), self._space
+        if anywhere(space.carrier.mesh.comm, space.unknowns.is_bounded & ~space.unknowns.is_vertex_value):
+            unknowns_of_v = space.sample(interpolated("v", v, space.carrier))
+            x = within_all_bounds(self._problem._system()[0].operator, self._basis, x, unknowns_of_v)
+        return to_function(space, x)
 
 
 def check_coarse(coarse: object) -> None:

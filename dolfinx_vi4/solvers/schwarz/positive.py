@@ -1,13 +1,17 @@
 """The nonlinear positivity-preserving interpolation J_H."""
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.parallel.collective import Route, failing_together
+from dolfinx_vi4.parallel.collective import Route, anywhere, failing_together
 from dolfinx_vi4.solvers.schwarz.boxes import monomials
 from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis
+from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem
 from dolfinx_vi4.solvers.schwarz.least_distance import least_distance
+from dolfinx_vi4.system.operator import Operator
 
 # The sign conditions are met to this fraction of the largest value on a patch.
 _SLACK = 1e-13
@@ -31,6 +35,26 @@ def interpolate_positive(basis: CoarseBasis, v: fem.Function) -> Floats:
     values = v.x.array[cells.vertex_nodes[unknowns.entities[unknowns.is_vertex_value]]]
     x[unknowns.is_vertex_value] = x[unknowns.is_vertex_value].clip(values.clip(max=0), values.clip(min=0))
     return x
+
+
+def within_all_bounds(operator: Operator, basis: CoarseBasis, x: Floats, v: Floats) -> Floats:
+    """The member of V₀ nearest to x in energy that lies between 0 and v at every bounded unknown. Collective.
+
+    J_H looks at vertices only, and bounds may also hold at other nodes or on Bernstein coefficients.
+    """
+    is_bounded = operator.unknowns.is_bounded
+    lower, upper = np.where(is_bounded, v.clip(max=0), -np.inf), np.where(is_bounded, v.clip(min=0), np.inf)
+    if not anywhere(operator.comm, (x < lower) | (x > upper)):
+        return x
+    # A foundation about as stiff as the whole plate makes the energy a norm, even with no supports.
+    springs = operator.diagonal / operator.comm.allreduce(len(x)) ** 2
+    # R₀* gives Bernstein coefficients only to second order, so those of φ_i dip below zero at the rim of ω_i.
+    # With no slack for that, V₀ would have no feasible member but zero.
+    is_approximate = operator.unknowns.functionals[:, 1:].any(axis=1)
+    dip = np.abs(x[is_bounded & is_approximate & (x * v <= 0)]).max(initial=0.0)
+    slack = operator.comm.allreduce(dip, MPI.MAX) * is_approximate
+    coarse = CoarseProblem(operator, basis, springs)
+    return coarse.solve(x, operator.apply(x) + springs * x, lower - slack, upper + slack).clip(lower, upper)
 
 
 def _patch_samples(basis: CoarseBasis, v: fem.Function) -> tuple[Ints, Floats]:

@@ -14,7 +14,7 @@ from dolfinx_vi4.solvers.schwarz.cell_sets import membership
 from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, check_coarse, chosen_basis
 from dolfinx_vi4.solvers.schwarz.cover import Cover, checked_layout
 from dolfinx_vi4.solvers.schwarz.discretised import Discretised, Space, interpolated, space_of, to_function
-from dolfinx_vi4.solvers.schwarz.positive import interpolate_positive
+from dolfinx_vi4.solvers.schwarz.positive import interpolate_positive, within_all_bounds
 from dolfinx_vi4.system.system import System
 
 # How far v or v + w may pass a bound by rounding, relative to their size.
@@ -68,9 +68,10 @@ def stable_decomposition(
         smooth = interpolate_positive(
             basis, interpolated("w", to_function(space, step), basis.cells.vertex_space)
         )
+        smooth = within_all_bounds(system.operator, basis, smooth, step)
     by_colour = _split_by_colour(space, cover, overlap, step - smooth)
     # The parts of one colour are orthogonal, so their energies add up to that of their sum.
-    whole, *parts = (system.dot(x, system.operator.apply(x)) for x in (step, smooth, *by_colour))
+    whole, *parts = (system.operator.norm_squared(x) for x in (step, smooth, *by_colour))
     constant = 2 * sum(parts) / whole if whole > 0 else 0.0
     return StableDecomposition(to_function(space, smooth), _LocalParts(space, cover, by_colour), constant)
 
@@ -79,17 +80,27 @@ def _require_feasible(system: System, start: Floats, step: Floats) -> None:
     size = max(system.comm.allgather(np.abs([start, step]).max(initial=0.0)))
     for name, x in (("v", start), ("v + w", start + step)):
         feasible = np.all(np.abs(x - system.clip(x)) <= _ROUNDING * size)
-        require(system.comm, feasible, f"{name} must lie between the problem's bounds at every vertex.")
+        require(
+            system.comm, feasible, f"{name} must lie between the problem's bounds wherever they are enforced."
+        )
 
 
 def _split_by_colour(space: Space, cover: Cover, overlap: int, x: Floats) -> Floats:
     """For each colour, the unknowns of θ times the function x, with θ summed over that colour."""
     function = to_function(space, x)
     values = function.x.array.copy()
-    parts = []
-    for theta in _partition_of_unity(space, cover, overlap):
-        function.x.array[:] = theta * values
-        parts.append(space.sample(function).copy())
+    thetas = _partition_of_unity(space, cover, overlap)
+
+    def sampled(nodal_values: Floats) -> Floats:
+        function.x.array[:] = nodal_values
+        return space.sample(function).copy()
+
+    parts = np.array([sampled(theta * values) for theta in thetas])
+    # The Bernstein coefficients of θx need not lie between 0 and those of x, so those of θ and x are
+    # multiplied.
+    bounded = space.unknowns.is_bounded
+    shares = np.array([sampled(theta)[bounded] for theta in thetas]).clip(min=0)
+    parts[:, bounded] = x[bounded] * shares / shares.sum(axis=0)
     # An interpolated product leaves small derivatives on the rim of Ω_k. Those go to the other subdomains.
     inside = (cover.members @ membership(cover.colours, len(parts))).toarray().T
     kept = inside * parts
