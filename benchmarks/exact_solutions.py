@@ -5,6 +5,7 @@ Examples A, C and D are plates with D = 1 and ν = 0. A is from Brenner, Sung, Z
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -29,13 +30,16 @@ class Example:
     problem: Callable[..., Any]
     domain: Callable[..., mesh.Mesh]
     exact: Jet
+    lower: Callable[[np.ndarray], np.ndarray] | None = None
+    #: The weight of u² in the energy, beside |∇²u|².
+    mass: float = 0
 
     def coarse(self, **options: Any) -> Any:
         return self.problem(self.domain(), **options)
 
-    def true_error(self, problem: Any) -> float:
-        """Relative, in the energy norm: that of the Hessian, to which control adds that of the value."""
-        domain, u = problem.mesh, problem.u
+    def true_error(self, u: fem.Function) -> float:
+        """Relative, in the energy norm."""
+        domain = u.function_space.mesh
         points, weights = basix.make_quadrature(domain.basix_cell(), 14)
         x, hessian = ufl.SpatialCoordinate(domain), ufl.grad(ufl.grad(u))
         parts = [
@@ -50,23 +54,24 @@ class Example:
         cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
         values = fem.Expression(ufl.as_vector(parts), points).eval(domain, cells).reshape(-1, len(parts)).T
         area, exact = values[2] * np.tile(weights, len(cells)), self.exact(values[:2])[[0, 3, 4, 5]]
-        shares = np.array([isinstance(problem, vi4.ControlProblem), 1, 2, 1])
+        shares = np.array([self.mass, 1, 2, 1])
         error, norm = (domain.comm.allreduce(shares @ each**2 @ area) for each in (values[3:] - exact, exact))
         return float(np.sqrt(error / norm))
 
 
-def square(n: int = 4, half_side: float = 0.5, cell: str = "triangle") -> mesh.Mesh:
+def square(n: int = 4, cell: str = "triangle", half_side: float = 0.5) -> mesh.Mesh:
     corners = [[-half_side] * 2, [half_side] * 2]
     return mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType[cell])
 
 
-def l_shape(n: int = 4) -> mesh.Mesh:
+def l_shape(n: int = 4, cell: str = "triangle") -> mesh.Mesh:
     """(−1, 1)² without [0, 1) × (−1, 0], from n × n squares."""
     points = np.stack(np.meshgrid(*[np.linspace(-1, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
     firsts = np.arange(n * (n + 1)).reshape(n, n + 1)[:, :-1].ravel()
-    cells = np.array([[k, k + side, k + n + 2] for k in firsts for side in (1, n + 1)])
+    shapes = [[0, 1, n + 2], [0, n + 1, n + 2]] if cell == "triangle" else [[0, 1, n + 1, n + 2]]
+    cells = np.vstack([firsts[:, None] + corners for corners in shapes])
     x, y = points[cells].mean(axis=1).T
-    return from_arrays(points, cells[(x < 0) | (y > 0)])
+    return from_arrays(points, cells[(x < 0) | (y > 0)], cell)
 
 
 def curved_disc(n: int = 3, degree: int = 4) -> mesh.Mesh:
@@ -145,10 +150,8 @@ def _a(x: np.ndarray) -> np.ndarray:
     return np.where(np.hypot(x[0], x[1]) <= 0.1813445267495, radial(x, 0, -1, 0, 1), outside)
 
 
-def _a_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
-    return vi4.PlateProblem(
-        domain, lower=lambda x: 1 - x[0] ** 2 - x[1] ** 2, supports=clamped_to(_a, domain), **options
-    )
+def _a_obstacle(x: np.ndarray) -> np.ndarray:
+    return 1 - x[0] ** 2 - x[1] ** 2
 
 
 def _c(x: np.ndarray) -> np.ndarray:
@@ -156,17 +159,20 @@ def _c(x: np.ndarray) -> np.ndarray:
     return np.where(np.hypot(x[0], x[1]) <= 0.4697224581557, radial(x, 0, 0, 0, -1), outside)
 
 
-def _corner(x: np.ndarray) -> np.ndarray:
+def _corner(x: np.ndarray, with_derivatives: bool = True) -> np.ndarray:
     """The singular function r^(1 + α) g(θ) of a clamped corner of 270°."""
     alpha, omega = 0.5444837367824639, 1.5 * np.pi
     r = np.maximum(np.hypot(x[0], x[1]), 1e-100)
-    theta = (np.arctan2(x[1], x[0]) + np.pi / 4) % (2 * np.pi) - np.pi / 4
+    theta = np.arctan2(-x[0] - x[1], x[1] - x[0]) + omega / 2
     k = np.array([alpha - 1, alpha + 1])
     sine_end, cosine_end = np.sin(k * omega) / k @ [1, -1], np.cos(k * omega) @ [1, -1]
-    waves = ((sine_end + 1j * cosine_end / k) * [1, -1])[:, None] * np.exp(1j * k[:, None] * theta)
-    g, g_t, g_tt = (((1j * k) ** order @ waves).real for order in range(3))
-    f = r ** (1 + alpha)
-    f_r = (1 + alpha) * f / r
+    # g = Σ a cos(kθ + φ)
+    waves = (sine_end + 1j * cosine_end / k) * [1, -1]
+    a, phases, f = np.abs(waves), k[:, None] * theta + np.angle(waves)[:, None], r ** (1 + alpha)
+    cosines = np.cos(phases)
+    if not with_derivatives:
+        return f * (a @ cosines)
+    g, g_t, g_tt, f_r = a @ cosines, -a * k @ np.sin(phases), -a * k**2 @ cosines, (1 + alpha) * f / r
     return polar_jet(x, f * g, f_r * g, alpha * f_r / r * g, f * g_t, f_r * g_t, f * g_tt)
 
 
@@ -174,11 +180,8 @@ def _d(x: np.ndarray) -> np.ndarray:
     return _a(np.array([x[0] + 0.5, x[1] - 0.5])) + _corner(x)
 
 
-def _d_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
-    def obstacle(x: np.ndarray) -> np.ndarray:
-        return 1 - (x[0] + 0.5) ** 2 - (x[1] - 0.5) ** 2 + _corner(x)[0]
-
-    return vi4.PlateProblem(domain, lower=obstacle, supports=clamped_to(_d, domain), **options)
+def _d_obstacle(x: np.ndarray) -> np.ndarray:
+    return _a_obstacle(np.array([x[0] + 0.5, x[1] - 0.5])) + _corner(x, with_derivatives=False)
 
 
 _POINT = (0.1, 0.07)
@@ -189,15 +192,16 @@ def _point(x: np.ndarray) -> np.ndarray:
     return radial(np.array([x[0] - _POINT[0], x[1] - _POINT[1]]), 1 / (8 * np.pi), 0, 0, 0)
 
 
-def _point_problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
-    return vi4.PlateProblem(domain, point_loads=[(_POINT, 1)], supports=clamped_to(_point, domain), **options)
+def _with_exact_boundary(exact: Jet, domain: Callable[..., mesh.Mesh], **data: Any) -> Example:
+    def problem(domain: mesh.Mesh, **options: Any) -> vi4.PlateProblem:
+        return vi4.PlateProblem(domain, supports=clamped_to(exact, domain), **data, **options)
+
+    return Example(problem, domain, exact, data.get("lower"))
 
 
 EXAMPLES = {
-    "A": Example(_a_problem, square, _a),
-    "C": Example(
-        lambda domain, **options: vi4.PlateProblem(domain, -1e3, lower=-1, **options), curved_disc, _c
-    ),
-    "D": Example(_d_problem, l_shape, _d),
-    "point load": Example(_point_problem, square, _point),
+    "A": _with_exact_boundary(_a, square, lower=_a_obstacle),
+    "C": Example(partial(vi4.PlateProblem, load=-1e3, lower=-1), curved_disc, _c),
+    "D": _with_exact_boundary(_d, l_shape, lower=_d_obstacle),
+    "point load": _with_exact_boundary(_point, square, point_loads=[(_POINT, 1)]),
 }

@@ -25,8 +25,11 @@ from dolfinx_vi4.system.system import System
 
 # Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
 _DEGREE = 4
-# One step tries to divide the error by at most this. The last aims at this fraction of the tolerance.
-_MOST_REDUCTION, _AIM = 4.0, 0.8
+# One step tries to divide the error by at most this: the first on a small mesh, where the number of steps
+# decides the time, and the second on a larger one, where shorter steps waste fewer cells.
+_MOST_REDUCTIONS, _SMALL_MESH = (4.0, 2.7), 4000
+# The last step aims at this fraction of the tolerance.
+_AIM = 0.85
 # A step that would pass max_unknowns is shortened, but to no less than this reduction.
 _LEAST_REDUCTION = 1.1
 # The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
@@ -37,7 +40,7 @@ _MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Step:
+class AdaptiveStep:
     """One mesh of ``adapt``.
 
     Attributes:
@@ -51,17 +54,20 @@ class Step:
     seconds: float
 
 
+Step = AdaptiveStep
+
+
 class AdaptiveProblem(EstimableProblem):
     """A problem that can refine its mesh until it reaches an accuracy."""
 
     _given_element: Element | None
     _given_enforce: str | None
-    _history: tuple[Step, ...] = ()
+    _history: tuple[AdaptiveStep, ...] = ()
     # From the mesh of the user's data to this one.
     _ancestry: tuple[Refinement, ...] = ()
 
     @property
-    def history(self) -> tuple[Step, ...]:
+    def history(self) -> tuple[AdaptiveStep, ...]:
         """The steps of the ``adapt`` that made this problem, with their unknowns, estimate and seconds."""
         return self._history
 
@@ -112,7 +118,7 @@ class _Adaptation[P: AdaptiveProblem]:
         self._is_uniform = isinstance(self._element, BognerFoxSchmit)
         # The power of h at which the error falls at best. For LumpedP1 it is that of the control, in L².
         self._order = self._element._degree - 1 or 2
-        self._steps: list[Step] = []
+        self._steps: list[AdaptiveStep] = []
         self._streaks: Ints | None = None
 
     def run(self) -> P:
@@ -148,6 +154,14 @@ class _Adaptation[P: AdaptiveProblem]:
         """Solve and estimate. What only the last mesh needs is left out until a mesh seems to be the last."""
         problem._solve_quietly(_SOLVER_SHARE * expected, start)
         comparison = problem._compared(expected)
+        needed = _SOLVER_SHARE * max(comparison.relative, self._tolerance) * comparison.stressed
+        while (reached := problem.report.error_estimate) > 5 * needed:
+            # The mesh is better than expected, so the solver's error is a large part of the estimate.
+            problem._solve_quietly(needed)
+            comparison = problem._compared_with(comparison.rich, comparison.refinement)
+            if not problem.report.error_estimate < reached / 2:
+                break
+            needed = _SOLVER_SHARE * max(comparison.relative, self._tolerance) * comparison.stressed
         if searches_data or comparison.relative <= self._tolerance:
             comparison = problem._with_missed_data(comparison)
         return comparison
@@ -157,7 +171,8 @@ class _Adaptation[P: AdaptiveProblem]:
     ) -> tuple[P, Refinement, Refinement, float] | None:
         """The next problem, its refinements of the first mesh and of the last, and its expected error."""
         remaining = comparison.relative / (_AIM * self._tolerance)
-        reduction = remaining ** (1 / math.ceil(math.log(remaining, _MOST_REDUCTION)))
+        most = _MOST_REDUCTIONS[self._steps[-1].unknowns > _SMALL_MESH]
+        reduction = remaining ** (1 / math.ceil(math.log(remaining, most)))
         rate = min(self._order, 2)
         while reduction >= _LEAST_REDUCTION:
             if self._is_uniform:
@@ -168,7 +183,7 @@ class _Adaptation[P: AdaptiveProblem]:
             candidate = self._problem_on(finer)
             if _unknowns(candidate) <= self._max_unknowns:
                 self._streaks = streaks
-                return candidate, finer, step, comparison.relative / reduction
+                return candidate, finer, step, comparison.relative * comparison.stressed / reduction
             reduction = 1 if self._is_uniform else math.sqrt(reduction)
         return None
 
@@ -202,7 +217,7 @@ class _Adaptation[P: AdaptiveProblem]:
     def _record(self, problem: P, comparison: Comparison[P]) -> None:
         before, self._clock = self._clock, time.perf_counter()
         seconds = self._comm.allreduce(self._clock - before, MPI.MAX)
-        self._steps.append(step := Step(_unknowns(problem), float(comparison.relative), seconds))
+        self._steps.append(step := AdaptiveStep(_unknowns(problem), float(comparison.relative), seconds))
         if self._prints:
             print(
                 f"mesh {len(self._steps):3d}   {step.unknowns:9,d} unknowns   "
@@ -212,11 +227,12 @@ class _Adaptation[P: AdaptiveProblem]:
 
     def _finished(self, problem: P, refinement: Refinement, comparison: Comparison[P]) -> P:
         """The problem, solved to the default solver's own tolerance, so that its forces balance."""
+        problem._reports_exact_energy = True
         problem.solve(problem._solver())
         problem._keep(comparison)
         last = self._steps[-1]
         seconds = last.seconds + self._comm.allreduce(time.perf_counter() - self._clock, MPI.MAX)
-        problem._history = (*self._steps[:-1], Step(last.unknowns, last.estimate, seconds))
+        problem._history = (*self._steps[:-1], AdaptiveStep(last.unknowns, last.estimate, seconds))
         problem._ancestry = (*self._original._ancestry, refinement)
         problem._given_element = self._original._given_element
         problem._given_enforce = self._original._given_enforce

@@ -12,20 +12,22 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.c0ip import C0IP
 from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.elements.hermite import HermiteElement
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.marking import graded, singular_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
 from dolfinx_vi4.model.refined_data import prolong
-from dolfinx_vi4.parallel.collective import bounding_box, dot
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, require
 from dolfinx_vi4.problems.problem import Problem
-from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in
+from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in, stress_free_part
 from dolfinx_vi4.results.missed_data import missed_data, rough_cells
 from dolfinx_vi4.solvers.active_set import ActiveSet
+from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
-from dolfinx_vi4.solvers.report import Report
-from dolfinx_vi4.solvers.solver import Solver
+from dolfinx_vi4.solvers.solver import Outcome, Solver
+from dolfinx_vi4.system.system import System
 
 #: No relative error below this can be told from rounding.
 FINEST = 1e-8
@@ -38,6 +40,8 @@ _AT_SINGULARITIES = 1.3
 _SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
 # A norm within this factor of its own rounding error is zero.
 _ROUNDING = 1e3
+# A plate that curls freely has no stress, so its error is measured against this fraction of its curvature.
+_LEAST_STRESSED = 1e-3
 # Resolving the data may add this many cells to the richer mesh, and as many again as it had.
 _SPARE_CELLS = 20_000
 # Multigrid slows down once the smallest cell is this fraction of the largest.
@@ -55,6 +59,8 @@ class Comparison[P: Problem]:
         norm: The energy norm of the exact solution, or of the computed one if that ``is_flat``.
         is_flat: Whether the richer solution has no energy, apart from rounding.
         rounding: The part of ``relative`` that rounding may explain.
+        stressed: ``norm`` over the norm of u itself, against which solvers measure. It is less than 1 if a
+            stress-free curvature has been taken out.
         misses_data: Whether a part of the error is due to data that the poorer mesh does not resolve.
     """
 
@@ -65,6 +71,7 @@ class Comparison[P: Problem]:
     norm: float
     is_flat: bool
     rounding: float
+    stressed: float = 1.0
     misses_data: bool = False
 
 
@@ -72,7 +79,10 @@ class EstimableProblem(Problem, ABC):
     """A problem that can be posed again on a refined mesh, and so can estimate its own error."""
 
     _element: Element
-    _estimate: tuple[Report, ErrorEstimate] | None = None
+    _estimate: ErrorEstimate | None = None
+    # Of the data when they were last read, and when they were last solved for.
+    _digest: Floats
+    _solved_digest: Floats
 
     def estimate_error(self) -> ErrorEstimate:
         """The error of the last solution against the exact one, in the energy norm. Collective.
@@ -82,10 +92,18 @@ class EstimableProblem(Problem, ABC):
         multiple of the difference, chosen to be one to three times the true error. It is kept until the next
         solve.
         """
-        report = self._solved("estimate_error()")
-        if self._estimate is None or self._estimate[0] is not report:
-            return self._keep(self._with_missed_data(self._compared(expected=0.1)))
-        return self._estimate[1]
+        self._solved("estimate_error()")
+        if self._estimate is not None:
+            return self._estimate
+        with self._options.in_force():
+            self._system()
+        require(
+            self.mesh.comm,
+            np.all(np.abs(self._digest - self._solved_digest) <= 1e-10 * self._digest[:, :1]),
+            "The data have changed since the last solve, so its error is unknown. Call solve() first.",
+            RuntimeError,
+        )
+        return self._keep(self._with_missed_data(self._compared(expected=0.1)))
 
     @abstractmethod
     def _refined(self, refinement: Refinement, element: Element, enforce: str) -> Self:
@@ -96,13 +114,26 @@ class EstimableProblem(Problem, ABC):
         difference = difference_in(self._discretisation.forms, coarse.u, self.u, refinement)
         # Loads that cancel, as a stress-free curvature's do on a clamped plate, leave their rounding errors.
         cancelled = 1e-24 * abs(self._discretisation.constant_energy())
+        for term in self._discretisation.terms:
+            if isinstance(term, BendingEnergy) and term.bending.curvature is not None:
+                elastic = difference.norm - stress_free_part(term.bending, self.u)
+                difference = difference._replace(elastic=max(elastic, _LEAST_STRESSED**2 * difference.norm))
         return difference._replace(rounding=difference.rounding + cancelled)
+
+    def _system(self) -> tuple[System, Floats]:
+        system, lift = super()._system()
+        self._digest = _digest(system, lift)
+        return system, lift
+
+    def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
+        self._solved_digest, self._estimate = self._digest, None
+        super()._record(system, lift, outcome, history)
 
     def _inner(self, refinement: Refinement, element: Element, enforce: str) -> Self:
         """``_refined``, for a problem that the user has not asked for and should not be warned about."""
         with warnings.catch_warnings(action="ignore"):
             problem = self._refined(refinement, element, enforce)
-        problem._checks_resolution = False
+        problem._checks_resolution = problem._reports_exact_energy = False
         return problem
 
     def _solve_quietly(self, rtol: float, start: tuple[fem.Function, Refinement] | None = None) -> None:
@@ -132,13 +163,13 @@ class EstimableProblem(Problem, ABC):
         return self._compared_on(refinement.then(graded(refinement.mesh, 4 * rough)), expected)
 
     def _compared_on(self, refinement: Refinement, expected: float) -> Comparison[Self]:
-        element = self._element
-        if isinstance(element, C0IP):
-            element = C0IP(element.degree + 1)
-        elif isinstance(element, HermiteElement):
-            # Argyris's quintics have a third of the unknowns of all quintics.
-            element = C0IP(min(element._degree + 1, 5))
-        rich = self._inner(refinement, element, "nodes")
+        comm, element = self.mesh.comm, self._element
+        if isinstance(element, C0IP | HermiteElement):
+            element = C0IP(element._degree + 1)
+        # A plate that lies on a level floor would lift at any node whose basis function has a negative mean.
+        low, high = bounding_box(comm, self.u.x.array[:, None])
+        lies_flat = high - low <= 1e-12 * abs(high) and anywhere(comm, self.contact_force.x.array)
+        rich = self._inner(refinement, element, "everywhere" if lies_flat else "nodes")
         rich._solve_quietly(_SOLVER_SHARE * expected, (self.u, refinement))
         return self._compared_with(rich, refinement)
 
@@ -150,7 +181,7 @@ class EstimableProblem(Problem, ABC):
             squares = _SAFETY**2 * refinement.sum_over_children(difference.cells)
             if isinstance(self._element, C0IP):
                 squares[singular_corners(self.mesh, squares).any(axis=1)] *= _AT_SINGULARITIES**2
-            error, norm, rounding = np.sqrt([comm.allreduce(squares.sum()), *difference[1:]])
+            error, norm, rounding, elastic = np.sqrt([comm.allreduce(squares.sum()), *difference[1:]])
             if is_flat := norm <= _ROUNDING * rounding:
                 norm = error / _SAFETY
                 if norm <= _ROUNDING * rounding:
@@ -159,7 +190,10 @@ class EstimableProblem(Problem, ABC):
             if reached > 2 * needed:
                 rich._solve_quietly(min(needed, reached / 10))
             if not rich.report.error_estimate < reached / 2:
-                return Comparison(rich, refinement, squares, error / norm, norm, is_flat, rounding / norm)
+                scale = norm if is_flat else min(norm, elastic)
+                return Comparison(
+                    rich, refinement, squares, error / scale, scale, is_flat, rounding / scale, scale / norm
+                )
 
     def _with_missed_data(self, comparison: Comparison[Self]) -> Comparison[Self]:
         """The comparison, on a richer mesh if that is needed to see all of the data."""
@@ -182,10 +216,12 @@ class EstimableProblem(Problem, ABC):
             finer = graded(rich.mesh, 2 * (missed > 0.1 * max(comm.allgather(missed.max(initial=0.0)))))
             if finer.is_identity or _cell_count(rich) > most_cells:
                 break
-            comparison = self._compared_on(comparison.refinement.then(finer), comparison.relative or 0.1)
+            comparison = self._compared_on(
+                comparison.refinement.then(finer), comparison.relative * comparison.stressed or 0.1
+            )
         # Missed data cause an error all over the plate. It is charged to the cells that miss them.
         relative = math.hypot(comparison.relative, size)
-        share = min(own_size / relative, 0.9) ** 2 if relative else 0.0
+        share = min(_SAFETY * own_size / relative, 0.9) ** 2 if relative else 0.0
         kept = (1 - share) * (relative / (comparison.relative or 1)) ** 2 * comparison.squares
         squares = kept + share * (relative * comparison.norm * own / own_size) ** 2
         return replace(comparison, squares=squares, relative=relative, misses_data=True)
@@ -196,9 +232,16 @@ class EstimableProblem(Problem, ABC):
         indicators.x.array[dofs] = np.sqrt(comparison.squares)
         indicators.x.scatter_forward()
         relative = float(comparison.relative)
-        estimate = ErrorEstimate(relative, relative * float(comparison.norm), indicators)
-        self._estimate = self.report, estimate
-        return estimate
+        self._estimate = ErrorEstimate(relative, relative * float(comparison.norm), indicators)
+        return self._estimate
+
+
+def _digest(system: System, lift: Floats) -> Floats:
+    """For each array in the system, its size and a weighted sum: they change if a datum does."""
+    parts = [*vars(system).values(), lift, system.operator.diagonal]
+    parts += [] if system.springs is None else [system.springs.stiffness, system.springs.level]
+    arrays = [np.where(np.isfinite(part), part, 0).ravel() for part in parts if isinstance(part, np.ndarray)]
+    return np.array([[np.abs(array).sum(), (array[::2].sum() - array[1::3].sum())] for array in arrays])
 
 
 def _cell_count(problem: Problem) -> int:

@@ -11,6 +11,7 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.refined_data import prolong
 
 
@@ -41,11 +42,13 @@ class Difference(NamedTuple):
         cells: The difference, on each owned cell of the richer solution's mesh.
         norm: The richer solution.
         rounding: What rounding its coefficients to double precision adds to it.
+        elastic: The richer solution less its stress-free curvature, if it has one.
     """
 
     cells: Floats
     norm: float
     rounding: float = 0.0
+    elastic: float = np.inf
 
 
 def difference_in(
@@ -75,3 +78,10 @@ def difference_in(
     noise = EPSILON * good * (-1) ** np.arange(len(good))
     norm, rounding = (mesh.comm.allreduce(float(energies(values).sum())) for values in (good, noise))
     return Difference(energies(good - poor), norm, rounding)
+
+
+def stress_free_part(bending: Bending, u: fem.Function) -> float:
+    """How much the squared energy norm of ``u`` falls if ∇²u − κ takes the place of ∇²u. Collective."""
+    curvature, mesh = bending.curvature, u.function_space.mesh
+    density = ufl.inner(2 * ufl.grad(ufl.grad(u)) - curvature, bending.apply(curvature))
+    return float(mesh.comm.allreduce(fem.assemble_scalar(fem.form(density * ufl.dx(mesh)))))

@@ -145,7 +145,9 @@ def _by_size(mesh: Mesh, dense: bool) -> Iterator[tuple[int, Ints]]:
     """Batches of owned cells, each with the number of samples that they need along a side."""
     needed = dense * _ACROSS_THE_PLATE * _widths(mesh) / _length(mesh)
     classes = np.searchsorted(_DIVISIONS[:-1], needed)
-    for number, divisions in enumerate(_DIVISIONS):
+    for number, divisions in enumerate(_DIVISIONS if dense else _DIVISIONS[:1]):
+        # Even if no cell needs it, so that a UFL expression is compiled for the first mesh and no later one.
+        yield divisions, np.zeros(0, np.int32)
         for cells in batches(
             mesh.comm, owned_cells(mesh)[classes == number], _SAMPLES_AT_ONCE // divisions**2
         ):
