@@ -10,7 +10,7 @@ from matplotlib.image import imread
 import dolfinx_vi4 as vi4
 from cases import COMM, P2, dome, owned, paper_control, paper_plate, square
 from dolfinx_vi4.io.raster import Raster
-from dolfinx_vi4.problems.adaptivity import Step
+from dolfinx_vi4.problems.adaptivity import AdaptiveStep
 from mesh_files import MESHES, written
 from problem_cases import line
 
@@ -174,12 +174,12 @@ def test_convergence_with_no_step_or_no_energy(energies, errors, tmp_path):
 
 
 def test_convergence_of_adapt(tmp_path):
-    history = tuple(Step(4**k, 8.0**-k, 0.1) for k in range(1, 6))
+    history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
     figure = vi4.plot_convergence({"plate": history}, tmp_path / "a.png")
     if figure is not None:
         assert figure.axes[0].lines[0].get_xydata().tolist() == [[4**k, 8.0**-k] for k in range(1, 6)]
         assert figure.axes[0].get_legend_handles_labels()[1] == ["plate: falls as $N^{-1.5}$"]
-    vi4.plot_convergence((Step(9, 0.0, 0.1),), tmp_path / "exact.png")
+    vi4.plot_convergence((AdaptiveStep(9, 0.0, 0.1),), tmp_path / "exact.png")
     with pytest.raises(ValueError, match="history is empty"):
         vi4.plot_convergence((), tmp_path / "a.png")
     with pytest.raises(ValueError, match="Leave it out"):

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_vi4.io.figures import new_figure, picture_path, write_figure
-from dolfinx_vi4.problems.adaptivity import Step
+from dolfinx_vi4.problems.adaptivity import AdaptiveStep
 from dolfinx_vi4.solvers.report import Report
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 def plot_convergence(
-    reports: Report | Sequence[Step] | Mapping[str, Report] | Mapping[str, Sequence[Step]],
+    reports: Report | Sequence[AdaptiveStep] | Mapping[str, Report] | Mapping[str, Sequence[AdaptiveStep]],
     path: str | os.PathLike[str],
     *,
     minimum: float | None = None,
@@ -69,7 +69,8 @@ def _are_histories(labelled: Mapping[str, Any]) -> bool:
     if all(isinstance(each, Report) for each in entries):
         return False
     if not all(
-        isinstance(each, tuple | list) and all(isinstance(step, Step) for step in each) for each in entries
+        isinstance(each, tuple | list) and all(isinstance(step, AdaptiveStep) for step in each)
+        for each in entries
     ):
         raise TypeError(
             "reports must be a Report, such as problem.report, an adapted problem's history, or a mapping "
@@ -80,7 +81,7 @@ def _are_histories(labelled: Mapping[str, Any]) -> bool:
     return True
 
 
-def _draw_histories(axes: "Axes", histories: Mapping[str, Sequence[Step]]) -> None:
+def _draw_histories(axes: "Axes", histories: Mapping[str, Sequence[AdaptiveStep]]) -> None:
     axes.set(xscale="log", yscale="log", xlabel="Unknowns $N$", ylabel="Estimated relative error")
     for label, history in histories.items():
         unknowns, errors = np.array([(step.unknowns, step.estimate) for step in history]).T

@@ -54,9 +54,6 @@ class AdaptiveStep:
     seconds: float
 
 
-Step = AdaptiveStep
-
-
 class AdaptiveProblem(EstimableProblem):
     """A problem that can refine its mesh until it reaches an accuracy."""
 
