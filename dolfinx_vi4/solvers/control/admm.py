@@ -18,7 +18,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.solvers.control.anderson import Anderson
 from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History
@@ -30,6 +30,7 @@ _RELAXATION = 1.5
 LOOSEST = 0.1
 # The multipliers are of the whole cost's size, so rounding leaves this much of a negligible control.
 _MULTIPLIER_ROUNDING = 1e-7
+_ROUNDINGS = 8
 
 
 class Iterate(NamedTuple):
@@ -69,7 +70,7 @@ def admm_steps(
     while True:
         z = system.clip_control(v)
         subproblem = system.penalised(penalties, 2 * z - v)
-        inner = _solved(solver, subproblem, x, min(residual, LOOSEST), history)
+        inner = _solved(solver, subproblem, x, min(max(residual, EPSILON), LOOSEST), history)
         x, u = inner.x, system.control(inner.x)
         step = _judged(system, inner, u, u + penalties * (u - 2 * z + v))
         yield step
@@ -102,8 +103,10 @@ def _judged(system: ControlSystem, inner: Outcome, u: Floats, unclipped: Floats)
     x, inner_error, failure = inner
     gap, negligible = u - system.clip_control(unclipped), system.negligible_control(x)
     size = max(system.control_norm(u), negligible)
+    # On a tiny cell, rounding the state changes the control there by much more than its L² norm shows.
+    beyond_rounding = np.abs(gap) - _ROUNDINGS * EPSILON * system.hessian.stiffness * np.abs(x) / system.areas
     largest_gap, largest = (
-        system.comm.allreduce(np.abs(each).max(initial=0.0), MPI.MAX) for each in (gap, u)
+        system.comm.allreduce(each.max(initial=0.0), MPI.MAX) for each in (beyond_rounding, np.abs(u))
     )
     residual = system.control_norm(gap) / size
     peak = largest_gap / max(largest, size / math.sqrt(system.comm.allreduce(system.areas.sum())))

@@ -43,11 +43,8 @@ def minimise_with_control_bounds(
     point method supplies a new start. Only ADMM's residual decides on convergence.
     """
     run = _Run(solver, system, history)
-    if (
-        start is None
-        or unclipped is None
-        or not anywhere(system.comm, system.clip_control(unclipped) != unclipped)
-    ):
+    is_cut_off = unclipped is not None and anywhere(system.comm, system.clip_control(unclipped) != unclipped)
+    if start is None or unclipped is None or not is_cut_off:
         step = run.unpenalised(start)
         if not run.is_over(step):
             system.operator.release_workspace()
@@ -60,6 +57,8 @@ def minimise_with_control_bounds(
 
 
 class _Run:
+    """One solve, whose methods share a count of iterations. Every method is collective."""
+
     def __init__(self, solver: Solver, system: ControlSystem, history: History) -> None:
         self._solver, self._system, self._history = solver, system, history
         self._rtol: float = getattr(solver, "rtol", _RTOL)

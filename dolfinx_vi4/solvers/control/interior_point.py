@@ -24,7 +24,9 @@ from dolfinx_vi4.parallel.products import local_rows, multiply
 from dolfinx_vi4.solvers.control.factorisation import Factorisation
 from dolfinx_vi4.system.control_system import ControlSystem
 
+# A step goes this fraction of the way to the nearest zero of a slack or a dual.
 _TO_BOUNDARY = 0.995
+# δ, times the cost's second derivative along the smoothest control.
 _REGULARISATION = 1e-10
 # Slacks start at this fraction of the size of the state or of the control. Neither size is taken below the
 # second fraction of what the other one suggests.
@@ -132,15 +134,13 @@ class _PredictorCorrector:
     def summary(self, point: _Variables, direction: _Variables) -> InteriorStep:
         system = self._system
         x, u = np.split(point.primal, 2)
-        # Of a slack and its dual, the smaller in the energy norm is what complementarity would remove.
-        diagonal = self._diagonal[self._places]
-        active = point.dual > diagonal * point.slack
         step = np.split(direction.primal, 2)[0]
         error = math.sqrt(abs(system.dot(step, system.hessian.apply(step))))
         error += math.sqrt(self._beta) * system.control_norm(
             system.control(x) - system.clip_control(point.p / self._beta)
         )
-        primal = point.primal.copy()
+        # Solvers need an active set: a bound is in it if its dual would push the unknown past it.
+        primal, active = point.primal.copy(), point.dual > self._diagonal[self._places] * point.slack
         primal[self._places[active]] = self._bounds[active]
         return InteriorStep(system.clip(np.split(primal, 2)[0]), u, point.p, direction.p, error)
 
