@@ -223,6 +223,24 @@ def test_infeasible_bounds_are_refused_early(changes, most_iterations):
     assert not problem.u.x.array.any()
 
 
+@pytest.mark.parametrize("beta", [1, 1e-8])
+def test_a_dip_is_infeasible_for_a_heater_of_any_power(beta):
+    """By the minimum principle. Most bounds are infinite, which makes the proof hard to find."""
+
+    def radius(x):
+        return np.hypot(x[0] - 0.3, x[1] - 0.3)
+
+    problem, *_ = heating(
+        40,
+        beta=beta,
+        upper=lambda x: np.where(radius(x) < 0.03, 0.2, np.inf),
+        lower=lambda x: np.where(abs(radius(x) - 0.15) < 0.03, 0.21, -np.inf),
+        control_upper=None,
+    )
+    with pytest.raises(ValueError, match="infeasible"):
+        problem.solve()
+
+
 @pytest.mark.parametrize("margin", [-1e-4, 1e-4, 1e-7])
 def test_the_edge_of_feasibility(margin):
     _, points, cells, data = heating(control_lower=10, control_upper=10, upper=None)

@@ -28,8 +28,9 @@ _HOPELESS, _MOST_STEPS = ((12, 1.5), (24, 10.0)), 100
 _PENALTIES = ((1e-3, 30.0, 300.0), (1e-2, 30.0, 30.0), (math.inf, 4.0, 4.0))
 # Bounds are not tested for a conflict if the residual has fallen below this.
 _RECONCILED = 1e-3
-# The interior point method ends when its error has not halved in this many steps.
-_INTERIOR_PATIENCE = 15
+# The interior point method ends when its error has not halved in this many steps: the first number at any
+# error, and the second below the third, where rounding is the likely cause.
+_INTERIOR_PATIENCE, _FINAL_PATIENCE, _NEARLY_SOLVED = 40, 6, 1e-5
 
 
 def minimise_with_control_bounds(
@@ -117,7 +118,9 @@ class _Run:
             closing(interior_steps(system, start.x, beta * start.unclipped)) as steps,
         ):
             for step in islice(steps, self._max_it - self._count - 1):
-                feasibility.check(step.p_direction)
+                if not math.isfinite(step.error):
+                    break
+                feasibility.check(step.p)
                 size = math.sqrt(beta) * max(system.control_norm(step.u), system.negligible_control(step.x))
                 self._record(step.x, system.objective(step.x, step.u), step.error / size)
                 if step.error < errors[-1]:
@@ -125,7 +128,8 @@ class _Run:
                 errors.append(min(errors[-1], step.error))
                 if step.error <= max(self._rtol * size, system.rounding_floor(step.x)):
                     break
-                if _is_slow(errors, _INTERIOR_PATIENCE, 2):
+                is_near = errors[-1] <= _NEARLY_SOLVED * size
+                if _is_slow(errors, _FINAL_PATIENCE if is_near else _INTERIOR_PATIENCE, 2):
                     break
         return best
 

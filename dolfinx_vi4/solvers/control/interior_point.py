@@ -7,6 +7,10 @@ Each step factorises the optimality system in the state x and the adjoint state 
 
 where the diagonals Θ come from the barriers. Eliminating p would square the condition number. The small δ
 keeps the matrix regular where both bounds are active.
+
+The problem is embedded in a homogeneous one, whose variables are the true ones times τ, with a last equation
+that the duality gap is −κ. That has a solution even if the bounds are infeasible: τ then falls quickly to zero,
+and p grows into a proof. Each step here starts from τ = 1, with the origin at the present state and control.
 """
 
 import math
@@ -36,12 +40,11 @@ _RIGID = 1e30
 
 
 class InteriorStep(NamedTuple):
-    """An iterate, with the direction in which p moved, and its estimated error in the energy norm."""
+    """An iterate, with its estimated error in the energy norm."""
 
     x: Floats
     u: Floats
     p: Floats
-    p_direction: Floats
     error: float
 
 
@@ -53,6 +56,26 @@ class _Variables(NamedTuple):
     slack: Floats
     dual: Floats
 
+    def plus(self, factor: float, other: "_Variables") -> "_Variables":
+        return _Variables(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class _Residuals(NamedTuple):
+    """The cost's gradient, and the errors in stationarity, the state equation and the slacks."""
+
+    gradient: Floats
+    stationarity: Floats
+    equation: Floats
+    slack: Floats
+
+
+class _Direction(NamedTuple):
+    """The homogeneous variables change by ``true`` plus ``tau`` times their present values."""
+
+    true: _Variables
+    tau: float
+    kappa: float
+
 
 def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Generator[InteriorStep]:
     """Steps from near a state and an adjoint state, until the matrix is singular. Collective."""
@@ -60,10 +83,9 @@ def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Generator[Int
     try:
         with Factorisation(matrix, "cholesky", system.operator.options_prefix) as factors:
             method = _PredictorCorrector(system, matrix, factors)
-            point = method.start(x, p)
+            method.start(x, p)
             while True:
-                point, direction = method.step(point)
-                yield method.summary(point, direction)
+                yield method.step()
     except np.linalg.LinAlgError:
         return
     finally:
@@ -87,14 +109,17 @@ class _PredictorCorrector:
         self._bounds = np.concatenate([self._lower[below], self._upper[above]])
         # Barriers are weighted as in an integral, so the path does not depend on the mesh.
         self._weights = np.tile(self._areas, 2)[self._places]
-        self._total_weight = max(system.comm.allreduce(self._weights.sum()), np.finfo(float).tiny)
+        self._kappa_weight = system.comm.allreduce(self._areas.sum()) / system.comm.allreduce(
+            len(self._areas)
+        )
+        self._total_weight = system.comm.allreduce(self._weights.sum()) + self._kappa_weight
         self._mass, self._eigenvalue = system.hessian.mass, system.hessian.least_eigenvalue
         self._diagonal = np.concatenate([system.hessian.diagonal, self._beta * self._areas])
         # The second derivative of the cost, along the smoothest control.
         weight = 2 * system.comm.allreduce(self._mass.sum()) / system.comm.allreduce(self._areas.sum())
         self._curvature = self._beta + weight / self._eigenvalue**2
 
-    def start(self, x: Floats, p: Floats) -> _Variables:
+    def start(self, x: Floats, p: Floats) -> None:
         system, count = self._system, len(x)
         u = system.clip_control(p / self._beta)
         primal = np.concatenate([x, u])
@@ -108,78 +133,119 @@ class _PredictorCorrector:
         margin = np.minimum(_FIRST_SLACK * sizes, (self._upper - self._lower) / 2)[self._places]
         slack = np.maximum(self._signs * (primal[self._places] - self._bounds), margin)
         gap = system.typical_cost(x) / area + self._beta * control_size**2
-        return _Variables(primal, p, slack, gap * self._weights / slack)
+        self._first_gap = gap * self._total_weight
+        self._point, self._kappa = (
+            _Variables(primal, p, slack, gap * self._weights / slack),
+            gap * self._kappa_weight,
+        )
 
-    def step(self, point: _Variables) -> tuple[_Variables, _Variables]:
-        """The next point, and the direction to it."""
-        barrier = self._gather(point.dual / point.slack) + _RIGID * self._fixed * self._diagonal
+    def step(self) -> InteriorStep:
+        point, kappa, dot = self._point, self._kappa, self._system.dot
+        residuals, compliance = self._residuals(), self._update_matrix()
+        products, distances = point.slack * point.dual, point.slack + residuals.slack
+
+        def newton(reduction: float, change: Floats) -> _Variables:
+            return self._solve(residuals, compliance, reduction, change)
+
+        def gap_of(each: _Variables) -> float:
+            return dot(distances, each.dual) - dot(residuals.equation, each.p)
+
+        def gap_change(each: _Variables) -> float:
+            return dot(residuals.gradient, each.primal) + gap_of(each)
+
+        def direction(reduction: float, change: Floats, kappa_change: float) -> _Direction:
+            """It reduces the residuals by this share, and changes each slack·dual and τκ so."""
+            fixed_tau = newton(reduction, change)
+            tau = (reduction * (kappa + gap_of(point)) + kappa_change + gap_change(fixed_tau)) / slope
+            return _Direction(fixed_tau.plus(tau, per_tau), tau, kappa_change - kappa * tau)
+
+        per_tau = newton(1.0, -2 * products)
+        slope = kappa - gap_of(point) - gap_change(per_tau)
+        predictor = direction(1.0, -products, -kappa)
+        centring = (1 - self._longest(predictor, 1.0)) ** 3
+        centre = centring * (dot(point.slack, point.dual) + kappa) / self._total_weight
+        whole = predictor.true.plus(predictor.tau, point)
+        corrector = direction(
+            1 - centring,
+            centre * self._weights - products - whole.slack * whole.dual,
+            centre * self._kappa_weight - kappa - predictor.tau * predictor.kappa,
+        )
+        length = min(_TO_BOUNDARY * self._longest(corrector, 2.0), 1.0)
+        tau = 1 + length * corrector.tau
+        self._point, self._kappa = (
+            point.plus(length / tau, corrector.true),
+            (kappa + length * corrector.kappa) / tau,
+        )
+        return self._summary(corrector.true)
+
+    def _residuals(self) -> _Residuals:
+        system, areas, point = self._system, self._areas, self._point
+        x, u = np.split(point.primal, 2)
+        gradient = np.concatenate(
+            [multiply(self._tracking, x) - system.tracking_load, self._beta * areas * u]
+        )
+        adjoint = np.concatenate([multiply(self._equation, point.p, transposed=True), -areas * point.p])
+        return _Residuals(
+            gradient,
+            gradient + adjoint - self._gather(self._signs * point.dual),
+            areas * (system.control(x) - u),
+            self._signs * (point.primal[self._places] - self._bounds) - point.slack,
+        )
+
+    def _update_matrix(self) -> Floats:
+        """Set the diagonal for the present point, and return 1/(βD + Θᵤ)."""
+        barrier = self._gather(self._point.dual / self._point.slack) + _RIGID * self._fixed * self._diagonal
         on_state, on_control = np.split(barrier, 2)
         compliance = 1 / (self._beta * self._areas + on_control)
+        # A δ that did not fall as the multipliers grow would stop their growth.
+        growth = max(self._system.dot(self._point.slack, self._point.dual) / self._first_gap, 1.0)
+        delta = _REGULARISATION / (self._curvature * growth)
         diagonal = self._matrix.createVecLeft()
         diagonal.array_w[0::2] = self._mass + on_state
-        diagonal.array_w[1::2] = -self._areas * (self._areas * compliance + _REGULARISATION / self._curvature)
+        diagonal.array_w[1::2] = -self._areas * (self._areas * compliance + delta)
         self._matrix.setDiagonal(diagonal)
         diagonal.destroy()
+        return compliance
 
-        predictor = self._direction(point, compliance, np.zeros_like(point.slack))
-        gap = self._gap(point)
-        reached = self._gap(_moved(point, predictor, self._longest(point, predictor)))
-        centre = (reached / gap) ** 3 * gap / self._total_weight if gap else 0.0
-        direction = self._direction(
-            point, compliance, centre * self._weights - predictor.slack * predictor.dual
-        )
-        length = min(_TO_BOUNDARY * self._longest(point, direction, 2), 1.0)
-        return _moved(point, direction, length), direction
-
-    def summary(self, point: _Variables, direction: _Variables) -> InteriorStep:
-        system = self._system
-        x, u = np.split(point.primal, 2)
-        step = np.split(direction.primal, 2)[0]
-        error = math.sqrt(abs(system.dot(step, system.hessian.apply(step))))
-        error += math.sqrt(self._beta) * system.control_norm(
-            system.control(x) - system.clip_control(point.p / self._beta)
-        )
-        # Solvers need an active set: a bound is in it if its dual would push the unknown past it.
-        primal, active = point.primal.copy(), point.dual > self._diagonal[self._places] * point.slack
-        primal[self._places[active]] = self._bounds[active]
-        return InteriorStep(system.clip(np.split(primal, 2)[0]), u, point.p, direction.p, error)
-
-    def _direction(self, point: _Variables, compliance: Floats, products: Floats) -> _Variables:
-        """Newton's direction towards slack·dual = ``products``."""
-        system, areas, signs = self._system, self._areas, self._signs
-        (x, u), p = np.split(point.primal, 2), point.p
-        mismatch = signs * (point.primal[self._places] - self._bounds) - point.slack
-        force = self._gather(signs * (products - point.dual * mismatch) / point.slack)
-        on_state, on_control = np.split(force, 2)
-        on_state += (
-            system.tracking_load - multiply(self._tracking, x) - multiply(self._equation, p, transposed=True)
-        )
-        on_control += areas * (p - self._beta * u)
-        load = np.column_stack([on_state, areas * (u + compliance * on_control - system.control(x))]).ravel()
+    def _solve(
+        self, residuals: _Residuals, compliance: Floats, reduction: float, change: Floats
+    ) -> _Variables:
+        """Newton's step for a fixed τ."""
+        point, areas, mismatch = self._point, self._areas, reduction * residuals.slack
+        force = self._gather(self._signs * (change - point.dual * mismatch) / point.slack)
+        on_state, on_control = np.split(force - reduction * residuals.stationarity, 2)
+        load = np.column_stack(
+            [on_state, areas * compliance * on_control - reduction * residuals.equation]
+        ).ravel()
         solution = self._factors.solve(load)
         solution += self._factors.solve(load - multiply(self._matrix, solution))
         dx, dp = solution.reshape(-1, 2).T
         primal = np.where(self._fixed, 0.0, np.concatenate([dx, compliance * (on_control + areas * dp)]))
-        slack = signs * primal[self._places] + mismatch
-        return _Variables(primal, dp, slack, (products - point.dual * slack) / point.slack - point.dual)
+        slack = self._signs * primal[self._places] + mismatch
+        return _Variables(primal, dp, slack, (change - point.dual * slack) / point.slack)
+
+    def _summary(self, direction: _Variables) -> InteriorStep:
+        system, point = self._system, self._point
+        (x, u), step = np.split(point.primal, 2), np.split(direction.primal, 2)[0]
+        gap = system.control(x) - system.clip_control(point.p / self._beta)
+        error = math.sqrt(abs(system.hessian.norm_squared(step))) + math.sqrt(
+            self._beta
+        ) * system.control_norm(gap)
+        # Solvers need an active set: a bound is in it if its dual would push the unknown past it.
+        primal, active = point.primal.copy(), point.dual > self._diagonal[self._places] * point.slack
+        primal[self._places[active]] = self._bounds[active]
+        return InteriorStep(system.clip(np.split(primal, 2)[0]), u, point.p, error)
 
     def _gather(self, values: Floats) -> Floats:
         """Sum over the bounds of each unknown."""
         return np.bincount(self._places, values, len(self._lower)).astype(float)
 
-    def _gap(self, point: _Variables) -> float:
-        return self._system.dot(point.slack, point.dual)
-
-    def _longest(self, point: _Variables, direction: _Variables, most: float = 1.0) -> float:
-        """The longest step that keeps slacks and duals positive."""
-        fastest = max(
-            (-direction.slack / point.slack).max(initial=0.0), (-direction.dual / point.dual).max(initial=0.0)
-        )
+    def _longest(self, direction: _Direction, most: float) -> float:
+        """The longest step that keeps slacks, duals, τ and κ positive."""
+        point, true = self._point, direction.true
+        rates = np.concatenate([true.slack / point.slack, true.dual / point.dual])
+        fastest = -min(rates.min(initial=0.0) + direction.tau, direction.kappa / self._kappa)
         return 1 / max(self._system.comm.allreduce(fastest, MPI.MAX), 1 / most)
-
-
-def _moved(point: _Variables, direction: _Variables, length: float) -> _Variables:
-    return _Variables(*(value + length * change for value, change in zip(point, direction, strict=True)))
 
 
 def _optimality_matrix(system: ControlSystem) -> PETSc.Mat:
