@@ -40,7 +40,7 @@ def rate(history):
         pytest.param("A", 1e-2, 2_000, marks=pytest.mark.key),
         ("A", 1e-3, 8_000),
         ("C", 1e-2, 10_000),
-        pytest.param("D", 1e-2, 5_000, marks=pytest.mark.parallel),
+        ("D", 1e-2, 5_000),
         ("D", 1e-3, 20_000),
         ("point load", 3e-3, 8_000),
         ("control", 1e-2, 15_000),
@@ -123,7 +123,6 @@ def test_a_given_element_is_kept(element):
     assert 1 <= fine.estimate_error().relative / example.true_error(fine.u) <= 3
 
 
-@pytest.mark.parallel
 def test_a_pin_between_the_nodes_is_found():
     def pin(x):
         return np.where(np.hypot(x[0] - 0.43, x[1] - 0.57) < 0.005, 0, -np.inf)
@@ -158,7 +157,7 @@ def test_bounds_that_let_a_flat_plate_sag_are_refused():
         vi4.PlateProblem(square(4), -1, lower=0, enforce="vertices").adapt()
 
 
-@pytest.mark.key
+@pytest.mark.parallel
 def test_max_unknowns_ends_it_with_the_best_problem():
     with pytest.raises(vi4.NotConvergedError, match="max_unknowns=1,000") as stopped:
         EXAMPLES["A"].coarse().adapt(1e-5, max_unknowns=1000)
