@@ -101,6 +101,7 @@ def test_a_bound_that_is_passed_between_vertices_gets_a_warning():
         ).solve()
     with warnings.catch_warnings(action="error"):
         paper_plate(square(16)).solve()
+        vi4.PlateProblem(square(8), -1, supports=[], lower=-3).solve()
 
 
 @pytest.mark.parametrize("n", [8, pytest.param(48, marks=pytest.mark.parallel)])

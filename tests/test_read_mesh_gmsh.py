@@ -152,6 +152,16 @@ def test_absurd_counts_in_unv(place, exported, tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_a_unv_group_of_nodes_gets_a_warning(exported, tmp_path):
+    group = (
+        b"%10d" * 8 % (99, 0, 0, 0, 0, 0, 0, 2) + b"\npins\n" + b"%10d" * 8 % (7, 1, 0, 0, 7, 2, 0, 0) + b"\n"
+    )
+    content = (exported / "plate.unv").read_bytes().replace(b"  2477\n", b"  2477\n" + group)
+    with pytest.warns(UserWarning, match="groups of nodes pins were left out"):
+        data = vi4.read_mesh(written(tmp_path / "pins.unv", content))
+    assert named_length(data, "wall") == pytest.approx(1)
+
+
 def test_a_missing_gmsh_or_system_library_names_the_remedy(exported, tmp_path, monkeypatch):
     written(tmp_path / "gmsh.py", b"raise OSError('libGLU.so.1: cannot open shared object file')")
     monkeypatch.syspath_prepend(tmp_path)

@@ -11,7 +11,7 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.mesh.cells import along_edges, batches, lattice, owned_cells, reference_corners
 from dolfinx_vi4.model.fields import Field
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 
 _SAMPLES_PER_DEGREE = 4
 # Each solve samples this many points a rank: all cells of a small mesh, or else those that look worst.
@@ -53,9 +53,7 @@ class Penetration:
         comm, cells, most = self._mesh.comm, owned_cells(self._mesh), _SAMPLES // len(self._points)
         is_complete = not anywhere(comm, len(cells) > most)
         self._found = _Finding(self._deepest(cells if is_complete else self._likeliest(most)), is_complete)
-        top, bottom = (
-            sign * comm.allreduce((sign * self._u.x.array).max(initial=-np.inf), MPI.MAX) for sign in (1, -1)
-        )
+        bottom, top = _range(comm, self._u.x.array)
         depth, rounding = self._found.depth, _ROUNDING * max(abs(top), abs(bottom))
         excess = self._bounds.unenforced_excess(self._u)
         if excess > rounding and depth > rounding:
@@ -63,7 +61,7 @@ class Penetration:
                 f"The solution passes a bound by {depth:.3g}, in part next to a support, where the bound "
                 "cannot be enforced. Refine the mesh there, and give it a vertex at each point support."
             )
-        if depth <= max(_TOLERATED * (top - bottom), rounding):
+        if depth <= max(_TOLERATED * (top - bottom), rounding) or self._lies_flat(top - bottom):
             return None
         stricter = {"vertices": 'enforce="nodes" or "everywhere"', "nodes": 'enforce="everywhere"'}
         remedy = (
@@ -75,6 +73,17 @@ class Penetration:
         return (
             f"The solution passes a bound between {between} by {share} its range: see penetration. "
             f"{remedy} the mesh, as adapt() does."
+        )
+
+    def _lies_flat(self, spread: float) -> bool:
+        """Whether the whole plate lies on a level obstacle, so that its range is only its sag in between."""
+        assert self._found is not None
+        comm, at_nodes = self._mesh.comm, self._solution.at_nodes(self._bounds.nodes.space)
+        lowest, highest = _range(comm, at_nodes)
+        if highest - lowest > _TOLERATED * spread or self._found.depth > 2 * spread:
+            return False
+        return any(
+            not anywhere(comm, np.abs(at_nodes - each) > _TOLERATED * spread) for each in self._obstacles
         )
 
     def _obstacles_changed(self) -> bool:
@@ -116,6 +125,11 @@ class Penetration:
             [along_edges(self._mesh, np.array([0.5]))[:, 0], reference_corners(self._mesh).mean(axis=0)]
         )
         return near[np.argsort(-self._depths(points, near))[:count]]
+
+
+def _range(comm: MPI.Comm, values: Floats) -> tuple[float, float]:
+    (lowest,), (highest,) = bounding_box(comm, values[:, None])
+    return lowest, highest
 
 
 def _range_on_cells(values: Floats, space: fem.FunctionSpace, cells: int) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,6 +29,7 @@ GMSH_SUFFIXES = {
 _READING_SECONDS = 4
 _MESHING_SECONDS = 120
 _MEMORY = 2**32
+_UNV_NODE = b"7"
 _RELATIVE_NAME = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
 _REPORT = re.compile(r"^(?:\x1b\[\d+m)*(\w+) *: *([^\x1b\n]*)", re.MULTILINE)
 # STEP's units of length, and their names in OpenCASCADE. Those that are defined by another come first.
@@ -50,6 +52,7 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install gmsh, or the extra ".[gmsh]".')
     _check_complete(content, suffix)
+    omissions = _check_unv(content) if suffix == ".unv" else []
     kind, unit = GMSH_SUFFIXES[suffix], _length_unit(content, suffix)
     with tempfile.TemporaryDirectory() as folder:
         source, target = path.absolute(), Path(folder, "converted.msh")
@@ -60,7 +63,7 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
             source.write_bytes(_relocated(content, path) + b"\n" if kind == "script" else content)
         notes = _convert(source, target, "fused model" if merge and kind == "model" else kind, unit, path)
         file = read_msh(target.read_bytes())
-    return replace(file, warnings=notes, is_deck=kind == "mesh")
+    return replace(file, warnings=notes + omissions, is_deck=kind == "mesh")
 
 
 def _relocated(script: bytes, path: Path) -> bytes:
@@ -73,23 +76,37 @@ def _check_complete(content: bytes, suffix: str) -> None:
     """Gmsh may read a truncated or damaged file as far as it can, and report nothing."""
     if suffix in (".step", ".stp") and b"END-ISO-10303-21" not in content[-4096:]:
         raise ValueError("it has no END-ISO-10303-21. It is truncated, or not a STEP file.")
-    if suffix == ".unv":
-        pieces = re.split(rb"(?m)^ {0,4}-1[ \t\r]*$", content)
-        if len(pieces) % 2 == 0 or pieces[-1].strip():
-            raise ValueError("its last dataset is not closed by -1. It is truncated or damaged.")
-        for dataset in pieces[1::2]:
-            if dataset.split(maxsplit=1)[:1] in ([b"2467"], [b"2477"]):
-                _check_groups(dataset.strip().splitlines()[1:])
 
 
-def _check_groups(lines: list[bytes]) -> None:
-    """A group of a UNV file has a line that ends in its size, a name, and two members to a line."""
+def _check_unv(content: bytes) -> list[str]:
+    """Refuse a truncated file. Returns a warning for groups of nodes alone, which Gmsh does not read."""
+    pieces, names = re.split(rb"(?m)^ {0,4}-1[ \t\r]*$", content), []
+    if len(pieces) % 2 == 0 or pieces[-1].strip():
+        raise ValueError("its last dataset is not closed by -1. It is truncated or damaged.")
+    for dataset in pieces[1::2]:
+        if dataset.split(maxsplit=1)[:1] in ([b"2467"], [b"2477"]):
+            groups = _groups(dataset.strip().splitlines()[1:])
+            names += [name for name, kinds in groups if kinds == {_UNV_NODE}]
+    advice = "were left out. To name supports, make them groups of edges."
+    return [f"the groups of nodes {', '.join(names)} {advice}"] if names else []
+
+
+def _groups(lines: list[bytes]) -> Iterator[tuple[str, set[bytes]]]:
+    """The name of each UNV group and the kinds of its members.
+
+    A group has a line that ends in its size, a name, and two members of four numbers to a line.
+    """
     start = 0
     while start < len(lines):
         size = b"".join(lines[start].split()[7:])
-        start += 2 + (int(size) + 1) // 2 if size.isdigit() else len(lines) + 1
-    if start > len(lines):
-        raise ValueError("a group declares more members than it holds. It is damaged.")
+        end = start + 2 + (int(size) + 1) // 2 if size.isdigit() else len(lines) + 1
+        if end > len(lines):
+            raise ValueError("a group declares more members than it holds. It is damaged.")
+        yield (
+            lines[start + 1].decode(errors="replace").strip(),
+            set(b" ".join(lines[start + 2 : end]).split()[::4]),
+        )
+        start = end
 
 
 def _length_unit(content: bytes, suffix: str) -> str:
