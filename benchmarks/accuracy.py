@@ -5,6 +5,7 @@ The seconds cover everything from making the mesh to the answer, with compiled c
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
@@ -52,11 +53,12 @@ def adaptive(example: Example, level: int) -> tuple[fem.Function, int]:
 def uniform(example: Example, element: object, level: int) -> tuple[fem.Function, int]:
     cell = "quadrilateral" if isinstance(element, vi4.BognerFoxSchmit) else "triangle"
     problem = example.problem(example.domain(4 << level, cell), element=element)
-    return problem.solve(), MPI.COMM_WORLD.allreduce(len(problem._subspace.unknowns))
+    with warnings.catch_warnings(action="ignore"):  # that the first meshes are too coarse
+        return problem.solve(), MPI.COMM_WORLD.allreduce(len(problem._subspace.unknowns))
 
 
 def plain_dolfinx(example: Example, level: int) -> tuple[fem.Function, int]:
-    """Cubic C0 interior penalty with bounds at the nodes, by SNES on ever finer uniform meshes."""
+    """Cubic C0 interior penalty with bounds at the vertices, by SNES on ever finer uniform meshes."""
     u = None
     for k in range(level + 1):
         u = _plain_solve(example, example.domain(4 << k), u)
@@ -72,7 +74,9 @@ def _plain_solve(example: Example, domain: mesh.Mesh, coarser: fem.Function | No
     at_rim = mesh.compute_incident_entities(domain.topology, rim, 1, 2)
     value.interpolate(lambda x: example.exact(x)[0], at_rim)
     gradient.interpolate(lambda x: example.exact(x)[1:3], at_rim)
-    lower.interpolate(example.lower)
+    lower.x.array[:] = PETSc.NINFINITY
+    vertices = space.dofmap.list[:, :3]
+    lower.x.array[vertices] = example.lower(space.tabulate_dof_coordinates().T)[vertices]
     upper.x.array[:] = PETSc.INFINITY
     if coarser is not None:
         cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
@@ -93,10 +97,10 @@ def _plain_solve(example: Example, domain: mesh.Mesh, coarser: fem.Function | No
     options = {
         "snes_type": "vinewtonrsls",
         "snes_linesearch_type": "basic",
-        "snes_max_it": 500,
+        # Its active sets can cycle. The answer is then judged by its true error, like any other.
+        "snes_max_it": 30,
         "snes_rtol": 1e-6,
         "snes_stol": 1e-10,
-        "snes_error_if_not_converged": True,
         "ksp_type": "preonly",
         "pc_type": "cholesky",
         "pc_factor_mat_solver_type": "mumps",
