@@ -37,4 +37,4 @@ HARD_PROBLEMS = {
 def true_error(problem, x, exact):
     """Of the unknowns x, relative, in the energy norm."""
     system = problem._system()[0]
-    return system.relative(system.operator.norm_squared(x - exact) ** 0.5, *system.point(exact))
+    return system.relative(abs(system.operator.norm_squared(x - exact)) ** 0.5, *system.point(exact))

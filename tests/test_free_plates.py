@@ -154,6 +154,17 @@ def test_a_users_semidefinite_form():
     assert largest(owned(problem.solve()) - expected) < 1e-8
 
 
+@pytest.mark.parametrize("element", [vi4.C0IP(2), vi4.Morley()], ids=str)
+def test_a_narrow_strip_far_from_the_origin_neither_rolls_nor_is_refused(element):
+    domain = strip(300, (40, 2))
+    domain.geometry.x[:, :2] += 1e5
+    plate = free_plate(domain=domain, lower=-1, point_loads=[((1e5 + 100, 1e5 + 0.8), -30)], element=element)
+    plate.solve()
+    force, *moments = resultant(plate.contact_force)
+    assert force == pytest.approx(330, rel=1e-6)
+    assert np.array(moments) / force - 1e5 == pytest.approx([48000 / 330, 174 / 330], rel=1e-4)
+
+
 def shelf(x):
     return np.where(x[0] < 0.31, 0, -np.inf)
 

@@ -84,16 +84,19 @@ def test_grading_towards_any_point_keeps_a_quadratic_and_its_energy(seed):
         pytest.param(1000, (2000, 2), vi4.C0IP(2), "triangle", marks=pytest.mark.parallel),
         (2000, (1000, 1), vi4.BognerFoxSchmit(), "quadrilateral"),
         (2000, (1000, 1), vi4.Morley(), "triangle"),
+        (2000, (40, 8), vi4.Morley(), "triangle"),
         (2000, (200, 2), vi4.C0IP(4), "triangle"),
         pytest.param(2000, (40, 4), vi4.Argyris(), "triangle", marks=pytest.mark.parallel),
     ],
     ids=str,
 )
 def test_slender_cantilevers(length, cells, element, cell):
+    """Morley's own error on 40 cells is 4e-4."""
+    tolerance = 1e-3 if cells == (40, 8) else 2e-5
     problem = cantilever(length, cells, element, cell)
     for solver in SOLVERS:
-        assert at(problem, (length, 0.5), solver) == pytest.approx(length**4 / 8, rel=2e-5)
-        assert problem.report.energy == pytest.approx(-(length**5) / 40, rel=4e-5)
+        assert at(problem, (length, 0.5), solver) == pytest.approx(length**4 / 8, rel=tolerance)
+        assert problem.report.energy == pytest.approx(-(length**5) / 40, rel=2 * tolerance)
     assert total(problem.support_reactions) == pytest.approx(-length, rel=1e-3)
 
 

@@ -19,14 +19,15 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.mesh.cells import cell_nodes, owned_cells
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
 
-# Equilibrium is checked if one rounding of each entry could change the energy by this fraction. Argyris's
-# entries are products of ill-conditioned factors, and have changed it by 150 times that bound.
+# Equilibrium is checked if one rounding of each entry could change the energy by this fraction. The change
+# that is measured on slender strips is up to 40 times that bound.
 _SUSPECT = 2e-6
 # Corrections go on until they move the plate by this fraction of the range of its deflection, or stop
 # shrinking at this rate. Then the last must be below the third figure.
@@ -48,7 +49,7 @@ class Equilibrium:
     ) -> tuple[System, Outcome]:
         """The system with the false forces taken from its load, and its solution; or else a failure."""
         operator, x = system.operator, outcome.x
-        noise = self._comm.allreduce(operator.energy_noise(x).sum())
+        noise = self._comm.allreduce(operator.energy_noise(x).sum()) * self._basis_condition
         size = system.size(x, system.load - operator.apply(x))
         self._was_restored = not outcome.failure and noise > _SUSPECT * size**2
         if not self._was_restored:
@@ -93,6 +94,18 @@ class Equilibrium:
         if not self._was_restored:
             return by_matrix
         return (self._internal_forces(u) - self._parts.load())[self._parts.near_supports]
+
+    @cached_property
+    def _basis_condition(self) -> float:
+        """How much the basis magnifies rounding: with derivatives as unknowns, by a cell's aspect ratio."""
+        unknowns = self._subspace.unknowns
+        if not anywhere(self._comm, unknowns.functionals[:, 0] < 0.5):
+            return 1.0
+        corners = cell_nodes(unknowns.mesh, owned_cells(unknowns.mesh))[:, :, :3]
+        first, second = (corners[:, :, k] - corners[:, :, 0] for k in (1, 2))
+        areas = np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
+        ratios = np.maximum((first**2).sum(axis=1), (second**2).sum(axis=1)) / areas
+        return float(self._comm.allreduce(ratios.max(initial=1.0), MPI.MAX))
 
     @cached_property
     def _actions(self) -> tuple[fem.Function, list[fem.Form]]:

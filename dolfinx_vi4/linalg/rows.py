@@ -102,10 +102,10 @@ class OwnedRows:
         """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ)."""
         _add_differences(*self.matrix, self.halo.extended(x), result)
 
-    def squared_differences(self, x: Floats) -> Floats:
-        """Σⱼ |aᵢⱼ|(xⱼ − xᵢ)² for each row, leaving out the terms with a NaN in x."""
+    def squared_differences(self, x: Floats, *, weighted: bool = True) -> Floats:
+        """Σⱼ (xⱼ − xᵢ)² over each row, ``weighted`` by |aᵢⱼ|, leaving out the terms with a NaN in x."""
         result = np.empty(len(x))
-        _squared_differences(*self.matrix, self.halo.extended(x), result)
+        _squared_differences(*self.matrix, self.halo.extended(x), weighted, result)
         return result
 
     def destroy(self) -> None:
@@ -167,12 +167,12 @@ def _add_differences(indptr: Indices, columns: Indices, values: Floats, x: Float
 
 @exact_kernel
 def _squared_differences(
-    indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats
+    indptr: Indices, columns: Indices, values: Floats, x: Floats, weighted: bool, result: Floats
 ) -> None:
     for row in range(len(result)):
         total, own = 0.0, x[row]
         for entry in range(indptr[row], indptr[row + 1]):
             difference = x[columns[entry]] - own
-            term = abs(values[entry]) * difference * difference
+            term = (abs(values[entry]) if weighted else 1.0) * difference * difference
             total += term if term > 0 else 0.0
         result[row] = total

@@ -137,7 +137,8 @@ def _work(system: System, body: FreeBody) -> tuple[Floats, float]:
     sizes = _NO_WORK * np.abs(system.load + system.lift_coupling) + 100 * EPSILON * np.abs(
         system.lift_coupling
     )
-    return body.work(system.load), float(body.comm.allreduce(sizes[body.members].sum()))
+    noise = np.einsum("i,ik", sizes[body.members], np.abs(body.modes))
+    return body.work(system.load), float(body.comm.allreduce(noise.sum()))
 
 
 def _projected(comm: MPI.Comm, target: Floats, limits: Floats, noise: float) -> Floats:
@@ -216,7 +217,7 @@ def _translation(body: FreeBody) -> Floats | None:
     """The motion that raises the whole body by one, if it is free to."""
     wanted = np.tile([1.0, 0.0, 0.0], len(body.centres))
     parts = body.linear_parts.reshape(len(wanted), -1)
-    translation = wanted @ parts
+    translation = np.linalg.lstsq(parts, wanted)[0]
     return translation if np.allclose(parts @ translation, wanted, atol=IN_LINE) else None
 
 

@@ -51,8 +51,10 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
             np.array([each[members] for each in vectors[: 3 * len(ours)]])
             for vectors in (candidates, products)
         )
-        motions = _null_motions(operator, members, basis, forces)
+        resolution = EPSILON * (1 + (np.abs(centres[ours]) / radii[ours, None]).max())
+        motions = _null_motions(operator, members, basis, forces, resolution)
         if motions.size:
+            motions = _balanced(comm, basis, motions)
             modes, is_value = np.einsum("ji,jk", basis, motions), linears[members, 0] > 0.5
             parts = motions.reshape(len(ours), 3, -1)
             bodies.append(
@@ -61,8 +63,15 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
     return bodies
 
 
-def _null_motions(operator: Operator, members: Ints, basis: Floats, forces: Floats) -> Floats:
-    """Columns of coefficients that combine the rows of ``basis`` to null vectors."""
+def _null_motions(
+    operator: Operator, members: Ints, basis: Floats, forces: Floats, resolution: float
+) -> Floats:
+    """Columns of coefficients that combine the rows of ``basis`` to null vectors.
+
+    Args:
+        forces: The operator times each row.
+        resolution: The rounding error of the entries of ``basis``.
+    """
     comm, diagonal = operator.comm, operator.diagonal[members]
 
     def gram(left: Floats, right: Floats) -> Floats:
@@ -88,20 +97,32 @@ def _null_motions(operator: Operator, members: Ints, basis: Floats, forces: Floa
     crookedness = IN_LINE**2 * comm.allreduce(
         np.minimum(np.abs(operator.on_constant[members]), softest).sum()
     )
+    storage = resolution**2 * comm.allreduce(diagonal.sum())
     is_null = []
     for vector in map(extended, motions.T):
         force = operator.apply(vector)
-        storage = EPSILON**2 * dot(comm, operator.diagonal * vector, vector)
-        noise = _ROUNDINGS * (comm.allreduce(operator.energy_noise(vector).sum()) + storage) + crookedness
-        energy = dot(comm, vector, force)
-        # With a semidefinite operator, a function of no energy causes no force either.
-        if energy < -noise or (energy <= noise and dot(comm, force / operator.diagonal, force) > 100 * noise):
+        in_entries = comm.allreduce(operator.energy_noise(vector).sum())
+        noise = _ROUNDINGS * (in_entries + storage) + crookedness
+        energy, unbalance = dot(comm, vector, force), dot(comm, force / operator.diagonal, force)
+        # With a semidefinite operator, a function of little energy causes little force.
+        if energy < -noise or (energy <= noise and unbalance > 100 * noise):
             raise IndefiniteError
-        is_null.append(energy <= noise)
+        # A support shows in the forces even where rounding hides it in the energy, as on a slender
+        # cantilever.
+        is_null.append(
+            energy <= noise and unbalance <= _ROUNDINGS * (1e-7 * in_entries + storage + crookedness)
+        )
     # Messages name the first of the modes that serves, so a translation comes first, then turns about the
     # axes.
     null = motions[:, is_null]
     return null @ qr(null.T * 0.99 ** np.arange(len(null)), pivoting=True)[0] if null.size else null
+
+
+def _balanced(comm: MPI.Comm, basis: Floats, motions: Floats) -> Floats:
+    """Combinations whose vectors are orthogonal and reach one, so that a strip's roll counts as its pitch does."""
+    modes = np.einsum("ji,jk", basis, motions)
+    inverse = np.linalg.inv(np.linalg.cholesky(comm.allreduce(modes.T @ modes))).T
+    return motions @ inverse / comm.allreduce(np.abs(modes @ inverse).max(axis=0, initial=0.0), np.maximum)
 
 
 def _is_supported_all_round(unknowns: Unknowns) -> bool:

@@ -119,8 +119,9 @@ class Operator:
         """For each row, its share of what one rounding of every entry can add to xᵀA x."""
         if not self._couplings:
             return EPSILON * self.rows.squared_differences(x)
-        between_values = self.rows.squared_differences(np.where(self._is_value, x, np.nan))
-        return EPSILON * np.where(self._is_value, between_values, self.diagonal * x * x)
+        # Here an entry is a sum of terms that may be as large as the diagonal, and cancel.
+        spread = self.rows.squared_differences(np.where(self._is_value, x, np.nan), weighted=False)
+        return EPSILON * self.diagonal * np.where(self._is_value, spread, x * x)
 
     def norm_squared(self, x: Floats) -> float:
         """xᵀA x."""

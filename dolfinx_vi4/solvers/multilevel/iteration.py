@@ -91,10 +91,17 @@ class NewtonIteration:
             return self._system.point(x)
 
     def nested_start(self) -> Point:
+        system = self._system
         with self._history.timing("start"):
             self._levels.set_springs(np.zeros(len(self._bonded)), self._bonded)
-            x = nested_start(self._levels.hierarchy, self._system, rigid_start(self._system))
-        return self.point(self._system.clip(x))
+            origin = rigid_start(system)
+            x = nested_start(self._levels.hierarchy, system, origin)
+        point = self.point(system.clip(x))
+        if system.springs is None:
+            return point
+        # Grids that are too coarse for a stiff foundation let the plate sag between their springs.
+        rigid = self.point(system.clip(origin))
+        return point if system.decrease_between(rigid, point) > 0 else rigid
 
     def tolerance(self, point: Point) -> float:
         """The error, in the energy norm, at which to stop."""
@@ -201,14 +208,18 @@ class NewtonIteration:
         return step
 
     def _enlarged(self, start: Point, x: Floats, active: Mask, size: float) -> Floats:
-        """Where a step goes far into an obstacle, add that to the active set and step again.
+        """Where a step goes far into an obstacle or a foundation, add that to the active set and step again.
 
         Local problems could only push such a smooth bulge back by creasing the plate.
         """
-        system = self._system
+        system, compressed = self._system, self._system.compressed(start.x)
         for _ in range(tuning.MAX_ENLARGEMENTS):
             clipped = system.clip(x)
             depth = math.sqrt(system.dot(system.operator.diagonal * (x - clipped), x - clipped))
+            if system.springs is not None:
+                forces = np.where(compressed, 0.0, system.spring_forces(clipped))
+                depth = math.hypot(depth, math.sqrt(system.dot(forces, system.springs.level - clipped)))
+                compressed = system.compressed(clipped)
             if depth <= tuning.DEEP_OVERSHOOT * size:
                 break
             active = active | (clipped != x)
