@@ -26,13 +26,13 @@ class BareUnknowns(list):
 
 def cycles(matrix, load):
     """Whether the plain primal-dual method for x ≤ 0, from x = 0, returns to an earlier set."""
-    held, seen = load > 0, []
-    while held.tolist() not in seen:
-        seen.append(held.tolist())
+    active, seen = load > 0, []
+    while active.tolist() not in seen:
+        seen.append(active.tolist())
         x = np.zeros(len(load))
-        x[~held] = np.linalg.solve(matrix[np.ix_(~held, ~held)], load[~held])
-        held = np.where(held, load - matrix @ x > 0, x > 0)
-    return held.tolist() != seen[-1]
+        x[~active] = np.linalg.solve(matrix[np.ix_(~active, ~active)], load[~active])
+        active = np.where(active, load - matrix @ x > 0, x > 0)
+    return active.tolist() != seen[-1]
 
 
 def test_problems_on_which_the_plain_method_cycles():

@@ -103,8 +103,8 @@ class Equilibrium:
             return 1.0
         corners = cell_nodes(unknowns.mesh, owned_cells(unknowns.mesh))[:, :, :3]
         first, second = (corners[:, :, k] - corners[:, :, 0] for k in (1, 2))
-        areas = np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0])
-        ratios = np.maximum((first**2).sum(axis=1), (second**2).sum(axis=1)) / areas
+        areas = np.abs(first[0] * second[1] - first[1] * second[0])
+        ratios = np.maximum((first**2).sum(axis=0), (second**2).sum(axis=0)) / areas
         return float(self._comm.allreduce(ratios.max(initial=1.0), MPI.MAX))
 
     @cached_property

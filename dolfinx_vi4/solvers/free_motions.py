@@ -226,7 +226,7 @@ def _described(body: FreeBody, motion: Floats) -> tuple[str, str | None]:
     piece = _most_moved(body, motion)
     height, *slope = body.linear_parts[piece] @ motion
     centre, radius = body.centres[piece], body.half_sizes[piece].max()
-    name = "the plate" if body.is_whole else f"the piece round {point_text(centre)}"
+    name = "the plate" if body.is_whole else f"the piece around {point_text(centre)}"
     steepness = np.hypot(*slope)
     if steepness <= IN_LINE * abs(height):
         return name, None

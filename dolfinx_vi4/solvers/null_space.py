@@ -33,6 +33,8 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
     if _is_supported_all_round(unknowns):
         return []
     count, pieces = _pieces_of_unknowns(unknowns)
+    if count == 1 and anywhere(comm, unknowns.supported_slopes):
+        return []
     groups = _coupled_groups(operator, count, pieces)
     centres, half_sizes = _boxes(comm, count, pieces, unknowns.points)
     radii = half_sizes.max(axis=1)
@@ -94,9 +96,10 @@ def _null_motions(
     vectors = np.array([extended(motion) for motion in motions.T])
     motions = motions @ np.linalg.eigh(gram(vectors, np.array([operator.apply(v) for v in vectors])))[1]
     softest = comm.allreduce(diagonal.min(initial=np.inf), MPI.MIN)
-    crookedness = IN_LINE**2 * comm.allreduce(
-        np.minimum(np.abs(operator.on_constant[members]), softest).sum()
-    )
+    # Supports that are in line only to a few digits resist a turn about that line a little.
+    on_constant = operator.on_constant[members]
+    totals = comm.allreduce(np.array([on_constant.sum(), np.minimum(np.abs(on_constant), softest).sum()]))
+    crookedness = IN_LINE**2 * np.abs(totals).min()
     storage = resolution**2 * comm.allreduce(diagonal.sum())
     is_null = []
     for vector in map(extended, motions.T):
@@ -110,7 +113,7 @@ def _null_motions(
         # A support shows in the forces even where rounding hides it in the energy, as on a slender
         # cantilever.
         is_null.append(
-            energy <= noise and unbalance <= _ROUNDINGS * (1e-7 * in_entries + storage + crookedness)
+            energy <= noise and unbalance <= _ROUNDINGS * (1e-7 * in_entries + storage) + 10 * crookedness
         )
     # Messages name the first of the modes that serves, so a translation comes first, then turns about the
     # axes.
@@ -119,7 +122,7 @@ def _null_motions(
 
 
 def _balanced(comm: MPI.Comm, basis: Floats, motions: Floats) -> Floats:
-    """Combinations whose vectors are orthogonal and reach one, so that a strip's roll counts as its pitch does."""
+    """Combinations whose vectors are orthogonal and reach one, however narrow the plate is."""
     modes = np.einsum("ji,jk", basis, motions)
     inverse = np.linalg.inv(np.linalg.cholesky(comm.allreduce(modes.T @ modes))).T
     return motions @ inverse / comm.allreduce(np.abs(modes @ inverse).max(axis=0, initial=0.0), np.maximum)

@@ -10,7 +10,7 @@ from dolfinx_vi4.system.system import System
 
 
 class Outcome(NamedTuple):
-    """The last feasible iterate. ``failure`` gives the cause and the mend if it has not converged."""
+    """The last feasible iterate. ``failure`` gives the cause and the remedy if it has not converged."""
 
     x: Floats
     error_estimate: float

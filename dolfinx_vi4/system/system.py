@@ -140,8 +140,5 @@ class System:
         sides = self.active_sides(point)
         return ((sides > 0) & (point.x == self.upper)) | ((sides < 0) & (point.x == self.lower))
 
-    def pressing(self, x: Floats, residual: Floats) -> Mask:
-        return self.active_sides(Point(x, residual)) != 0
-
     def _springs_at_level(self, x: Floats) -> float:
         return 0.0 if self.springs is None else self.dot(self.spring_forces(x), self.springs.level)

@@ -74,7 +74,7 @@ class _Proposal(NamedTuple):
 
 
 class NewtonIteration:
-    """The iterations of one solve. Every method is collective."""
+    """The Newton iterations of one solve. Every method is collective."""
 
     def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
         self._system, self._levels, self._history = system, levels, history

@@ -1,4 +1,4 @@
-"""The iteration and its stopping test."""
+"""The additive Schwarz solver: its options and its outer loop."""
 
 import math
 import zlib
@@ -41,7 +41,7 @@ class AdditiveSchwarz(Solver):
     Args:
         subdomains: ``(nx, ny)`` boxes on the mesh's bounding box, a number of parts for the graph
             partitioner, or ``None`` for boxes about eight cells wide.
-        overlap: δ/h, the layers of cells added round each subdomain.
+        overlap: δ/h, the layers of cells added around each subdomain.
         coarse: Whether to add the coarse space, on a grid with boxes of the subdomains' size. Or a
             ``CoarseSpace`` of the problem.
         step: τ. ``None`` is 1/N_c, the number of colours with the coarse space counted as one.

@@ -44,7 +44,7 @@ class Boxes:
         return np.where(np.abs(exact - np.rint(exact)) < _ON_LINE, np.rint(exact), exact).clip(0, self.shape)
 
     def boxes(self, points: Floats) -> Ints:
-        """The position (i, j) of the box round each point."""
+        """The position (i, j) of the box around each point."""
         return np.minimum(self.coordinates(points).astype(np.int64), self.shape - 1)
 
     def number(self, positions: Ints) -> Ints:
@@ -52,7 +52,7 @@ class Boxes:
         return positions[..., 0] * (self.shape[1] + 1) + positions[..., 1]
 
     def patches(self, points: Floats) -> tuple[Ints, Floats]:
-        """The four nodes round each point, and the point's offsets (ξ, η) from them, in boxes."""
+        """The four nodes around each point, and the point's offsets (ξ, η) from them, in boxes."""
         positions = self.boxes(points)[:, None] + np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
         return self.number(positions), self.coordinates(points)[:, None] - positions
 

@@ -77,7 +77,7 @@ class Cells:
         return np.array(graph.partitioner()(self.comm, parts, links._cpp_object, False).array, np.int64)
 
     def _round(self, dimension: int, sets: csr_array) -> csr_array:
-        """How many cells of each set lie round each entity."""
+        """How many cells of each set lie around each entity."""
         incidence = self._incidence(dimension)
         return transposed_product(
             self.comm, incidence, sets, self.mesh.topology.index_map(dimension).size_local

@@ -18,7 +18,7 @@ _SHIFT = 1e-13
 _NOISE = 1e-13
 # The ratio of the unconstrained correction to the solution above which a second solve refines the first.
 _CRUSHING = 100
-# Each coarse box offers at most this many squared of its violated constraints in a round.
+# Each coarse box offers at most this many squared of its violated constraints at a time.
 _OFFERS_ACROSS = 4
 # A constraint leaves the working set after this many solves without a multiplier.
 _IDLE_SOLVES = 10

@@ -15,7 +15,7 @@ class CoarseSpace:
     """V₀ = Σ φ_i P₁(ω_i) with the supports' conditions, interpolated into a problem's finite element space.
 
     The φ_i are the Bogner–Fox–Schmit functions for the values at the nodes of a grid on the mesh's bounding
-    box, and ω_i is the four boxes round node i. Construction and interpolation are collective.
+    box, and ω_i is the four boxes around node i. Construction and interpolation are collective.
 
     Args:
         problem: Gives the mesh, the element and the supports.

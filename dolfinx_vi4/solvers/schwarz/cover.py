@@ -44,9 +44,10 @@ def checked_layout(subdomains: object, overlap: object) -> Partition:
 
 
 class Cover:
-    """Ω_k is a box or a part of the mesh and ``overlap`` layers of cells round it; empty ones are left out.
+    """The overlapping subdomains Ω_k, and their spaces V_k.
 
-    V_k has the unknowns whose basis functions vanish outside Ω_k. It is held by the rank that owns most of
+    Ω_k is a box or a part of the mesh and ``overlap`` layers of cells around it; empty ones are left out.
+    V_k has the unknowns whose basis functions vanish outside Ω_k. It belongs to the rank that owns most of
     them. Every method is collective.
 
     Attributes:
@@ -54,7 +55,7 @@ class Cover:
         regions: Owned cells × subdomains.
         members: Owned unknowns × subdomains.
         colours: Of all subdomains.
-        held: The subdomains that this rank holds and that have unknowns, in order.
+        owned: This rank's subdomains that have unknowns, in order.
         sizes: Their dimensions.
     """
 
@@ -69,19 +70,19 @@ class Cover:
         self._gather(operator)
 
     def restrict(self, values: NDArray[Any]) -> list[NDArray[Any]]:
-        """R_k of a vector, for each held subdomain."""
+        """R_k of a vector, for each owned subdomain."""
         gathered = self._route.send(values[self._rows])[self._order]
         return [gathered[part] for part in self._parts]
 
     def extend(self, parts: Sequence[Floats]) -> Floats:
-        """Σ R_kᵀw_k, given w_k for each held subdomain."""
+        """Σ R_kᵀw_k, given w_k for each owned subdomain."""
         values = np.empty(len(self._order))
         values[self._order] = np.concatenate([[], *parts])
         total = np.bincount(self._rows, self._route.reply(values), self.members.shape[0])
         return total.astype(float, copy=False)
 
     def matrices(self, operator: Operator) -> Iterator[csr_array]:
-        """R_k A R_kᵀ for each held subdomain. Only the call is collective, not the iteration."""
+        """R_k A R_kᵀ for each owned subdomain. Only the call is collective, not the iteration."""
         needed, positions = np.unique(self._indices, return_inverse=True)
         rows = PETSc.IS().createGeneral(needed.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         (gathered,) = operator.matrix.createSubMatrices([rows])
@@ -99,13 +100,13 @@ class Cover:
         comm = operator.comm
         self._rows, subdomains = self.members.nonzero()
         claims = np.bincount(subdomains, minlength=len(self.colours)) * comm.size + comm.rank
-        holders = comm.allreduce(claims, np.maximum) % comm.size
-        self._route = Route(comm, holders[subdomains])
+        owners = comm.allreduce(claims, np.maximum) % comm.size
+        self._route = Route(comm, owners[subdomains])
         first = operator.matrix.getOwnershipRange()[0]
         arrived = self._route.send(np.column_stack([subdomains, self._rows.astype(np.int64) + first]))
         self._order = np.argsort(arrived[:, 0], kind="stable")
         self._indices = arrived[self._order, 1]
-        self.held, self.sizes = np.unique(arrived[:, 0], return_counts=True)
+        self.owned, self.sizes = np.unique(arrived[:, 0], return_counts=True)
         self._parts = [
             slice(end - size, end) for size, end in zip(self.sizes, np.cumsum(self.sizes), strict=True)
         ]

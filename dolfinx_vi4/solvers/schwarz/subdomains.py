@@ -16,14 +16,14 @@ from dolfinx_vi4.solvers.schwarz.discretised import Discretised, interpolated, s
 class Subdomains:
     """The subdomains Ω_k and local spaces V_k = S_h(Ω_k) that ``AdditiveSchwarz`` uses.
 
-    A member of V_k is an array of its unknowns, on the one rank that holds subdomain k. A subdomain's cells
+    A member of V_k is an array of its unknowns, on the one rank that owns subdomain k. A subdomain's cells
     may lie on any ranks. All methods but ``cells`` are collective.
 
     Args:
         problem: Gives the mesh, the element and the supports.
         subdomains: ``(nx, ny)`` boxes on the mesh's bounding box, a number of parts for the graph
             partitioner, or ``None`` for boxes about eight cells wide. Empty ones are left out.
-        overlap: δ/h, the layers of cells added round each.
+        overlap: δ/h, the layers of cells added around each.
 
     Attributes:
         colours: For every subdomain a number from 0. Spaces of one colour are orthogonal in a_h.
@@ -45,13 +45,13 @@ class Subdomains:
         return self._cover.regions[:, [k]].nonzero()[0].astype(np.int32)
 
     def restrict(self, v: Datum) -> dict[int, Floats]:
-        """R_k v, the unknowns of v that belong to V_k, for each k that this rank holds."""
+        """R_k v, the unknowns of v that belong to V_k, for each k that this rank owns."""
         x = self._space.sample(interpolated("v", v, self._space.carrier))
-        return dict(zip(self._cover.held.tolist(), self._cover.restrict(x), strict=True))
+        return dict(zip(self._cover.owned.tolist(), self._cover.restrict(x), strict=True))
 
     def extend(self, parts: Mapping[int, Floats]) -> fem.Function:
-        """Σ R_k* w_k, where each rank gives w_k for any of the k that it holds."""
-        full = dict(zip(self._cover.held.tolist(), map(np.zeros, self._cover.sizes), strict=True))
+        """Σ R_k* w_k, where each rank gives w_k for any of the k that it owns."""
+        full = dict(zip(self._cover.owned.tolist(), map(np.zeros, self._cover.sizes), strict=True))
         with failing_together(self._space.carrier.mesh.comm):
             for k, part in parts.items():
                 if k not in full or np.shape(part) != full[k].shape:
@@ -62,6 +62,6 @@ class Subdomains:
         return to_function(self._space, self._cover.extend(list(full.values())))
 
     def matrices(self) -> dict[int, csr_array]:
-        """A_k = R_k A_h R_kᵀ for each k that this rank holds, with the problem's present coefficients."""
+        """A_k = R_k A_h R_kᵀ for each k that this rank owns, with the problem's present coefficients."""
         matrices = self._cover.matrices(self._problem._system()[0].operator)
-        return dict(zip(self._cover.held.tolist(), matrices, strict=True))
+        return dict(zip(self._cover.owned.tolist(), matrices, strict=True))
