@@ -139,7 +139,7 @@ def comparison(example: Example, elements: list[str], patience: float) -> Iterat
         "plain DOLFINx: P3, nested SNES": partial(plain_dolfinx, example),
     }
     for name, method in methods.items():
-        done = runs(example, method, 3 * patience if name == "adapt" else patience)
+        done = runs(example, method, 4 * patience if name == "adapt" else patience)
         unknowns, error, seconds = done[-1]
         yield [name, *(seconds_to(each, done) for each in ERRORS), unknowns, f"{error:.1e}", seconds]
 
@@ -166,7 +166,7 @@ def main(quick: bool) -> None:
         table(
             f"True error against time: example {name}",
             heads,
-            comparison(EXAMPLES[name], elements, 0.1 if quick else 1.5),
+            comparison(EXAMPLES[name], elements, 0.1 if quick else 1.0),
         )
     n = 32 if quick else 256
     cholesky = peers.cholesky(PROBLEMS["plate"](n)._system()[0]).seconds

@@ -22,6 +22,11 @@ from domains import from_arrays
 #: From points x (2 or 3, n) to the value and its derivatives in x, y, xx, xy and yy, as rows.
 type Jet = Callable[[np.ndarray], np.ndarray]
 
+# In example A there is no load, and u ≥ 1 − r². Outside the contact disc u is biharmonic; the constants make
+# it C² there, and clamped at r = 2.
+A_RADIUS = 0.1813445267495
+A_CONSTANTS = (0.5250406303320, -0.6286090478585, 0.01726640078805, 1.046746304033)
+
 
 @dataclass(frozen=True)
 class Example:
@@ -40,7 +45,8 @@ class Example:
     def true_error(self, u: fem.Function) -> float:
         """Relative, in the energy norm."""
         domain = u.function_space.mesh
-        points, weights = basix.make_quadrature(domain.basix_cell(), 14)
+        is_large = domain.topology.index_map(2).size_global > 20_000
+        points, weights = basix.make_quadrature(domain.basix_cell(), 6 if is_large else 14)
         x, hessian = ufl.SpatialCoordinate(domain), ufl.grad(ufl.grad(u))
         parts = [
             x[0],
@@ -51,11 +57,16 @@ class Example:
             hessian[0, 1],
             hessian[1, 1],
         ]
-        cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
-        values = fem.Expression(ufl.as_vector(parts), points).eval(domain, cells).reshape(-1, len(parts)).T
-        area, exact = values[2] * np.tile(weights, len(cells)), self.exact(values[:2])[[0, 3, 4, 5]]
-        shares = np.array([self.mass, 1, 2, 1])
-        error, norm = (domain.comm.allreduce(shares @ each**2 @ area) for each in (values[3:] - exact, exact))
+        expression, shares = fem.Expression(ufl.as_vector(parts), points), np.array([self.mass, 1, 2, 1])
+        squares, cells = np.zeros(2), np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
+        for first in range(0, len(cells), 2048):
+            values = expression.eval(domain, cells[first : first + 2048]).reshape(-1, len(parts)).T
+            area, exact = (
+                (values[2].reshape(-1, len(weights)) * weights).ravel(),
+                self.exact(values[:2])[[0, 3, 4, 5]],
+            )
+            squares += [shares @ each**2 @ area for each in (values[3:] - exact, exact)]
+        error, norm = domain.comm.allreduce(squares)
         return float(np.sqrt(error / norm))
 
 
@@ -146,8 +157,8 @@ def clamped_to(exact: Jet, domain: mesh.Mesh) -> list[vi4.Clamped]:
 
 
 def _a(x: np.ndarray) -> np.ndarray:
-    outside = radial(x, 0.5250406303320, -0.6286090478585, 0.01726640078805, 1.046746304033)
-    return np.where(np.hypot(x[0], x[1]) <= 0.1813445267495, radial(x, 0, -1, 0, 1), outside)
+    outside = radial(x, *A_CONSTANTS)
+    return np.where(np.hypot(x[0], x[1]) <= A_RADIUS, radial(x, 0, -1, 0, 1), outside)
 
 
 def _a_obstacle(x: np.ndarray) -> np.ndarray:

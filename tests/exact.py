@@ -3,11 +3,9 @@
 import numpy as np
 
 import dolfinx_vi4 as vi4
+from exact_solutions import A_CONSTANTS, A_RADIUS
 
-# Example A of Brenner, Sung, Zhang and Zhang (2012), on (−½, ½)²: no load, u ≥ 1 − r². Outside the
-# contact disc u is biharmonic; the constants make it C² there, and clamped at r = 2.
-A_RADIUS = 0.1813445267495
-A_CONSTANTS = (0.5250406303320, -0.6286090478585, 0.01726640078805, 1.046746304033)
+# Example A of Brenner, Sung, Zhang and Zhang (2012) is on (−½, ½)².
 A_CONTACT_FORCE = 13.1957102967
 
 

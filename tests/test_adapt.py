@@ -152,6 +152,25 @@ def test_a_plate_that_stays_flat_needs_no_refinement(data, height):
     assert largest(fine.u.x.array - height) < 1e-10
 
 
+def test_a_plate_that_settles_evenly_needs_no_refinement():
+    fine = vi4.PlateProblem(square(4), -1, supports=[], foundation=vi4.Winkler(10, tensionless=True)).adapt(
+        1e-3
+    )
+    assert fine.mesh.topology.index_map(2).size_global == 32
+    assert largest(fine.u.x.array + 0.1) < 1e-7
+
+
+def test_a_solver_that_fails_leaves_the_best_problem(monkeypatch):
+    def solver(problem, rtol=1e-7):
+        is_fine = problem.mesh.topology.index_map(2).size_global > 32
+        return vi4.MultilevelSchwarz(rtol=0, max_it=1) if is_fine else vi4.MultilevelSchwarz(rtol)
+
+    monkeypatch.setattr(vi4.PlateProblem, "_solver", solver)
+    with pytest.raises(vi4.NotConvergedError, match="the solver failed") as stopped:
+        EXAMPLES["A"].coarse().adapt(1e-3)
+    assert [step.unknowns for step in stopped.value.problem.history] == [15**2]
+
+
 def test_bounds_that_let_a_flat_plate_sag_are_refused():
     with pytest.raises(vi4.NotConvergedError, match="no curvature"):
         vi4.PlateProblem(square(4), -1, lower=0, enforce="vertices").adapt()

@@ -123,20 +123,30 @@ class _Adaptation[P: AdaptiveProblem]:
         refinement = Refinement.identity(mesh) if self._is_uniform else triangulate(mesh)
         problem, expected = self._problem_on(refinement), 0.1
         start: tuple[fem.Function, Refinement] | None = None
-        searches_data = True
+        searches_data, previous = True, None
         while True:
-            comparison = self._solved(problem, start, expected, searches_data)
+            try:
+                comparison = self._solved(problem, start, expected, searches_data)
+            except NotConvergedError as error:
+                if previous is None:
+                    raise
+                raise self._failure(
+                    self._finished(*previous), f"On a finer mesh the solver failed. {error}"
+                ) from error
             self._record(problem, comparison)
             if comparison.relative <= self._tolerance:
                 return self._finished(problem, refinement, comparison)
-            if comparison.is_flat and self._may_enforce_everywhere():
-                # A plate that lies flat on a floor is exact with such bounds, but sags between nodes without.
+            if comparison.is_stress_free and self._may_enforce_everywhere():
+                # Only with Bernstein coefficients does a plate lie flat on a floor or a tensionless bed.
                 self._enforce, start = "everywhere", None
                 problem = self._problem_on(refinement)
                 continue
             reason = self._why_hopeless(problem, comparison)
             if reason is None and (found := self._next(problem, refinement, comparison)) is not None:
                 better = comparison.rich if comparison.refinement.is_identity else problem
+                previous = problem, refinement, comparison
+                for done in problem, comparison.rich:
+                    done._assembler.release()
                 problem, refinement, step, expected = found
                 start, searches_data = (better.u, step), comparison.misses_data
                 continue

@@ -38,9 +38,10 @@ _SAFETY = 1.8
 _AT_SINGULARITIES = 1.3
 # The solver's error in the richer solution, and the effect of data that it misses, over the estimate.
 _SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
+_LOOSEST_RTOL = 0.01
 # A norm within this factor of its own rounding error is zero.
 _ROUNDING = 1e3
-# A plate that curls freely has no stress, so its error is measured against this fraction of its curvature.
+# A plate that curls or settles freely has no stress. Its error is measured against this fraction of its norm.
 _LEAST_STRESSED = 1e-3
 # Resolving the data may add this many cells to the richer mesh, and as many again as it had.
 _SPARE_CELLS = 20_000
@@ -60,7 +61,7 @@ class Comparison[P: Problem]:
         is_flat: Whether the richer solution has no energy, apart from rounding.
         rounding: The part of ``relative`` that rounding may explain.
         stressed: ``norm`` over the norm of u itself, against which solvers measure. It is less than 1 if a
-            stress-free curvature has been taken out.
+            stress-free curvature or a tensionless foundation has been taken out.
         misses_data: Whether a part of the error is due to data that the poorer mesh does not resolve.
     """
 
@@ -74,6 +75,10 @@ class Comparison[P: Problem]:
     stressed: float = 1.0
     misses_data: bool = False
 
+    @property
+    def is_stress_free(self) -> bool:
+        return self.is_flat or self.stressed < 1.01 * _LEAST_STRESSED
+
 
 class EstimableProblem(Problem, ABC):
     """A problem that can be posed again on a refined mesh, and so can estimate its own error."""
@@ -83,6 +88,8 @@ class EstimableProblem(Problem, ABC):
     # Of the data when they were last read, and when they were last solved for.
     _digest: Floats
     _solved_digest: Floats
+    # That of a tensionless foundation, which has no form.
+    _bed_energy: float
 
     def estimate_error(self) -> ErrorEstimate:
         """The error of the last solution against the exact one, in the energy norm. Collective.
@@ -114,11 +121,12 @@ class EstimableProblem(Problem, ABC):
         difference = difference_in(self._discretisation.forms, coarse.u, self.u, refinement)
         # Loads that cancel, as a stress-free curvature's do on a clamped plate, leave their rounding errors.
         cancelled = 1e-24 * abs(self._discretisation.constant_energy())
+        norm, elastic = difference.norm + 2 * self._bed_energy, difference.norm
         for term in self._discretisation.terms:
             if isinstance(term, BendingEnergy) and term.bending.curvature is not None:
-                elastic = difference.norm - stress_free_part(term.bending, self.u)
-                difference = difference._replace(elastic=max(elastic, _LEAST_STRESSED**2 * difference.norm))
-        return difference._replace(rounding=difference.rounding + cancelled)
+                elastic = min(elastic, elastic - stress_free_part(term.bending, self.u))
+        elastic = max(elastic, _LEAST_STRESSED**2 * norm)
+        return Difference(difference.cells, norm, difference.rounding + cancelled, elastic)
 
     def _system(self) -> tuple[System, Floats]:
         system, lift = super()._system()
@@ -127,6 +135,7 @@ class EstimableProblem(Problem, ABC):
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         self._solved_digest, self._estimate = self._digest, None
+        self._bed_energy = system.spring_energy(outcome.x)
         super()._record(system, lift, outcome, history)
 
     def _inner(self, refinement: Refinement, element: Element, enforce: str) -> Self:
@@ -143,7 +152,7 @@ class EstimableProblem(Problem, ABC):
             initial = fem.Function(self.u.function_space)
             prolong(start[0], initial, start[1])
         with warnings.catch_warnings(action="ignore"):
-            self.solve(self._solver(rtol), initial=initial)
+            self.solve(self._solver(min(rtol, _LOOSEST_RTOL)), initial=initial)
 
     def _solver(self, rtol: float = MultilevelSchwarz.rtol) -> Solver:
         """The default solver, or a direct one if the mesh is graded too deeply for multigrid."""

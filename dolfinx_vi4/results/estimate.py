@@ -42,7 +42,7 @@ class Difference(NamedTuple):
         cells: The difference, on each owned cell of the richer solution's mesh.
         norm: The richer solution.
         rounding: What rounding its coefficients to double precision adds to it.
-        elastic: The richer solution less its stress-free curvature, if it has one.
+        elastic: The part of ``norm`` that stresses the plate, if that is less.
     """
 
     cells: Floats
