@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 import dolfinx_vi4 as vi4
 from cases import COMM, disc, largest, perturbed_square, square
 from dolfinx_vi4.model.markers import select_facets
+from hard_meshes import graded_square
 
 pytestmark = pytest.mark.parallel
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])
@@ -203,3 +204,25 @@ def test_argyris_warns_of_its_moments_on_a_clamped_polygon():
         plate.solve()
     with pytest.warns(UserWarning, match="moments and shear forces near those edges"):
         plate.von_mises(0.1)
+
+
+def test_results_that_rounding_spoils_on_tiny_cells_get_a_warning():
+    def plate(halvings):
+        graded = vi4.PlateProblem(
+            graded_square(halvings, n=8),
+            1,
+            supports=[vi4.SimplySupported()],
+            poisson=0.3,
+            element=vi4.C0IP(3),
+        )
+        graded.solve()
+        return graded
+
+    with warnings.catch_warnings(action="error"):
+        sound = plate(8)
+        assert vi4.evaluate(sound.moments, (0.5, 0.5))[0, 0, 0] == pytest.approx(0.0478864, rel=1e-2)
+        assert largest(vi4.evaluate(sound.shear_forces, (0.5, 0.5))) < 1e-2
+    spoiled = plate(20)
+    for name in ("moments", "shear_forces"):
+        with pytest.warns(UserWarning, match=f"{name} is spoiled by rounding"):
+            getattr(spoiled, name)

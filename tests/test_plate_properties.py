@@ -233,3 +233,13 @@ def test_a_disc_stands_on_three_points_of_its_true_rim_at_their_own_heights():
         # Timoshenko and Woinowsky-Krieger give 0.0362 of the total load, for ν = 0.25.
         assert vi4.evaluate(plate.u, (0, 0)) - heights.mean() == pytest.approx([0.0362 * np.pi], rel=1e-2)
         heights *= -1
+
+
+def test_springs_of_any_stiffness_act_as_rigid_supports():
+    def answer(*supports):
+        plate = vi4.PlateProblem(square(6), 1, supports=supports, element=vi4.Argyris())
+        return np.append(1e3 * vi4.evaluate(plate.solve(vi4.ActiveSet()), PROBES), plate.reactions)
+
+    column, edges = vi4.PointSupport((0.41, 0.37)), vi4.Clamped()
+    springs = vi4.ElasticSupport(None, 1e20, 1e20), vi4.PointSupport((0.41, 0.37), stiffness=1e20)
+    assert answer(*springs) == pytest.approx(answer(edges, column), abs=1e-5)

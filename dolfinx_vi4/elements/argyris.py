@@ -53,8 +53,8 @@ class Argyris(HermiteElement):
             warn(
                 "Simply supported or guided edges meet at an obtuse or re-entrant corner at "
                 f"{point_text(corners[0])}. The moments are infinite there, and Argyris converges very "
-                "slowly: its deflection may be several percent too small on a fine mesh. Use C0IP(3), "
-                "or adapt()."
+                "slowly: its deflection may be several percent too small on a fine mesh. Use adapt(), "
+                "with element left out."
             )
         return subspace
 

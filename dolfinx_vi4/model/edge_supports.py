@@ -77,10 +77,12 @@ class ElasticEdges(SupportTerm):
         self, support: ElasticSupport, name: str, mesh: Mesh, spring_facets: Ints, slope_facets: Ints
     ) -> None:
         self._normal, self.line_facets = ufl.FacetNormal(mesh), spring_facets
-        self.fields = self._stiffness, self._rotational = (
+        self._stiffness, self._rotational = (
             Field(f"{name}.stiffness", support.stiffness, mesh, NOT_NEGATIVE, spring_facets),
             Field(f"{name}.rotational", support.rotational, mesh, NOT_NEGATIVE, slope_facets),
         )
+        self.cap = cap = np.array(np.inf)
+        self.fields = self._stiffness, self._rotational.mapped(lambda values: np.minimum(values, cap))
         # DOLFINx allows one set of tags in a form. Each coefficient vanishes off its own edges.
         self._integral, self._slope_facets = (
             EdgeIntegral(mesh, np.union1d(spring_facets, slope_facets)),

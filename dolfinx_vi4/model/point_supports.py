@@ -35,9 +35,10 @@ class PointSprings(SupportTerm):
     def __init__(self, points: PointSet, value: _AtPoints, stiffness: _AtPoints) -> None:
         self.points, self._value, self._stiffness = points, value, stiffness
         self._k, self._height = np.zeros((2, len(points.x)))
+        self.cap = np.array(np.inf)
 
     def refresh(self) -> None:
-        self._k[:], self._height[:] = (read() for read in (self._stiffness, self._value))
+        self._k[:], self._height[:] = np.minimum(self._stiffness(), self.cap), self._value()
 
     def coefficient_arrays(self) -> list[Floats]:
         return [self._k, self._height]

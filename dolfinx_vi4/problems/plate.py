@@ -27,6 +27,7 @@ from dolfinx_vi4.model.placing import place_loads, place_supports, refined_entry
 from dolfinx_vi4.model.point_supports import RigidPoints
 from dolfinx_vi4.model.refined_data import transferred, transferred_form
 from dolfinx_vi4.model.rigid_motions import check_held
+from dolfinx_vi4.model.spring_limits import SpringLimits
 from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.model.tension import Tension
 from dolfinx_vi4.model.tensor_fields import TensorDatum
@@ -117,7 +118,8 @@ class PlateProblem(AdaptiveProblem):
             mesh, bcs, [term for term in supporting if isinstance(term, RigidPoints)]
         )
         self._energy = self._element._energy(subspace.carrier, self._material.bending, bcs)
-        terms: list[Term] = [self._material, self._energy, *supporting, pressure]
+        terms: list[Term] = [self._material, SpringLimits(mesh, self._material, supporting), self._energy]
+        terms += [*supporting, pressure]
         terms += [placed.term for placed in self._loads]
         if not self._tension.is_zero:
             terms.append(self._tension)
@@ -141,14 +143,12 @@ class PlateProblem(AdaptiveProblem):
         They are positive in mid-span under a positive load. They are recovered from the method's fluxes, so
         are more accurate than the second derivatives of ``u``. The first read is collective.
         """
-        return self._on_demand("moments", lambda: (self._internal_forces.moments, self._internal_forces.fill))
+        return self._recovered("moments").moments
 
     @property
     def shear_forces(self) -> fem.Function:
         """The shear forces per length Q = div M, as a DG Function. The first read is collective."""
-        self._solved("shear_forces")
-        _ = self.moments  # one recovery fills both
-        return self._internal_forces.shear_forces
+        return self._recovered("shear_forces").shear_forces
 
     def von_mises(self, thickness: Datum) -> fem.Function:
         """The von Mises stress on the plate's faces, as a new discontinuous Function. Collective.
@@ -194,6 +194,16 @@ class PlateProblem(AdaptiveProblem):
         """A P1 Function: 1 where the plate lies on its foundation, else 0. It integrates to that area."""
         self._solved("foundation_contact")
         return self._bearing
+
+    def _recovered(self, wanted: str) -> InternalForces:
+        """Moments and shear forces, with a warning if rounding spoils the ``wanted`` ones."""
+        self._solved(wanted)
+        self._on_demand("moments", lambda: (self._internal_forces.moments, self._internal_forces.fill))
+        with self._data_as_solved():
+            reason = self._internal_forces.why_rounded(wanted)
+        if reason is not None:
+            warn(reason)
+        return self._internal_forces
 
     @cached_property
     def _internal_forces(self) -> InternalForces:

@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import basis_values, owned_cells, positions, reference_corners
+from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
@@ -19,6 +22,9 @@ from dolfinx_vi4.results.cuts import Cuts
 from dolfinx_vi4.results.fluxes import Fluxes
 from dolfinx_vi4.results.limiter import Limiter
 from dolfinx_vi4.results.patch_fit import PatchRule, fit_and_blend
+
+# Rounding may be this fraction of a result, on a cell that is under this fraction of the largest.
+_TOLERATED_ROUNDING, _TINY = 0.02, 1e-2
 
 
 class InternalForces:
@@ -44,6 +50,8 @@ class InternalForces:
         self._layers = CellLayers(mesh, math.ceil(math.sqrt(self._patch_size / 3)))
         self._cuts = Cuts(u, energy.bending, terms, self._layers)
         self._fluxes = Fluxes(u, energy, terms, self._layers)
+        self._u, self._stiffness = u, Field("stiffness", energy.bending.coefficients[0], mesh)
+        self._unchecked: set[str] = set()
         self._limiter = None
         if isinstance(energy, InteriorPenaltyEnergy) and degree > 2:
             self._limiter = Limiter(energy.bending.elastic_moment(u), self.moments.function_space)
@@ -63,6 +71,34 @@ class InternalForces:
             self._limiter.apply(recovered[..., :3], misfits)
         _assign(self.moments, -recovered[..., [0, 2, 2, 1]])
         _assign(self.shear_forces, -recovered[..., 3:])
+        self._unchecked = {"moments", "shear_forces"}
+
+    def why_rounded(self, name: str) -> str | None:
+        """A warning, once for each ``fill``, if the rounding of u spoils this result on some tiny cell.
+
+        A derivative of order k magnifies that rounding by about (p²/h)ᵏ.
+        """
+        if name not in self._unchecked:
+            return None
+        self._unchecked.remove(name)
+        mesh, result, cells = self._mesh, getattr(self, name), owned_cells(self._mesh)
+        sizes, centre = mesh.h(2, cells), reference_corners(mesh).mean(axis=0, keepdims=True)
+        own, level = (_largest_in_cells(function, cells) for function in (result, self._u))
+        order = 2 if name == "moments" else 3
+        noise = (
+            EPSILON * level * self._stiffness.sample(centre, cells)[:, 0] * (self._degree**2 / sizes) ** order
+        )
+        typical, area = mesh.comm.allreduce(np.array([sizes**2 @ own, sizes @ sizes]))
+        # Where all cells are alike, a result at the level of rounding is simply zero.
+        is_tiny = sizes < _TINY * mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)
+        spoiled = cells[is_tiny & (noise > _TOLERATED_ROUNDING * np.maximum(own, typical / area))]
+        places = np.hstack(mesh.comm.allgather(positions(mesh, centre, spoiled[:1])[..., 0])).T
+        if not len(places):
+            return None
+        return (
+            f"{name} is spoiled by rounding near {point_text(places[0])}, where the cells are too small "
+            "beside the deflection. Read it further away, or grade the mesh less steeply."
+        )
 
 
 def von_mises_stress(moments: fem.Function, thickness: Datum, tension: Expr | None = None) -> fem.Function:
@@ -92,6 +128,11 @@ def _patch_size(degree: int, triangles: int) -> float:
     fitted gradient converges only if patches contain more and more cells, while they still shrink.
     """
     return 20 * max(triangles / 2000, 1) ** (1 / 3) if degree == 2 else 5
+
+
+def _largest_in_cells(function: fem.Function, cells: Ints) -> Floats:
+    dofmap = function.function_space.dofmap
+    return np.abs(function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]).max(axis=(1, 2))
 
 
 def _assign(function: fem.Function, values: Floats) -> None:
