@@ -141,8 +141,8 @@ def test_few_iterations_to_the_energies_of_an_independent_program(build, energy)
     problem = build()
     problem.solve()
     assert problem.report.energy == pytest.approx(energy, rel=6e-9)
-    assert problem.report.iterations <= 9
-    assert problem.report.cycles <= 22
+    assert problem.report.iterations <= 7
+    assert problem.report.cycles <= 14
 
 
 @pytest.mark.parametrize(
@@ -160,8 +160,8 @@ def test_counts_stay_bounded_for_every_element(element, cell, n):
     for cells in (n, 2 * n, 4 * n):
         problem = paper_plate(square(cells, cell), element)
         problem.solve()
-        assert problem.report.iterations <= 9
-        assert problem.report.cycles <= 36
+        assert problem.report.iterations <= 6
+        assert problem.report.cycles <= 12
 
 
 @pytest.mark.parametrize("name", ["plain", *HARD_PROBLEMS])

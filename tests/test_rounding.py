@@ -113,9 +113,35 @@ def test_a_random_cantilever_is_right_or_refused(seed):
         assert tip - vi4.evaluate(problem.u, [(0, 0.5)]).item() == pytest.approx(length**4 / 8, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("element", "height"),
+    [pytest.param(TRIANGLES[0], 0, marks=pytest.mark.parallel), *((each, -2e-3) for each in TRIANGLES[::3])],
+    ids=str,
+)
+def test_the_force_of_a_column_or_a_spike_on_the_smallest_cells(graded, element, height):
+    """Navier's series give the force that keeps the centre of a simply supported square at that height."""
+    expected, edges = (4.062352661e-3 + height) / 1.160083977e-2, vi4.SimplySupported()
+    forces = []
+    for domain in graded:
+        column = vi4.PlateProblem(
+            domain, -1, supports=[edges, vi4.PointSupport(CENTRE, height)], element=element
+        )
+        column.solve()
+        assert column.reactions.sum() == pytest.approx(1, abs=2e-4)
+        forces.append(column.reactions[1])
+
+    def spike(x):
+        return np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 1e-12, height, -np.inf)
+
+    on_spike = vi4.PlateProblem(graded[1], -1, supports=[edges], lower=spike, element=element)
+    on_spike.solve(vi4.ActiveSet() if height else None)
+    assert forces[0] == pytest.approx(expected, rel=0.06)
+    assert [forces[1], total(on_spike.contact_force)] == pytest.approx([forces[0]] * 2, abs=2e-4)
+
+
 def test_what_rounding_still_spoils_raises():
     with pytest.raises((vi4.NotConvergedError, ValueError), match="double precision"):
-        cantilever(2000, (40, 16), vi4.Argyris()).solve(vi4.ActiveSet())
+        cantilever(2000, (10, 8), vi4.Argyris()).solve(vi4.ActiveSet())
 
 
 def test_an_offset_far_larger_than_the_deflection_does_not_stop_the_solver_early():

@@ -23,6 +23,7 @@ from dolfinx_vi4.mesh.cells import cell_nodes, owned_cells
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
 
@@ -32,6 +33,9 @@ _SUSPECT = 2e-6
 # Corrections go on until they move the plate by this fraction of the range of its deflection, or stop
 # shrinking at this rate. Then the last must be below the third figure.
 _RESTORED, _SLOWEST_RATE, _TOLERATED = 1e-7, 0.8, 1e-4
+# Forces are checked where the diagonal is this many times its least entry, unless the user's rtol is loose.
+# They must be right to the last figure, as a fraction of all applied forces.
+_STIFF, _LOOSE, _FORCE_ACCURACY = 1e6, 1e-6, 1e-4
 # The energy comes from quadrature if rounding in the supports' share could change it by this fraction.
 _ENERGY_ACCURACY = 1e-9
 
@@ -42,36 +46,45 @@ class Equilibrium:
     def __init__(self, discretisation: Discretisation) -> None:
         self._parts, self._subspace = discretisation, discretisation.subspace
         self._comm = self._subspace.carrier.mesh.comm
-        self._was_restored = False
+        self._forces: Floats | None = None
 
     def restored(
         self, solver: Solver, system: System, lift: Floats, outcome: Outcome, history: History
     ) -> tuple[System, Outcome]:
-        """The system with the false forces taken from its load, and its solution; or else a failure."""
-        operator, x = system.operator, outcome.x
-        noise = self._comm.allreduce(operator.energy_noise(x).sum()) * self._basis_condition
-        size = system.size(x, system.load - operator.apply(x))
-        self._was_restored = not outcome.failure and noise > _SUSPECT * size**2
-        if not self._was_restored:
+        """A solution in equilibrium and a system whose residual there gives its forces; or else a failure."""
+        self._forces, x = None, outcome.x
+        if outcome.failure:
             return system, outcome
-        load, previous = self._parts.load(), math.inf
+        size = system.size(x, system.load - system.operator.apply(x))
+        noise = self._comm.allreduce(system.operator.energy_noise(x).sum()) * self._basis_condition
+        finer = self._solver_for_forces(solver, system, x)
+        if noise <= _SUSPECT * size**2 and finer is None:
+            return system, outcome
+
+        # The correction is kept apart from x, where it would be rounded away on the smallest cells.
+        u, correction, previous = self._subspace.extend(x) + lift, np.zeros(len(x)), math.inf
+        forces = at_x = self._internal_forces(u) - self._parts.load()
         while True:
-            u = self._subspace.extend(x) + lift
-            unbalanced = self._subspace.restrict(load - self._internal_forces(u))
-            defect = unbalanced - operator.residual(system.load, x)
-            energy_at_zero = system.energy_at_zero + system.dot(x, defect) / 2
-            corrected = replace(system, load=system.load + defect, energy_at_zero=energy_at_zero)
-            inner = History(self._comm)
-            outcome = solver._minimise(corrected, x, inner)
+            load = -system.operator.residual(self._subspace.restrict(forces), correction)
+            shifted, inner = _shifted(system, x, load, size), History(self._comm)
+            outcome = (finer or solver)._minimise(shifted, correction, inner)
             history.cycles += inner.cycles
-            moved, x = self._fraction_of_range(self._subspace.extend(outcome.x - x), u), outcome.x
-            if outcome.failure or moved <= max(_RESTORED, getattr(solver, "rtol", 0.0)):
-                return corrected, outcome
-            if moved > _SLOWEST_RATE * previous:
+            moved = self._fraction_of_range(self._subspace.extend(outcome.x - correction), u)
+            correction = outcome.x
+            forces = at_x + self._internal_forces(self._subspace.extend(correction))
+            is_restored = moved <= max(_RESTORED, getattr(solver, "rtol", 0.0))
+            if outcome.failure or is_restored or moved > _SLOWEST_RATE * previous:
                 break
             previous = moved
-        if moved <= _TOLERATED:
-            return corrected, outcome
+
+        self._forces = forces[self._parts.near_supports]
+        inside = np.where(correction == shifted.upper, system.upper, system.clip(x + correction))
+        x = np.where(correction == shifted.lower, system.lower, inside)
+        defect = shifted.residual(correction) - system.residual(x)
+        energy_at_zero = system.energy_at_zero + system.dot(x, defect) / 2
+        corrected = replace(system, load=system.load + defect, energy_at_zero=energy_at_zero)
+        if outcome.failure or is_restored or moved <= _TOLERATED:
+            return corrected, outcome._replace(x=x)
         return corrected, Outcome(
             x,
             moved,
@@ -83,17 +96,42 @@ class Equilibrium:
     def energy(self, system: System, lift: Floats, point: Point) -> float:
         """F_h(u). The system's own formula subtracts terms as large as a(g, g), which grows like h⁻³."""
         energy = system.energy(*point)
-        if EPSILON * system.lift_square <= _ENERGY_ACCURACY * abs(energy):
+        if self._forces is None and EPSILON * system.lift_square <= _ENERGY_ACCURACY * abs(energy):
             return energy
         u = self._subspace.extend(point.x) + lift
         quadratic = dot(self._comm, u, self._internal_forces(u) / 2 - self._parts.load())
         return quadratic + self._parts.constant_energy() + system.spring_energy(point.x)
 
-    def support_forces(self, u: Floats, by_matrix: Floats) -> Floats:
+    def support_forces(self, by_matrix: Floats) -> Floats:
         """a(u, φ) − L(φ) near the supports, for the latest solution u, given what the matrix makes of it."""
-        if not self._was_restored:
-            return by_matrix
-        return (self._internal_forces(u) - self._parts.load())[self._parts.near_supports]
+        return by_matrix if self._forces is None else self._forces
+
+    def _solver_for_forces(self, solver: Solver, system: System, x: Floats) -> Solver | None:
+        """A solver that is accurate enough for the forces on the smallest cells, if those are in error.
+
+        There a force is a difference of terms of order h⁻², so an error that is nothing in the energy norm,
+        or the rounding of x itself, can move it from a support to its free neighbours.
+        """
+        comm, operator = self._comm, system.operator
+        softest = comm.allreduce(operator.diagonal.min(initial=np.inf), MPI.MIN)
+        stiffest = comm.allreduce(operator.diagonal.max(initial=0.0), MPI.MAX)
+        if stiffest <= _STIFF * softest or getattr(solver, "rtol", 0.0) > _LOOSE:
+            return None
+        point, is_value = system.point(x), operator.unknowns.functionals[:, 0] > 0.5
+        is_stiff, is_active = (
+            is_value & (operator.diagonal > _STIFF * softest),
+            system.active_sides(point) != 0,
+        )
+        if not anywhere(comm, is_stiff & (is_active | (np.abs(operator.on_constant) > softest))):
+            return None
+        misplaced = abs(comm.allreduce(point.residual[is_stiff & ~is_active].sum()))
+        misplaced += EPSILON * comm.allreduce(np.abs(system.lift_coupling[is_stiff]).sum())
+        applied = np.abs(system.load + system.lift_coupling) + np.abs(point.residual) * is_active
+        if misplaced <= _FORCE_ACCURACY * comm.allreduce(applied[is_value].sum()):
+            return None
+        if not isinstance(solver, MultilevelSchwarz):
+            return solver
+        return replace(solver, rtol=min(solver.rtol, _FORCE_ACCURACY * math.sqrt(softest / stiffest)))
 
     @cached_property
     def _basis_condition(self) -> float:
@@ -130,3 +168,10 @@ class Equilibrium:
             np.add.at(forces, dofs, np.einsum("kij,kj->ki", blocks, u.x.array[dofs]))
         reduce_over_ghosts(self._comm, dofmap.index_map, forces, MPI.SUM)
         return forces[: len(values)]
+
+
+def _shifted(system: System, x: Floats, load: Floats, size: float) -> System:
+    """The system for a correction of x, whose errors count relative to ``size``."""
+    springs = None if system.springs is None else system.springs._replace(level=system.springs.level - x)
+    lower, upper = system.lower - x, system.upper - x
+    return System(system.operator, load, lower, upper, 0.0, np.zeros(len(x)), size**2, springs)
