@@ -57,7 +57,8 @@ class Equilibrium:
             return system, outcome
         size = system.size(x, system.load - system.operator.apply(x))
         noise = self._comm.allreduce(system.operator.energy_noise(x).sum()) * self._basis_condition
-        finer = self._solver_for_forces(solver, system, x)
+        # An operator that is applied in factors has no noise, and the forms do not describe it.
+        finer = self._solver_for_forces(solver, system, x) if noise else None
         if noise <= _SUSPECT * size**2 and finer is None:
             return system, outcome
 

@@ -235,7 +235,7 @@ class Problem:
         residual = system.residual(x)
         values = self._subspace.extend(x) + lift
         by_matrix = self._assembler.forces_near_supports(values)
-        self._support_forces[:] = self._equilibrium.support_forces(values, by_matrix)
+        self._support_forces[:] = self._equilibrium.support_forces(by_matrix)
         self._u.x.array[: len(values)] = values
         self._u.x.scatter_forward()
         is_active = system.active_sides(Point(x, residual)) != 0
