@@ -58,7 +58,7 @@ def test_the_true_error_is_within_the_tolerance(name, tolerance, most_unknowns):
     assert max(counts) <= 1.2 * np.mean(counts)
 
 
-# The next three have their values from series and Ritz's method, for D = 1, ν = 0.3 and unit pressure.
+# The skew, the clamped and the resting plate have values from series and Ritz's method, with D = 1.
 def test_morleys_skew_plate_has_its_moments():
     domain = square(4)
     x, y = domain.geometry.x[:, :2].T.copy()
@@ -66,6 +66,14 @@ def test_morleys_skew_plate_has_its_moments():
     fine = vi4.PlateProblem(domain, 1, poisson=0.3, supports=[vi4.SimplySupported()]).adapt(1e-3)
     moments = vi4.evaluate(fine.moments, [(0.5 + np.sqrt(3) / 4, 0.25)]).reshape(2, 2)
     assert np.linalg.eigvalsh(moments) == pytest.approx([0.0108573, 0.0190620], rel=3e-3)
+
+
+def test_cells_that_double_precision_cannot_cut_end_it():
+    domain = square(2)
+    x, y = domain.geometry.x[:, :2].T.copy()
+    domain.geometry.x[:, :2] = np.column_stack([1e12 + x + y * np.sqrt(3) / 2, y / 2])
+    with pytest.raises(vi4.NotConvergedError, match="Double precision"):
+        vi4.PlateProblem(domain, 1, supports=[vi4.SimplySupported()]).adapt(1e-2)
 
 
 def test_the_clamped_square_has_its_edge_moment():

@@ -25,7 +25,7 @@ _GRADING_COST = 8
 # The most times that one step bisects a cell, and halves the cells at a singular vertex.
 _MOST_CUTS, _MOST_HALVINGS = 4, 8
 # A cell must be this many rounding units of its coordinates high to be cut.
-_SMALLEST = 48
+_SMALLEST = 32
 
 
 def singular_corners(mesh: Mesh, squares: Floats) -> Mask:
@@ -98,11 +98,12 @@ def graded(mesh: Mesh, cuts: Ints, halvings: Ints | None = None) -> Refinement:
 
 
 def is_smallest(mesh: Mesh) -> Mask:
-    """The owned cells that double precision does not allow to be cut."""
+    """The owned cells that double precision does not allow to be cut, and those that touch them."""
     nodes = cell_nodes(mesh, owned_cells(mesh))
     sides = nodes[..., 1:3] - nodes[..., :1]
     heights = np.abs(determinants(sides.swapaxes(1, 2))) / np.hypot(*np.ptp(nodes, axis=2))
-    return heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
+    is_tiny = heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
+    return _around(mesh, is_tiny.astype(float), MPI.MAX).any(axis=1)
 
 
 def _around(mesh: Mesh, values: Floats, operation: MPI.Op) -> Floats:

@@ -8,6 +8,7 @@ from typing import Self
 
 from mpi4py import MPI
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
@@ -37,6 +38,8 @@ _SOLVER_SHARE = 0.03
 # From this size on, a run that cannot succeed is stopped before it reaches max_unknowns.
 _WORTH_STOPPING = 50_000
 _MOST_STEPS = 100
+# The fraction of the tolerance that rounding, or cells too small to cut, may use up.
+_MOST_STUCK = 0.97
 
 
 @dataclass(frozen=True)
@@ -177,7 +180,9 @@ class _Adaptation[P: AdaptiveProblem]:
         self, problem: P, refinement: Refinement, comparison: Comparison[P]
     ) -> tuple[P, Refinement, Refinement, float] | None:
         """The next problem, its refinements of the first mesh and of the last, and its expected error."""
-        remaining = comparison.relative / (_AIM * self._tolerance)
+        # The cells that can still be cut have to make up for those that cannot.
+        squares, stuck = self._without_stuck_cells(problem, comparison)
+        remaining = math.sqrt((comparison.relative**2 - stuck**2) / (self._tolerance**2 - stuck**2)) / _AIM
         most = _MOST_REDUCTIONS[self._steps[-1].unknowns > _SMALL_MESH]
         reduction = remaining ** (1 / math.ceil(math.log(remaining, most)))
         rate = min(self._order, 2)
@@ -185,7 +190,7 @@ class _Adaptation[P: AdaptiveProblem]:
             if self._is_uniform:
                 step, streaks = quarter(problem.mesh), None
             else:
-                step, streaks = refined_for(problem.mesh, comparison.squares, reduction, rate, self._streaks)
+                step, streaks = refined_for(problem.mesh, squares, reduction, rate, self._streaks)
             finer = refinement.then(step)
             candidate = self._problem_on(finer)
             if _unknowns(candidate) <= self._max_unknowns:
@@ -193,6 +198,12 @@ class _Adaptation[P: AdaptiveProblem]:
                 return candidate, finer, step, comparison.relative * comparison.stressed / reduction
             reduction = 1 if self._is_uniform else math.sqrt(reduction)
         return None
+
+    def _without_stuck_cells(self, problem: P, comparison: Comparison[P]) -> tuple[Floats, float]:
+        """The squared errors of the cells that can be cut, and the relative error of all the others."""
+        is_stuck = is_smallest(problem.mesh)
+        stuck = math.sqrt(self._comm.allreduce(comparison.squares[is_stuck].sum())) / (comparison.norm or 1)
+        return np.where(is_stuck, 0.0, comparison.squares), stuck
 
     def _may_enforce_everywhere(self) -> bool:
         is_ours = self._original._given_enforce is None and self._enforce == "nodes"
@@ -204,8 +215,8 @@ class _Adaptation[P: AdaptiveProblem]:
                 "The exact solution has no curvature, so no mesh makes the error small beside it. Use C0IP "
                 'with enforce="everywhere", which gives such a solution exactly.'
             )
-        stuck = self._comm.allreduce(comparison.squares[is_smallest(problem.mesh)].sum())
-        if max(comparison.rounding, math.sqrt(stuck) / (comparison.norm or 1)) > self._tolerance:
+        stuck = self._without_stuck_cells(problem, comparison)[1]
+        if max(comparison.rounding, stuck) > _MOST_STUCK * self._tolerance:
             return (
                 "Double precision allows no more: the cells are too small beside their coordinates or the "
                 "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
