@@ -31,7 +31,7 @@ def quietly_solved(problem):
 def test_one_calibration_suits_every_element(name, element):
     example = EXAMPLES[name]
     cell = "quadrilateral" if isinstance(element, vi4.BognerFoxSchmit) else "triangle"
-    problem = quietly_solved(example.problem(example.domain(8, cell), element=element))
+    problem = quietly_solved(example.problem(example.domain(6, cell), element=element))
     assert 1 <= problem.estimate_error().relative / example.true_error(problem.u) <= 3
 
 

@@ -22,7 +22,7 @@ from dolfinx_vi4.model.refined_data import prolong
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, require
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in, stress_free_part
-from dolfinx_vi4.results.missed_data import missed_data, rough_cells
+from dolfinx_vi4.results.missed_data import cells_with_point_forces, missed_data, rough_cells
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
@@ -167,9 +167,12 @@ class EstimableProblem(Problem, ABC):
         """With a richer solution, given a guess at the relative error."""
         has_degrees = isinstance(self._element, C0IP | HermiteElement)
         refinement = Refinement.identity(self.mesh) if has_degrees else quarter(self.mesh)
-        # A higher degree gains nothing on a jump inside a cell.
-        rough = refinement.inherit(rough_cells(self._discretisation))[owned_cells(refinement.mesh)]
-        return self._compared_on(refinement.then(graded(refinement.mesh, 4 * rough)), expected)
+        # A higher degree gains nothing on a jump inside a cell, and little on a point force.
+        cuts = np.maximum(
+            4 * rough_cells(self._discretisation), 2 * cells_with_point_forces(self._discretisation)
+        )
+        finer = graded(refinement.mesh, refinement.inherit(cuts)[owned_cells(refinement.mesh)])
+        return self._compared_on(refinement.then(finer), expected)
 
     def _compared_on(self, refinement: Refinement, expected: float) -> Comparison[Self]:
         comm, element = self.mesh.comm, self._element

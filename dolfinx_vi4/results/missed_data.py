@@ -18,8 +18,10 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.mesh.cells import batches, cell_nodes, determinants, jacobians, owned_cells
+from dolfinx_vi4.mesh.location import Locator
 from dolfinx_vi4.model.fields import Field
-from dolfinx_vi4.model.load_terms import DistributedLoad
+from dolfinx_vi4.model.load_terms import DistributedLoad, PointLoads, PolygonLoad
+from dolfinx_vi4.model.point_supports import PointSprings, RigidPoints
 from dolfinx_vi4.parallel.collective import bounding_box, dot
 
 #: Cells, their areas or edges' lengths, and a datum's values in each: on a lattice and at quadrature points.
@@ -52,6 +54,18 @@ def rough_cells(discretisation: Discretisation) -> Mask:
             # The tail of a smooth bump is no polynomial either, but it is too small to matter.
             rough |= misfit > _ROUGH * size + 1e-4 * mesh.comm.allreduce(size.max(initial=0.0), MPI.MAX)
     return rough
+
+
+def cells_with_point_forces(discretisation: Discretisation) -> Mask:
+    """The owned cells with a point load, a point support, or a corner of a patch, which may be as small."""
+    mesh, terms = discretisation.subspace.carrier.mesh, discretisation.terms
+    points = [term.x for term in terms if isinstance(term, PointLoads)]
+    points += [term.points.x for term in terms if isinstance(term, RigidPoints | PointSprings)]
+    points += [term.polygon for term in terms if isinstance(term, PolygonLoad)]
+    x, chosen = np.vstack([np.zeros((0, 2)), *points]), np.zeros(len(owned_cells(mesh)), bool)
+    if len(x):
+        chosen[Locator(mesh).find(x)[1]] = True
+    return chosen
 
 
 def missed_data(discretisation: Discretisation, bounds: Bounds, u: fem.Function, norm: float) -> Floats:
