@@ -165,6 +165,16 @@ def test_a_narrow_strip_far_from_the_origin_neither_rolls_nor_is_refused(element
     assert np.array(moments) / force - 1e5 == pytest.approx([48000 / 330, 174 / 330], rel=1e-4)
 
 
+@pytest.mark.parametrize("element", [vi4.C0IP(2), vi4.Morley(), vi4.Argyris()], ids=str)
+def test_a_guided_edge_that_meets_a_hinge_does_not_clamp_it(element):
+    supports = [vi4.SimplySupported(left), vi4.Guided(lambda x: x[1] > 1 - 1e-9)]
+    flap = free_plate(supports=supports, lower=-0.5, poisson=0, element=element)
+    flap.solve(vi4.ActiveSet())
+    assert total(flap.contact_force) == pytest.approx(0.5, rel=1e-8)
+    with pytest.raises(ValueError, match="no equilibrium"):
+        free_plate(1, supports=supports, lower=-0.5, element=element).solve()
+
+
 def shelf(x):
     return np.where(x[0] < 0.31, 0, -np.inf)
 

@@ -225,6 +225,11 @@ def test_a_start_is_no_hindrance_when_the_solution_is_zero():
     assert largest(owned(problem.solve(initial=lambda x: np.sin(np.pi * x[:2]).prod(0) ** 2))) == 0
 
 
+def test_running_out_of_iterations_names_slow_multigrid():
+    with pytest.raises(vi4.NotConvergedError, match="far stiffer than the plate"):
+        HARD_PROBLEMS["stiff inclusion"](20).solve(vi4.MultilevelSchwarz(max_it=1))
+
+
 def test_a_zero_tolerance_stops_at_the_rounding_floor():
     problem = paper_plate(square(48))
     problem.solve(vi4.MultilevelSchwarz(rtol=0))

@@ -86,7 +86,7 @@ def test_grading_towards_any_point_keeps_a_quadratic_and_its_energy(seed):
         (2000, (1000, 1), vi4.Morley(), "triangle"),
         (2000, (40, 8), vi4.Morley(), "triangle"),
         (2000, (200, 2), vi4.C0IP(4), "triangle"),
-        pytest.param(2000, (40, 4), vi4.Argyris(), "triangle", marks=pytest.mark.parallel),
+        (2000, (40, 4), vi4.Argyris(), "triangle"),
     ],
     ids=str,
 )

@@ -33,8 +33,6 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
     if _is_supported_all_round(unknowns):
         return []
     count, pieces = _pieces_of_unknowns(unknowns)
-    if count == 1 and anywhere(comm, unknowns.supported_slopes):
-        return []
     groups = _coupled_groups(operator, count, pieces)
     centres, half_sizes = _boxes(comm, count, pieces, unknowns.points)
     radii = half_sizes.max(axis=1)

@@ -86,6 +86,10 @@ class NewtonIteration:
         # While the active set stays the same, conjugate gradients go on and keep what they have learnt.
         self._paused: tuple[Point, TruncatedProblem] | None = None
 
+    @property
+    def is_multigrid_healthy(self) -> bool:
+        return self._levels.spectrum.is_healthy
+
     def point(self, x: Floats) -> Point:
         with self._history.timing("residual"):
             return self._system.point(x)

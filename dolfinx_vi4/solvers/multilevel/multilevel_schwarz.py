@@ -12,6 +12,11 @@ from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration
 from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
 from dolfinx_vi4.system.system import System
 
+_SLOW = (
+    "Multigrid converges slowly on this problem. Look for a huge penalty, or springs or parts that are far "
+    "stiffer than the plate, and put rigid supports in their place; or use ActiveSet()."
+)
+
 
 @dataclass(frozen=True)
 class MultilevelSchwarz(Solver):
@@ -73,7 +78,8 @@ class MultilevelSchwarz(Solver):
                 point, is_warm, sizes = newton.nested_start(), False, []
             elif point is before:
                 return Outcome(best.x, estimate, _stalled(estimate))
-        return Outcome(best.x, estimate, out_of_iterations(self.max_it, estimate, self.rtol))
+        failure = out_of_iterations(self.max_it, estimate, self.rtol)
+        return Outcome(best.x, estimate, failure if newton.is_multigrid_healthy else f"{failure} {_SLOW}")
 
 
 def _is_creeping(sizes: list[float]) -> bool:
