@@ -42,6 +42,7 @@ class System:
         energy_at_zero: F_h(g), without the springs.
         lift_coupling: TᵀA_carrier g.
         lift_square: a_h(g, g).
+        is_continued: Whether a given start has nearly the right active set, even if it is far off.
     """
 
     operator: Operator
@@ -52,6 +53,7 @@ class System:
     lift_coupling: Floats
     lift_square: float
     springs: OneSidedSprings | None = None
+    is_continued: bool = False
 
     @property
     def comm(self) -> MPI.Comm:

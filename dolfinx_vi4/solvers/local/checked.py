@@ -22,7 +22,7 @@ class CheckedSolver:
     """Calls a PETSc method only where it is needed, and accepts only what is optimal.
 
     A feasible unconstrained correction is the answer. Otherwise the start is the minimum with the last
-    answer's contacts held, whose factor is kept for as long as those stay the same.
+    answer's active set fixed, whose factor is kept for as long as that stays the same.
     """
 
     def __init__(self, matrix: csr_array, method: type[BoxMethod], prefix: str) -> None:
@@ -56,9 +56,9 @@ class CheckedSolver:
         return np.where(self._at_lower, lower, np.where(self._at_upper, upper, w.clip(lower, upper)))
 
     def destroy(self) -> None:
-        for held in (self._method, self._face, self._free, self._input, self._output, self._matrix):
-            if held is not None:
-                held.destroy()
+        for each in (self._method, self._face, self._free, self._input, self._output, self._matrix):
+            if each is not None:
+                each.destroy()
 
     def _minimise(self, load: Floats, lower: Floats, upper: Floats) -> Floats:
         w = self._face_minimum(load, lower, upper).clip(lower, upper)
@@ -92,16 +92,16 @@ class CheckedSolver:
         return push, 0.0 if size <= _OPTIMAL * np.abs(w).max() else size
 
     def _face_minimum(self, load: Floats, lower: Floats, upper: Floats) -> Floats:
-        held = self._at_lower | self._at_upper
-        if not held.any():
+        active = self._at_lower | self._at_upper
+        if not active.any():
             return self._apply(self._free.solve, load)
         if self._face is None:
-            self._face = _Factor(self._matrix, held)
-        elif not np.array_equal(held, self._face.held):
-            self._face.hold(held)
+            self._face = _Factor(self._matrix, active)
+        elif not np.array_equal(active, self._face.active):
+            self._face.truncate(active)
         w = np.where(self._at_lower, lower, np.where(self._at_upper, upper, 0.0))
-        push = np.where(held, 0.0, load - self._apply(self._matrix.mult, w))
-        return np.where(held, w, self._apply(self._face.solve, push))
+        push = np.where(active, 0.0, load - self._apply(self._matrix.mult, w))
+        return np.where(active, w, self._apply(self._face.solve, push))
 
     def _apply(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], x: Floats) -> Floats:
         self._input.array_w[:] = x
@@ -112,27 +112,27 @@ class CheckedSolver:
 class _Factor:
     """The factor of a matrix with the rows and columns of some unknowns made those of the identity."""
 
-    def __init__(self, matrix: PETSc.Mat, held: Mask) -> None:
+    def __init__(self, matrix: PETSc.Mat, active: Mask) -> None:
         self._matrix = matrix
-        self._edited = matrix.copy() if held.any() else matrix
+        self._edited = matrix.copy() if active.any() else matrix
         self._edited.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         self._ksp.setType("preonly")
         self._ksp.setOperators(self._edited)
         use_cholesky(self._ksp)
         self.solve = self._ksp.getPC().apply
-        self.hold(held)
+        self.truncate(active)
 
-    def hold(self, held: Mask) -> None:
-        self.held = held
+    def truncate(self, active: Mask) -> None:
+        self.active = active
         if self._edited is not self._matrix:
             self._matrix.copy(self._edited, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            self._edited.zeroRowsColumns(np.flatnonzero(held).astype(PETSc.IntType))
+            self._edited.zeroRowsColumns(np.flatnonzero(active).astype(PETSc.IntType))
         self._ksp.setUp()
 
     def definite(self) -> bool:
         pc = self._ksp.getPC()
-        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[2] == len(self.held)
+        return not pc.getFailedReason() and pc.getFactorMatrix().getInertia()[2] == len(self.active)
 
     def destroy(self) -> None:
         self._ksp.destroy()

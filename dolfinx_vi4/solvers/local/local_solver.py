@@ -6,7 +6,7 @@ from dolfinx_vi4.arrays import Floats
 
 
 class LocalSolveError(RuntimeError):
-    """A local problem was not solved. The message names the cause and the mend."""
+    """A local problem was not solved. The message names the cause and the remedy."""
 
 
 class LocalSolver(Protocol):

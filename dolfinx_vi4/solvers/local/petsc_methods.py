@@ -16,7 +16,7 @@ _UNSUITED = ("vinewtonssls", "asfls", "asils", "ssfls", "ssils")
 
 
 class BoxMethod(ABC):
-    """Minimises ½dᵀAd − loadᵀd in a box round zero, from zero, for data of order one."""
+    """Minimises ½dᵀAd − loadᵀd in a box around zero, from zero, for data of order one."""
 
     def __init__(self, matrix: PETSc.Mat, prefix: str) -> None:
         self._matrix = matrix
@@ -48,8 +48,8 @@ class BoxMethod(ABC):
         return f"{type(self._solver).__name__} reason {self._solver.getConvergedReason()}"
 
     def destroy(self) -> None:
-        for held in (self._solver, *self._vectors):
-            held.destroy()
+        for each in (self._solver, *self._vectors):
+            each.destroy()
 
     @abstractmethod
     def _create(self, gradient: PETSc.Vec) -> PETSc.SNES | PETSc.TAO: ...

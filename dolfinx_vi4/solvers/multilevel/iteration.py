@@ -1,6 +1,7 @@
 """One iteration: a truncated Newton step, local obstacle solves, and a test of the energy."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -107,6 +108,26 @@ class NewtonIteration:
         rigid = self.point(system.clip(origin))
         return point if system.decrease_between(rigid, point) > 0 else rigid
 
+    def nested_again(self, first: Progress) -> Point:
+        """The point after the ``first`` iteration from a nested start, smoothly corrected if need be.
+
+        The grids cannot represent a solution that is not in H², so they misplace its contact set. The first
+        Newton step adds the singular part, and nested iteration for what is left then finds that set.
+        """
+        system, (x, residual) = self._system, first.point
+        if (
+            first.is_settled
+            or system.springs is not None
+            or system.operator.free_bodies
+            or system.relative(first.size, x, residual) <= tuning.SINGULAR_STEP
+            or system.comm.allreduce(len(x)) < tuning.SINGULAR_UNKNOWNS
+        ):
+            return first.point
+        rest = replace(system, load=residual, lower=system.lower - x, upper=system.upper - x)
+        with self._history.timing("start"):
+            correction = nested_start(self._levels.hierarchy, rest, np.zeros(len(x)))
+        return self.point(system.clip(x + correction))
+
     def tolerance(self, point: Point) -> float:
         """The error, in the energy norm, at which to stop."""
         system = self._system
@@ -126,7 +147,7 @@ class NewtonIteration:
             self._moved(start, touching) if anywhere(system.comm, touching != start.x) else start
         )
         step, target = proposal.step, proposal.start.x + proposal.step.x
-        if step.norm > proposal.floor:
+        if step.norm > proposal.floor and not system.is_continued:
             length, across = system.relative(step.norm, *start), math.sqrt(system.comm.allreduce(len(target)))
             may_move_far = length * across > tuning.FAR and anywhere(
                 system.comm, system.clip(target) != target

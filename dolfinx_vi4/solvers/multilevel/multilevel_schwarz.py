@@ -78,6 +78,8 @@ class MultilevelSchwarz(Solver):
                 point, is_warm, sizes = newton.nested_start(), False, []
             elif point is before:
                 return Outcome(best.x, estimate, _stalled(estimate))
+            elif not is_warm and len(sizes) == 1:
+                point = newton.nested_again(done)
         failure = out_of_iterations(self.max_it, estimate, self.rtol)
         return Outcome(best.x, estimate, failure if newton.is_multigrid_healthy else f"{failure} {_SLOW}")
 

@@ -1,4 +1,4 @@
-"""A first guess, from the obstacle problem on each grid in turn.
+"""Nested iteration: a start for the fine mesh, from the obstacle problem on each grid in turn.
 
 On a grid the bounds are no box, so they become one-sided springs at a few fine vertices for each node.
 Springs a little stiffer than the grid's own matrix blur the obstacle by no more than the grid does, and a
@@ -18,9 +18,6 @@ from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.system import System
-
-# A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
-_FREE_FALL = 1e-3
 
 
 def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats:
@@ -124,7 +121,7 @@ class _Springs:
             curvature = norm**2 - dot(comm, engaged * moved, moved)
             length = self._line_search(sample, moved, slope, curvature)
             x += length * step
-            if length < _FREE_FALL:
+            if length < tuning.FREE_FALL:
                 continue
             first, last = first or norm, norm
             if last <= tolerance * first:

@@ -48,6 +48,9 @@ BELOW_FLOOR = 1e-3
 
 # Nested iteration
 
+#: If the first Newton step is longer than this, relative to the solution, the grids have missed a singular
+#: part, and nested iteration is repeated. With fewer unknowns than the second number, it gains nothing.
+SINGULAR_STEP, SINGULAR_UNKNOWNS = 0.1, 30_000
 #: A penalty spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it.
 PENALTY_STIFFNESS = 8.0
 #: Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
@@ -55,5 +58,7 @@ PENALTY_STIFFNESS = 8.0
 NESTED_TOLERANCES = 2e-3, 1e-5
 #: This factor is enough if the same springs stay engaged.
 NESTED_SETTLED = 0.1
+#: A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
+FREE_FALL = 1e-3
 #: The most Newton steps on the first grid. Grid l costs 4¹⁻ˡ as much, and may take l² times as many.
 NESTED_MAX_STEPS = 30
