@@ -29,7 +29,7 @@ CASES = {
     "both, and no cooling": {"beta": 1e-4, "upper": 1, "control_lower": 0, "control_upper": 80},
     "the same, β = 1e-8": {"beta": 1e-8, "upper": 1, "control_lower": 0, "control_upper": 80},
 }
-# The general solvers' own tolerance. Their error in the control stays above this package's.
+# The general solvers' own tolerance. It gives about the accuracy of this package's default.
 _TOLERANCE = 1e-10
 
 
@@ -127,7 +127,7 @@ def main(quick: bool) -> None:
     table(
         "Control on an L-shape", heads, [*beside_cholesky(n, cases[:3]), *beside_cholesky(n // 4, cases[3:])]
     )
-    heads = ["Case", "Unknowns", "Solver", "Seconds", "Times slower", "Its error in the control"]
+    heads = ["Case", "Unknowns", "Solver", "Seconds", "Times slower", "Difference in the control"]
     table("General QP solvers", heads, beside_general_solvers(n // 2, cases[:2]))
     heads = ["Case", "Unknowns", "Cycles", "Seconds", "µs per unknown"]
     table("Growth", heads, growth([n // 4, n // 2, n, 9 * n // 4], cases[1]))

@@ -9,8 +9,8 @@ where the diagonals Θ come from the barriers. Eliminating p would square the co
 keeps the matrix regular where both bounds are active.
 
 The problem is embedded in a homogeneous one, whose variables are the true ones times τ, with a last equation
-that the duality gap is −κ. That has a solution even if the bounds are infeasible: τ then falls quickly to zero,
-and p grows into a proof. Each step here starts from τ = 1, with the origin at the present state and control.
+that the duality gap is −κ. That has a solution even if the bounds are infeasible: τ then falls quickly to
+zero, and p grows into a proof. Each step starts from τ = 1, with the origin at the present state and control.
 """
 
 import math
