@@ -74,7 +74,7 @@ class ControlSystem(System):
     def penalised(self, penalties: Floats, centre: Floats) -> Self:
         """With ½β Σ penalties·D·(u − centre)² added to what solvers minimise. Its ``energy`` is unchanged."""
         pushed = self.with_multiplier(-penalties * (self.equation_load / self.areas + centre))
-        return replace(pushed, operator=self.hessian.repriced(self.beta * (1 + penalties)))
+        return replace(pushed, operator=self.hessian.repriced(self.beta * (1 + penalties)), is_continued=True)
 
     def with_multiplier(self, multiplier: Floats) -> Self:
         """With β multiplierᵀDu added to what solvers minimise. Its ``energy`` is unchanged."""
