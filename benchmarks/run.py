@@ -235,8 +235,8 @@ def process_seconds(script: str, **variables: str) -> float:
 
 
 def first_and_later_runs(checkout: Path) -> tuple[float, float]:
-    """The seconds of the README's example on a checkout's package: with empty caches, and after that."""
-    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.DOTALL)[0]
+    """The seconds of the README's last example on a checkout's package: with empty caches, and after that."""
+    example = re.findall(r"```python\n(.*?)```", (HERE.parent / "README.md").read_text(), re.DOTALL)[-1]
     path = os.pathsep.join(filter(None, [str(checkout), os.environ.get("PYTHONPATH")]))
     process_seconds("import dolfinx_vi4", PYTHONPATH=path)  # writes Python's byte code, as pip would
     with tempfile.TemporaryDirectory() as folder:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dolfinx_vi4.solvers.local.primal_dual import ActiveSetSolver
+from dolfinx_vi4.solvers.local.choice import make_local_solver
 
 
 def assert_solves(solver, matrix, load, lower, upper):
@@ -22,7 +22,7 @@ def test_ill_conditioned_dense_problems_on_which_primal_dual_steps_cycle(seed):
     rotation = np.linalg.qr(rng.normal(size=(size, size)))[0]
     matrix = rotation * np.logspace(0, 6, size) @ rotation.T
     bounded = rng.random(size) < 0.8
-    solver = ActiveSetSolver(sparse.csr_array(matrix))
+    solver = make_local_solver("active-set", sparse.csr_array(matrix), "")
     for _ in range(10):
         lower = np.where(bounded, rng.normal(size=size), -np.inf)
         upper = np.where(bounded, lower.clip(-9) + rng.choice([0, 0.5, 2, np.inf], size), np.inf)
@@ -36,12 +36,12 @@ def test_shuffled_plate(side):
     laplacian = sparse.kronsum(line, line).toarray()
     shuffle = rng.permutation(side**2)
     matrix = (laplacian @ laplacian)[np.ix_(shuffle, shuffle)]
-    solver = ActiveSetSolver(sparse.csr_array(matrix))
+    solver = make_local_solver("active-set", sparse.csr_array(matrix), "")
     assert_solves(solver, matrix, np.ones(side**2), np.full(side**2, -np.inf), rng.uniform(5, 6, side**2))
 
 
 def test_indefinite_matrix_is_refused():
     infinite = np.full(2, np.inf)
     with pytest.raises(ValueError, match="positive definite"):
-        solver = ActiveSetSolver(sparse.csr_array([[1.0, 2.0], [2.0, 1.0]]))
+        solver = make_local_solver("active-set", sparse.csr_array([[1.0, 2.0], [2.0, 1.0]]), "")
         solver.solve(np.ones(2), -infinite, infinite)

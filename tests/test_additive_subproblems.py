@@ -31,7 +31,7 @@ def patch():
 def test_local_answers_are_optimal_at_any_scale(name, patch):
     matrix, bounded = patch
     rng = np.random.default_rng(0)
-    solver = make_local_solver(name, matrix, bounded, "test_")
+    solver = make_local_solver(name, matrix, "test_")
     for size in 10.0 ** rng.integers(-14, 8, 12):
         residual = rng.normal(30, 100, len(bounded))
         middle, width = rng.normal(0, 0.01, len(bounded)), rng.choice([0, 0.02, np.inf], (2, len(bounded)))
@@ -50,7 +50,7 @@ def test_petsc_is_not_called_without_contact_or_for_the_same_contact(name, patch
     matrix, bounded = patch
     runs, run = [], BoxMethod.run
     monkeypatch.setattr(BoxMethod, "run", lambda *arguments: runs.append(1) or run(*arguments))
-    solver = make_local_solver(name, matrix, bounded, "test_")
+    solver = make_local_solver(name, matrix, "test_")
     lower, upper = np.full(len(bounded), -np.inf), np.where(bounded, 0.2, np.inf)
     for load, expected in ((0.0, 0), (1e-3, 0), (10, 1), (10.001, 1)):
         solver.solve(np.full(len(bounded), load), lower, upper)
@@ -61,7 +61,7 @@ def test_petsc_is_not_called_without_contact_or_for_the_same_contact(name, patch
 @petsc_solvers
 def test_an_indefinite_local_matrix_is_refused(name):
     with pytest.raises(IndefiniteError):
-        make_local_solver(name, csr_array([[1.0, 2.0], [2.0, 1.0]]), np.ones(2, bool), "test_")
+        make_local_solver(name, csr_array([[1.0, 2.0], [2.0, 1.0]]), "test_")
 
 
 def without_daqp(monkeypatch):

@@ -226,3 +226,9 @@ def test_results_that_rounding_spoils_on_tiny_cells_get_a_warning():
     for name in ("moments", "shear_forces"):
         with pytest.warns(UserWarning, match=f"{name} is spoiled by rounding"):
             getattr(spoiled, name)
+
+
+def test_more_point_supports_than_the_mesh_can_carry_get_a_warning():
+    points = np.random.default_rng(0).random((81, 2))
+    with pytest.warns(UserWarning, match="They lock it"):
+        vi4.PlateProblem(square(3), 1, supports=[vi4.PointSupport(points)]).solve()

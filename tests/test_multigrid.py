@@ -11,6 +11,8 @@ from scipy import linalg, sparse
 
 import dolfinx_vi4 as vi4
 import domains
+import hard_plates
+import robustness
 from cases import COMM, paper_plate
 from dolfinx_vi4.linalg.blocks import from_entries
 from dolfinx_vi4.parallel.halo import Halo
@@ -230,3 +232,24 @@ def test_a_plate_of_many_separate_parts():
     many.solve()
     one.solve(vi4.ActiveSet())
     assert many.report.energy == pytest.approx(19**2 * one.report.energy, rel=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("cause", "cycles"),
+    [
+        ("none: the unit square", 9),
+        pytest.param("cells stretched 30 to 1", 12, marks=pytest.mark.key),
+        ("a Delaunay mesh of random points, with slivers", 10),
+        pytest.param("C0IP(4), refined at a corner and round the contact", 12, marks=pytest.mark.parallel),
+        ("C0IP(4), halved 20 times towards a point load", 14),
+        ("an inclusion 100 times stiffer", 19),
+    ],
+)
+def test_cycles_are_those_of_the_manual(cause, cycles):
+    assert robustness.counts(robustness.SLOW_CASES[cause]())[2] <= cycles + 4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_hard_plates_take_few_cycles(seed):
+    assert robustness.counts(hard_plates.random_plate(seed))[2] <= 40

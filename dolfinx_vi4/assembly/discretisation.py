@@ -106,7 +106,7 @@ class Discretisation:
             mesh, np.concatenate([np.zeros(0, np.int32), *(bc.facets for bc in self.bcs)])
         )
         supported |= entity_mask(mesh, 0, vertices[self.subspace.pinned_cells].ravel())
-        return dofs_near(self._carrier, supported[vertices].any(axis=1))
+        return dofs_near(self._carrier, np.asarray(supported[vertices].any(axis=1)))
 
 
 def dofs_near(space: fem.FunctionSpace, cells: Mask) -> Ints:

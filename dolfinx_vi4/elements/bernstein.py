@@ -55,7 +55,7 @@ class BernsteinBasis:
                 rest = comb(degree, j) * (1 - x) ** (degree - i) * (1 - y) ** (degree - j)
             columns.append(comb(degree, i) * x**i * y**j * rest)
         self.to_values = _without_rounding(np.column_stack(columns))
-        self.to_coefficients = _without_rounding(np.linalg.inv(self.to_values))
+        self.to_coefficients = _without_rounding(np.linalg.inv(self.to_values).astype(float))
 
     def coefficients(self, values: Floats) -> Floats:
         """From the values at all local dofs."""

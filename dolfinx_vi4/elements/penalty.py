@@ -95,7 +95,7 @@ class TraceConstants:
             return self._general(nodes, moduli, shares)
         # A material that jumps is constant on most cells, which then take far less work.
         is_constant = (np.abs(moduli - moduli[:, :1]) <= _CONSTANT * np.abs(moduli)).all(axis=(0, 1))
-        constants = np.empty(len(is_constant))
+        constants = np.empty(np.size(is_constant))
         for chosen, solve in ((is_constant, self._of_constant_cells), (~is_constant, self._general)):
             if chosen.any():
                 weights = None if shares is None else shares[:, chosen]

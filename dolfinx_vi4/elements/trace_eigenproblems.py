@@ -1,5 +1,7 @@
 """The small eigenproblems, one to a cell, that give the constants λ_T of ``penalty``."""
 
+from typing import Any
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -68,7 +70,7 @@ class TraceEigenproblems:
         strains = np.array(_strains(*_hessians(x, y, determinant), moduli))
         energy = self._rows(strains[:, :, :inner] * np.sqrt(np.abs(determinant[:inner])), self._inner_basis)
         # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
-        root = np.linalg.qr(energy, "r")
+        root: Any = np.linalg.qr(energy, "r")
 
         along, across = np.repeat(self._tangents, self._edge_sites, axis=0).T[..., None]
         tx, ty = (along * each[0, inner:] + across * each[1, inner:] for each in (x, y))
@@ -80,7 +82,7 @@ class TraceEigenproblems:
         traces = np.linalg.solve(root.swapaxes(1, 2), moments.swapaxes(1, 2))
         if traces.shape[1] < traces.shape[2]:
             traces = traces.swapaxes(1, 2)
-        return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1]
+        return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1].astype(float)
 
     def _rows(self, weights: Floats, basis: Floats) -> Floats:
         """Each cell's matrix of the ``weights`` (kind, derivative, site, cell) applied to the basis."""

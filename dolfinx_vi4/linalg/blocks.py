@@ -72,11 +72,12 @@ def diagonal_matrix(diagonal: Floats) -> BlockMatrix:
 
 
 def rows_touching(matrix: BlockMatrix, first: int, is_marked: Mask) -> Mask:
-    """Whether each row has an entry in a marked column. None before ``first`` is marked."""
-    entries = np.flatnonzero(matrix.columns >= first)
+    """Whether each row has an entry in a marked column. Those before ``first`` do not count."""
     is_touching = np.zeros(matrix.height, bool)
-    entries = entries[is_marked[matrix.columns[entries]]].astype(np.uint32)
-    is_touching[np.searchsorted(matrix.indptr, entries, "right") - 1] = True
+    if is_marked[first:].any():
+        entries = np.flatnonzero(matrix.columns >= first)
+        entries = entries[is_marked[matrix.columns[entries]]].astype(np.uint32)
+        is_touching[np.searchsorted(matrix.indptr, entries, "right") - 1] = True
     return is_touching
 
 
@@ -169,7 +170,8 @@ def _product(
     indptr: Indices, columns: Indices, values: Floats, sums: Floats, is_filled: Mask, filled: Indices,
 ) -> None:  # fmt: skip
     for row in range(len(indptr) - 1):
-        count, start = np.int64(0), np.int64(indptr[row])
+        count: Any = np.int64(0)
+        start: Any = np.int64(indptr[row])
         for entry in range(left_indptr[row], left_indptr[row + 1]):
             factor, middle = load(left_values, entry), left_columns[entry]
             for other in range(right_indptr[middle], right_indptr[middle + 1]):

@@ -8,7 +8,6 @@ a file of its own, which is replaced atomically and records the source that it w
 import contextlib
 import functools
 import hashlib
-import inspect
 import pickle
 import sys
 import uuid
@@ -71,10 +70,10 @@ class KernelCache(caching.NullCache):
 
     def _stamp(self, payload: bytes) -> bytes:
         """A digest of the source and of the entry itself, so that a damaged file is a miss too."""
-        return hashlib.sha256(_source_digest(inspect.getfile(self._function)) + payload).hexdigest().encode()
+        return hashlib.sha256(_source_digest() + payload).hexdigest().encode()
 
 
 @functools.cache
-def _source_digest(file: str) -> bytes:
-    shared = [_PACKAGE / "linalg" / f"{name}.py" for name in ("blocks", "jit", "overlap", "simd", "skyline")]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in [Path(file), *shared])).digest()
+def _source_digest() -> bytes:
+    """Of the whole package, since a kernel contains the code and the constants of other modules."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).digest()

@@ -1,5 +1,7 @@
 """Cholesky factors of principal submatrices of a sparse symmetric matrix."""
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints
@@ -37,7 +39,8 @@ class Submatrices:
         ``tile_rows`` are their rows of tiles, unless all are chosen.
         """
         layout = self.members, self.bounds, self.tile_bounds, self._position
-        _fill(*self.matrix, diagonal, chosen, *layout, *self.factors)
+        arguments: Any = *self.matrix, diagonal, chosen, *layout, *self.factors
+        _fill(*arguments)
         return self.factors.factorise(tile_rows)
 
 
@@ -75,7 +78,7 @@ def _fill(
                 tiles[last, 1, 1] = tiles[last, 2, 2] = tiles[last, 3, 3] = np.inf
             for entry in range(indptr[row], indptr[row + 1]):
                 # Entries outside the lower triangle land on the diagonal, which is cheaper than a branch.
-                j = np.int64(position[columns[entry]])
+                j: Any = np.int64(position[columns[entry]])
                 j = j if j < k else k
                 tiles[np.uint64(last - (k >> 2) + (j >> 2)), j & 3, lane] = values[entry]
             tiles[last, lane, lane], position[row] = diagonal[row], k

@@ -112,7 +112,7 @@ def _cells_in_box(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
 def _near_segment(mesh: Mesh, nodes: Floats, start: Floats, end: Floats) -> Mask:
     chord, relative = end - start, nodes - start
     return _may_meet(mesh, _cross(chord, relative), 0, 0) & _may_meet(
-        mesh, relative @ chord, 0, chord @ chord
+        mesh, relative @ chord, 0, float(chord @ chord)
     )
 
 

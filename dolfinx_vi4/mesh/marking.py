@@ -103,7 +103,7 @@ def is_smallest(mesh: Mesh) -> Mask:
     sides = nodes[..., 1:3] - nodes[..., :1]
     heights = np.abs(determinants(sides.swapaxes(1, 2))) / np.hypot(*np.ptp(nodes, axis=2))
     is_tiny = heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
-    return _around(mesh, is_tiny.astype(float), MPI.MAX).any(axis=1)
+    return np.asarray(_around(mesh, is_tiny.astype(float), MPI.MAX).any(axis=1))
 
 
 def _around(mesh: Mesh, values: Floats, operation: MPI.Op) -> Floats:

@@ -45,7 +45,7 @@ class PointSet:
     """
 
     def __init__(self, mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> None:
-        self.x, self._comm = x, mesh.comm
+        self.x, self.mesh = x, mesh
         self.rows, self.cells, self.reference = locate(mesh, x, describe)
         self.shares = 1 / mesh.comm.allreduce(np.bincount(self.rows, minlength=len(x)))[self.rows]
 
@@ -72,4 +72,6 @@ class PointSet:
         return self._mean(field.sample_at(self.reference, self.cells))
 
     def _mean(self, values: Floats) -> Floats:
-        return self._comm.allreduce(np.bincount(self.rows, self.shares * values, len(self.x)).astype(float))
+        return self.mesh.comm.allreduce(
+            np.bincount(self.rows, self.shares * values, len(self.x)).astype(float)
+        )

@@ -8,11 +8,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.mesh.cells import reference_corners
 from dolfinx_vi4.model.edge_supports import SupportTerm
 from dolfinx_vi4.model.fields import FINITE, NOT_NEGATIVE, Field, Range
 from dolfinx_vi4.model.point_sets import PointSet, checked_points
 from dolfinx_vi4.model.supports import PointSupport
 from dolfinx_vi4.model.term import CellMatrices, Functional
+from dolfinx_vi4.parallel.collective import anywhere
 
 #: Reads a datum's present value at each point, on every rank.
 type _AtPoints = Callable[[], Floats]
@@ -27,6 +29,15 @@ class RigidPoints(SupportTerm):
     def values(self) -> Floats:
         """One for each point, on every rank."""
         return self._value()
+
+    def why_unresolved(self) -> str | None:
+        points = self.points
+        if not anywhere(points.mesh.comm, np.bincount(points.cells) > len(reference_corners(points.mesh))):
+            return None
+        return (
+            f"{self.name} has more points in one cell than the cell has corners. They lock it, so the plate "
+            "is too stiff there. Refine the mesh, or use adapt()."
+        )
 
 
 class PointSprings(SupportTerm):

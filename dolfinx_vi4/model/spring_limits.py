@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.model.edge_supports import ElasticEdges, SupportTerm
 from dolfinx_vi4.model.materials import Material
 from dolfinx_vi4.model.point_supports import PointSprings
 from dolfinx_vi4.model.term import Term
-from dolfinx_vi4.parallel.collective import bounding_box
 
-# In units of the plate's stiffness and diameter. Stiffer springs would change the deflection by about 1e-6.
-_STIFFEST_HINGE, _STIFFEST_POINT = 1e7, 1e11
+# In units of the plate's stiffness and its largest cell. More would change the deflection by under 1e-5.
+_STIFFEST_HINGE, _STIFFEST_POINT = 1e6, 1e10
 
 
 class SpringLimits(Term):
@@ -28,10 +27,11 @@ class SpringLimits(Term):
     def refresh(self) -> None:
         if not self._springs:
             return
-        low, high = bounding_box(self._mesh.comm, self._mesh.geometry.x)
-        stiffness, diameter = self._material.greatest_stiffness(), float(np.linalg.norm(high - low))
+        sizes = self._mesh.h(2, owned_cells(self._mesh))
+        stiffness, size = (
+            self._material.greatest_stiffness(),
+            max(self._mesh.comm.allgather(sizes.max(initial=0))),
+        )
         for term in self._springs:
             is_hinge = isinstance(term, ElasticEdges)
-            term.cap[()] = stiffness * (
-                _STIFFEST_HINGE / diameter if is_hinge else _STIFFEST_POINT / diameter**2
-            )
+            term.cap[()] = stiffness * (_STIFFEST_HINGE / size if is_hinge else _STIFFEST_POINT / size**2)

@@ -74,7 +74,7 @@ class CellLayers:
     def are_in_strips(self, cuts: Mask) -> Mask:
         """Whether all of a cell's vertices lie on the boundary or on cuts."""
         is_border = cuts | (self._across == np.arange(cuts.size).reshape(cuts.shape))
-        return np.isin(self.vertices, self.vertices[:, self._ends][is_border]).all(axis=1)
+        return np.asarray(np.isin(self.vertices, self.vertices[:, self._ends][is_border]).all(axis=1))
 
     def _foreign_cells_at(self, vertices: Ints, directory: Ints) -> Ints:
         """The global numbers of other ranks' cells at the vertices."""

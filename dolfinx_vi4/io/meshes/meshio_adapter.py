@@ -52,6 +52,11 @@ def call_meshio(module: str, content: bytes, suffix: str) -> Any:
             raise ValueError("it declares more data than fit in memory. It is probably damaged.") from None
         except Exception as error:  # a damaged file fails in meshio with errors of every kind
             detail = re.sub(r"[^ -~]", "?", f"{type(error).__name__}: {error}".removesuffix(": ")[:200])
+            if "cannot handle" in detail:
+                raise ValueError(
+                    "it has cells that are not supported, such as pixels or triangle strips (meshio stopped "
+                    f"with {detail}). Write plain triangles, as ParaView's Triangulate filter does."
+                ) from None
             raise ValueError(
                 f"it is truncated or damaged: meshio stopped with {detail}. Write it again."
             ) from None

@@ -1,11 +1,9 @@
 """The active set method for local problems, with a banded Cholesky factor of the inactive unknowns."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.skyline import narrow_order
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.linalg.blocks import BlockMatrix, add_product
 from dolfinx_vi4.linalg.submatrices import Submatrices
 from dolfinx_vi4.solvers.local.local_solver import LocalSolveError
 from dolfinx_vi4.system.operator import IndefiniteError
@@ -22,18 +20,17 @@ class ActiveSetSolver:
 
     If those stop making progress, the classical primal method finishes: it changes one bound at a time and
     lowers the energy. The latest factor is kept for as long as the active set stays the same.
+
+    Args:
+        matrix: Symmetric, with no entry twice.
+        diagonal: Its diagonal.
+        order: An order of the unknowns in which its envelope is narrow.
+        tolerance: The violation by any one unknown, in the energy norm, that needs no further step.
     """
 
-    def __init__(self, matrix: csr_array) -> None:
-        self._matrix, self._order = (
-            matrix,
-            narrow_order(matrix, np.arange(matrix.shape[0]), 6).astype(np.uint32),
-        )
-        pattern = (
-            each.astype(np.int32, copy=False).view(np.uint32) for each in (matrix.indptr, matrix.indices)
-        )
-        self._rows = BlockMatrix(next(pattern), next(pattern), matrix.data)
-        self._diagonal = matrix.diagonal()
+    def __init__(self, matrix: BlockMatrix, diagonal: Floats, order: Ints, tolerance: float = 0.0) -> None:
+        self._matrix, self._diagonal, self._order = matrix, diagonal, order.astype(np.uint32)
+        self._slack = tolerance / np.sqrt(diagonal)
         self._factorised: tuple[bytes, Submatrices] | None = None
 
     def solve(self, residual: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -42,9 +39,10 @@ class ActiveSetSolver:
         fewest, waited = len(residual) + 1, 0
         while waited <= _PATIENCE:
             w, push, noise = self._face_minimum(residual, lower, upper, at_lower, at_upper)
-            above, below = w > upper + noise, w < lower - noise
-            released = ((at_upper & (push < -noise)) | (at_lower & (push > noise))) & (lower < upper)
-            exchanges = np.count_nonzero(above | below | released)
+            slack = noise + self._slack
+            above, below = w > upper + slack, w < lower - slack
+            released = ((at_upper & (push < -slack)) | (at_lower & (push > slack))) & (lower < upper)
+            exchanges = int(np.count_nonzero(above | below | released))
             if not exchanges:
                 return np.minimum(np.maximum(w, lower), upper)
             at_lower, at_upper = (at_lower & ~released) | below, (at_upper & ~released) | above
@@ -87,17 +85,22 @@ class ActiveSetSolver:
         w = np.where(at_upper, upper, np.where(at_lower, lower, 0.0))
         count = len(inactive.members)
         padded = np.zeros(count + -count % 4)
-        padded[:count] = (load - self._matrix @ w if w.any() else load)[inactive.members]
+        padded[:count] = (self._residual(load, w) if w.any() else load)[inactive.members]
         inactive.factors.solve(padded.reshape(-1, 4))
         w[inactive.members] = padded[:count]
-        push = (load - self._matrix @ w) / self._diagonal if count < len(w) else np.zeros(count)
+        push = self._residual(load, w) / self._diagonal if count < len(w) else np.zeros(count)
         return w, push, _NOISE * np.abs(w).max(initial=0.0)
+
+    def _residual(self, load: Floats, w: Floats) -> Floats:
+        residual = load.copy()
+        add_product(*self._matrix, -w, residual)
+        return residual
 
     def _factor(self, active: Mask) -> Submatrices:
         if self._factorised is None or self._factorised[0] != active.tobytes():
             self._factorised = None
             members = self._order[~active[self._order]]
-            inactive = Submatrices(self._rows, len(active), members, np.array([0, len(members)]))
+            inactive = Submatrices(self._matrix, len(active), members, np.array([0, len(members)]))
             if inactive.factorise(self._diagonal, _ONLY_SUBMATRIX):
                 raise IndefiniteError
             self._factorised = active.tobytes(), inactive

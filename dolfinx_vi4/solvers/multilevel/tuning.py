@@ -62,3 +62,52 @@ NESTED_SETTLED = 0.1
 FREE_FALL = 1e-3
 #: The most Newton steps on the first grid. Grid l costs 4¹⁻ˡ as much, and may take l² times as many.
 NESTED_MAX_STEPS = 30
+
+# Grids
+
+#: A node has four coefficients, so this makes the first grid a quarter of the problem.
+UNKNOWNS_PER_GRID_CELL = 16
+#: A cell stretched beyond this counts by its long side, since the smoother's lines deal with the short one.
+STRETCH_SEEN_BY_GRIDS = 4
+#: Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
+SIZE_SMOOTHINGS = 2
+#: Every rank factorises a grid of this many nodes in less time than a further grid's messages take.
+COARSEST_NODES = 120
+#: A grid with more than this fraction of the finer one's nodes is the last, since more would not shrink.
+LEAST_SHRINKAGE = 0.75
+#: Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
+LAST_DOUBLED_LEVEL = 3
+#: Up to this fraction of the stored diagonal only guards against rounding, and is no true spring.
+ROUNDING_SPRINGS = 2e-14
+#: Those false springs are taken out of the grids if they would carry this fraction of a load on them.
+FELT_SPRINGS = 0.1
+#: A grid's diagonal then keeps this fraction of itself as a spring, to stay positive definite.
+GRID_MARGIN = 1e-15
+
+# Smoothers
+
+#: Gauss–Seidel sweeps each way. One is too weak for a fourth-order operator, and a third saves too little.
+POINT_SWEEPS = 2
+#: Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
+STRETCHED = 2.2
+#: Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
+SHORT_LINK = 0.5
+#: A triangle with no edge that short, within this factor of the square, is flat at its tip instead.
+FLAT_TRIANGLE = 0.5
+#: With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
+HIGH_ORDER = 8
+
+# Local obstacle problems
+
+#: Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.
+PATCH_SIZE = 500
+#: A violation within this inner fraction of a patch needs no patch of its own.
+PATCH_CORE = 0.3
+#: Where the fraction ``PINNED`` of the bounds is active, corrections die out at once, so the core is larger.
+PINNED, PINNED_PATCH_CORE = 0.8, 0.7
+#: The links of the matrix that a patch may reach into another rank. Each costs a copy of a ring of rows.
+PATCH_RINGS = 4
+#: Sweeps over the patches in one iteration. What is left after these needs a Newton step.
+MAX_LOCAL_SWEEPS = 4
+#: A local solve may leave this fraction of a negligible violation, so that it is not called again for it.
+LOCAL_TOLERANCE = 0.5

@@ -148,4 +148,4 @@ class _Dual:
         units[new, np.arange(len(new))] = 1
         added = self.factor.solve(units)[self._involved]
         self._block = np.hstack([np.vstack([self._block[kept][:, kept], added[: kept.sum()].T]), added])
-        self._root = np.linalg.cholesky(self._block)
+        self._root = np.linalg.cholesky(self._block).astype(float, copy=False)

@@ -45,19 +45,13 @@ class Corrections:
             operator, springs + operator.diagonal * anchors(operator), self._unconstrained
         )
         self._solvers: list[LocalSolver] = []
-        pieces = zip(
-            cover.matrices(operator),
-            *map(cover.restrict, (springs, operator.unknowns.is_bounded)),
-            strict=True,
-        )
+        pieces = zip(cover.matrices(operator), cover.restrict(springs), strict=True)
         try:
             with failing_together(self._comm):
-                for matrix, added, bounded in pieces:
+                for matrix, added in pieces:
                     if added.any():
                         matrix.setdiag(matrix.diagonal() + added)
-                    self._solvers.append(
-                        make_local_solver(local_solver, matrix, bounded, operator.options_prefix)
-                    )
+                    self._solvers.append(make_local_solver(local_solver, matrix, operator.options_prefix))
         except BaseException:
             self.destroy()
             raise

@@ -122,7 +122,7 @@ def _finest_grades(comm: MPI.Comm, sites: Sites, free: keys.KeySet) -> Ints:
     grades, unsettled = sites.grades.copy(), np.flatnonzero(sites.grades)
     while anywhere(comm, len(unsettled)):
         *cells, places = _cells(sites.points[unsettled], grades[unsettled] - 1)
-        unsettled = unsettled[free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0)[places]]
+        unsettled = unsettled[free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0).take(places)]
         grades[unsettled] -= 1
         unsettled = unsettled[grades[unsettled] > 0]
     return grades

@@ -7,11 +7,15 @@ from dolfinx_vi4.linalg.blocks import BlockMatrix, rows_touching
 from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.linalg.overlap import fetch_rows
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.linalg.simd import prefetch
 from dolfinx_vi4.linalg.skyline import substitute
 from dolfinx_vi4.linalg.submatrices import Submatrices
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.multilevel.multigrid.stars import Blocks
+
+# A block's rows are scattered in memory, so they are fetched this many rows before they are used.
+_AHEAD = 8
 
 
 class BlockSmoother:
@@ -36,10 +40,10 @@ class BlockSmoother:
         )
 
     def set_diagonal(self, diagonal: Floats) -> None:
-        """Replace the diagonal, and factorise the blocks that change. Infinity fixes an unknown."""
-        self._inner.set_diagonal(diagonal)
+        """Replace the diagonal. Infinity fixes an unknown."""
+        self._inner.diagonal = diagonal
         if self._shared is not None:
-            self._shared.set_diagonal(self._copies(diagonal))
+            self._shared.diagonal = self._copies(diagonal)
 
     def forward(self, x: Floats, residual: Floats) -> None:
         """A sweep that improves x and keeps its ``residual`` up to date."""
@@ -76,12 +80,12 @@ class BlockSmoother:
         lengths, columns, values = fetch_rows(rows, wanted)
         ghosts = np.concatenate([wanted, np.setdiff1d(columns, wanted)])
         order = np.argsort(ghosts)
-        columns = order[np.searchsorted(ghosts, columns, sorter=order)].astype(np.uint32)
+        places = order[np.searchsorted(ghosts, columns, sorter=order)].astype(np.uint32)
         self._halo = Halo(comm, self._owned, ghosts)
         self._buffer = np.zeros(self._halo.size)
         colours = self._halo.rank_colours(writing=True)
         self._colour, self._colours = colours[comm.rank], range(colours.max() + 1)
-        matrix = BlockMatrix(offsets(lengths), columns, values)
+        matrix = BlockMatrix(offsets(lengths), places, values)
         self._shared = _Relaxation(matrix, len(ghosts), members, blocks.bounds, self._copies(diagonal))
 
     def _copies(self, values: Floats) -> Floats:
@@ -114,24 +118,29 @@ class _Relaxation:
         self, matrix: BlockMatrix, width: int, members: Ints, bounds: Ints, diagonal: Floats
     ) -> None:
         self._blocks = Submatrices(matrix, width, members.astype(np.uint32), bounds)
-        self._matrix_diagonal = self._diagonal = diagonal
-        self._added = np.zeros(len(diagonal))
+        self._matrix_diagonal = diagonal
         self._work = np.zeros((np.diff(self._blocks.tile_bounds).max(initial=0), 4))
-        self._blocks.factorise(diagonal, np.arange(len(bounds) - 1))
+        self._added = np.zeros(len(diagonal))
+        # Blocks are factorised when a sweep needs them, since the first active set changes many.
+        self.diagonal = diagonal
+        self._factorised: Floats | None = None
 
-    def set_diagonal(self, diagonal: Floats) -> None:
-        blocks = self._blocks
-        if len(blocks.members):
-            is_changed = (diagonal != self._diagonal)[blocks.members]
+    def _update(self) -> None:
+        blocks, diagonal = self._blocks, self.diagonal
+        chosen, rows = np.arange(len(blocks.bounds) - 1), None
+        if self._factorised is not None:
+            is_changed = (diagonal != self._factorised).take(blocks.members)
             chosen = np.flatnonzero(np.logical_or.reduceat(is_changed, blocks.bounds[:-1]))
-            blocks.factorise(
-                diagonal, chosen, spans(blocks.tile_bounds[chosen], np.diff(blocks.tile_bounds)[chosen])
-            )
-            self._diagonal = diagonal
-            self._added = np.where(diagonal < np.inf, diagonal - self._matrix_diagonal, 0.0)
+            rows = spans(blocks.tile_bounds[chosen], np.diff(blocks.tile_bounds)[chosen])
+        # A pivot that rounding has spoilt only leaves its unknown to the other blocks and levels.
+        blocks.factorise(diagonal, chosen, rows)
+        self._factorised = diagonal
+        self._added = np.where(diagonal < np.inf, diagonal - self._matrix_diagonal, 0.0)
 
     def sweep(self, x: Floats, right_side: Floats, is_backward: bool) -> None:
         blocks = self._blocks
+        if self._factorised is not self.diagonal and len(blocks.members):
+            self._update()
         layout = blocks.members, blocks.bounds, blocks.tile_bounds
         _sweep(*blocks.matrix, self._added, *layout, *blocks.factors, self._work, x, right_side, is_backward)
 
@@ -146,10 +155,14 @@ def _sweep(
     for turn in range(len(bounds) - 1):
         block = len(bounds) - 2 - turn if is_backward else turn
         first, size = bounds[block], bounds[block + 1] - bounds[block]
-        for k in range(size):
+        for k in range(size - 1, -1, -1):
             row = members[first + k]
             rest = right_side[row]
             if is_backward:
+                ahead = members[first + k - _AHEAD if first + k >= _AHEAD else 0]
+                for entry in range(indptr[ahead], indptr[ahead + 1], 8):
+                    prefetch(values, entry)
+                    prefetch(columns, entry)
                 rest -= added[row] * x[row]
                 for entry in range(indptr[row], indptr[row + 1]):
                     rest -= values[entry] * x[columns[entry]]
@@ -159,6 +172,10 @@ def _sweep(
             row, step = members[first + k], work[k >> 2, k & 3]
             x[row] += step
             if not is_backward:
+                ahead = members[first + k + _AHEAD if first + k + _AHEAD < len(members) else 0]
+                for entry in range(indptr[ahead], indptr[ahead + 1], 8):
+                    prefetch(values, entry)
+                    prefetch(columns, entry)
                 right_side[row] -= added[row] * step
                 for entry in range(indptr[row], indptr[row + 1]):
                     right_side[columns[entry]] -= values[entry] * step

@@ -10,7 +10,7 @@ from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.system.operator import IndefiniteError
 
 # Coarse functions can be dependent, so the diagonal is raised by the first of these fractions that serves.
-_SHIFTS = (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+_SHIFTS = tuple(10.0**-k for k in range(15, 4, -1))
 # Some vanish on the mesh altogether, and are shifted as if they had this much of a typical diagonal.
 _VANISHING = 1e-8
 
@@ -50,6 +50,17 @@ class CoarsestSolver:
         if len(places):
             self._matrix.tiles[places] += tiles
             self._factor = None
+
+    def balance(self, forces: Floats) -> None:
+        """Change the diagonal, so that a constant function has these forces on the owned nodes' values."""
+        starts, entries = self._matrix.starts, self._matrix.tiles[:, 0, 0]
+        diagonal = starts[1:] - 1
+        rows = np.repeat(np.arange(len(diagonal)), np.diff(starts))
+        columns = rows - (diagonal[rows] - np.arange(len(rows)))
+        entries[diagonal] = 0
+        sums = np.bincount(rows, entries) + np.bincount(columns, entries)
+        entries[diagonal] = self._gathered(forces)[0][self._order] - sums
+        self._factor = None
 
     def solve(self, right_side: Floats) -> Floats:
         if self._factor is None:

@@ -4,12 +4,10 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
 from dolfinx_vi4.solvers.multilevel.multigrid.stars import Blocks
-
-_POINT_SWEEPS = 2
-_BLOCK_SWEEPS = 1
 
 
 class FineSmoother:
@@ -36,17 +34,15 @@ class FineSmoother:
     def forward(self, x: Floats, residual: Floats) -> None:
         """Sweeps that improve x and keep its ``residual`` up to date."""
         if self._points:
-            for _ in range(_POINT_SWEEPS):
+            for _ in range(tuning.POINT_SWEEPS):
                 self._points.forward(x, residual)
-        for _ in range(_BLOCK_SWEEPS):
-            self._blocks.forward(x, residual)
+        self._blocks.forward(x, residual)
 
     def backward(self, x: Floats, right_side: Floats) -> None:
         """The adjoint sweeps."""
-        for _ in range(_BLOCK_SWEEPS):
-            self._blocks.backward(x, right_side)
+        self._blocks.backward(x, right_side)
         if self._points:
-            for _ in range(_POINT_SWEEPS):
+            for _ in range(tuning.POINT_SWEEPS):
                 self._points.backward(x, right_side)
 
     def destroy(self) -> None:

@@ -8,16 +8,11 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.bicubics import AXIS_BITS, Sites
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes, unknowns_per_vertex
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.unknowns import Unknowns
-
-# A node has four coefficients, so this makes the first grid a quarter of the problem.
-_UNKNOWNS_PER_CELL = 16
-_BIAS = 0.0
-_SEMI = 4
-_SM = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,17 +51,19 @@ def first_grid(unknowns: Unknowns, shapes: CellShapes) -> GradedGrid:
     low, high = bounding_box(comm, mesh.geometry.x[:, :2])
     octaves = np.log2(_spacing(unknowns, shapes))
     mean = comm.allreduce(octaves.sum()) / comm.allreduce(len(octaves))
-    grades = np.rint(octaves - mean + _BIAS).astype(np.int64)
+    grades = np.rint(octaves - mean).astype(np.int64)
     finest_with_keys = int(np.log2((high - low).max()) - mean) + 2 - AXIS_BITS
     finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
-    typical = np.maximum(np.rint((high - low) / 2**mean / np.sqrt(_UNKNOWNS_PER_CELL)), 1).astype(np.int64)
+    typical = np.maximum(np.rint((high - low) / 2**mean / np.sqrt(tuning.UNKNOWNS_PER_GRID_CELL)), 1).astype(
+        np.int64
+    )
     cells = typical << -finest
     unit = (high - low) / cells
     grades = _capped(grades - finest, cells)
     return GradedGrid(
         cells,
         Sites(((unknowns.points - low) / unit).clip(0), grades, unknowns.functionals[:, None], unit),
-        octaves - mean - finest + _BIAS,
+        octaves - mean - finest,
     )
 
 
@@ -77,10 +74,10 @@ def _spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
     """
     topology, count = unknowns.mesh.topology, len(shapes.vertices)
     flat = shapes.vertices.ravel()
-    area = shapes.area * np.maximum(shapes.stretch / _SEMI, 1)
+    area = shapes.area * np.maximum(shapes.stretch / tuning.STRETCH_SEEN_BY_GRIDS, 1)
     at_vertices = np.bincount(flat, np.tile(np.log(area), count)) / np.bincount(flat)
     of_cells = at_vertices[shapes.vertices].mean(axis=0)
-    for _ in range(_SM):
+    for _ in range(tuning.SIZE_SMOOTHINGS):
         at_vertices = np.bincount(flat, np.tile(of_cells, count)) / np.bincount(flat)
         of_cells = at_vertices[shapes.vertices].mean(axis=0)
     log_area = np.empty(len(unknowns))

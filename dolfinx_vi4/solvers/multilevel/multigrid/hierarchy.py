@@ -2,14 +2,12 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets
-from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix
-from dolfinx_vi4.linalg.jit import in_place_kernel
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix, rows_touching
+from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
 from dolfinx_vi4.solvers.multilevel.multigrid.coarsest import CoarsestSolver
@@ -19,12 +17,8 @@ from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
 from dolfinx_vi4.solvers.multilevel.multigrid.splitting import split_into_pieces
 from dolfinx_vi4.solvers.multilevel.multigrid.stars import choose_blocks
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
+from dolfinx_vi4.solvers.multilevel.multigrid.truncation import change_of_truncation
 from dolfinx_vi4.system.operator import Operator
-
-_COARSEST_NODES = 120
-_SHRINKAGE = 0.75
-_SWEEPS = 2
-_LAST_DOUBLED = 3
 
 
 class Hierarchy:
@@ -43,6 +37,7 @@ class Hierarchy:
         self._matrix, self._diagonal = operator.rows.matrix, operator.diagonal
         self._added_diagonal = np.zeros(halo.owned)
         self._is_active, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
+        self._is_border = rows_touching(self._matrix, halo.owned, np.ones(halo.size, bool))
         shapes = CellShapes.of(unknowns.mesh)
         grid, blocks = first_grid(unknowns, shapes), choose_blocks(unknowns, shapes, halo.first)
         del shapes
@@ -50,24 +45,24 @@ class Hierarchy:
         self.smoothers: list[Any] = [self._fine]
         self.transfers: list[Transfer] = []
         self._coarsest = self._coarsen(grid)
+        self._operator = operator
+        self._needs_balance = self._rounding_is_felt()
+        self._is_balanced = False
+        self._balance()
 
     def truncate(self, is_active: Mask) -> None:
         """From now on, fix these fine unknowns at zero. Only rows near a change are updated."""
         halo = self._fine.halo
         before, after = self._is_active, halo.extended(is_active)
-        changed = np.flatnonzero(before != after)
-        if anywhere(halo.comm, len(changed)):
+        if anywhere(halo.comm, before != after):
             self._is_active, self.active = after, np.flatnonzero(after)
             self._fine.set_diagonal(self._fine.diagonal, is_active)
-            near = np.zeros(halo.size, bool)
-            near[self._matrix.take(changed[changed < halo.owned]).columns] = True
-            # The matrix is symmetric, so the owner of a change knows which rows here it touches.
-            halo.reverse(near, MPI.MAX)
-            change = _change_of_truncation(self._matrix, np.flatnonzero(near[: halo.owned]), before, after)
+            change = change_of_truncation(self._matrix, self._is_border, before, after)
             self.add(1, self.transfers[0].galerkin(change))
             self._add_diagonal_to_grids(
                 self._added_diagonal * (before[: halo.owned] ^ is_active) * (1 - 2 * is_active)
             )
+        self._balance()
 
     def add_diagonal(self, change: Floats) -> None:
         """Add a diagonal, given by its owned entries, to the fine matrix. The sum must stay definite."""
@@ -78,6 +73,7 @@ class Hierarchy:
 
     def add(self, level: int, change: BlockMatrix) -> None:
         """Add to the matrix of a grid, and its Galerkin images to those below."""
+        self._is_balanced = False
         self.smoothers[level].add(change)
         if level == len(self.transfers):
             self._coarsest.add(change)
@@ -98,7 +94,11 @@ class Hierarchy:
         """
         if level == len(self.transfers):
             return self._coarsest.solve(right_side)
-        smoother, transfer, sweeps = self.smoothers[level], self.transfers[level], _SWEEPS if level else 1
+        smoother, transfer, sweeps = (
+            self.smoothers[level],
+            self.transfers[level],
+            tuning.POINT_SWEEPS if level else 1,
+        )
         x, residual = smoother.zeros(), right_side.copy()
         for _ in range(sweeps):
             smoother.forward(x, residual)
@@ -106,7 +106,7 @@ class Hierarchy:
             residual[self.active] = 0
         coarse_residual = transfer.restrict(residual)
         correction = self.cycle(level + 1, coarse_residual)
-        if 0 < level < min(len(self.transfers) - 1, _LAST_DOUBLED):
+        if 0 < level < min(len(self.transfers) - 1, tuning.LAST_DOUBLED_LEVEL):
             self.smoothers[level + 1].subtract_product(correction, coarse_residual)
             correction += self.cycle(level + 1, coarse_residual)
         transfer.add_prolonged(correction, x)
@@ -134,34 +134,51 @@ class Hierarchy:
             self.transfers.append(transfer)
             self.smoothers.append(Smoother(matrix, halo))
             # Grids stop shrinking once they are coarser than the plate's separate parts or refined spots.
-            if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _SHRINKAGE * finer_size:
+            if (
+                halo.ranges[-1] <= tuning.COARSEST_NODES
+                or halo.ranges[-1] > tuning.LEAST_SHRINKAGE * finer_size
+            ):
                 across, along = grid.sites.points.T[np.argsort(grid.cells)]
                 return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
+
+    def _rounding_springs(self) -> Floats:
+        """The part of the stored diagonal that only guards against rounding."""
+        operator = self._operator
+        return (
+            np.minimum(operator.excess, tuning.ROUNDING_SPRINGS * operator.diagonal)
+            * operator.unknowns.functionals[:, 0]
+        )
+
+    def _rounding_is_felt(self) -> bool:
+        """Whether the stored matrix's false springs carry much of a load that acts on them."""
+        forces = self._rounding_springs()
+        total = self._fine.halo.comm.allreduce(forces.sum())
+        for transfer in self.transfers:
+            forces = transfer.restrict(forces)
+        return (
+            dot(self._fine.halo.comm, forces.ravel(), self._coarsest.solve(forces).ravel())
+            > tuning.FELT_SPRINGS * total
+        )
+
+    def _balance(self) -> None:
+        """Give every grid the true operator's action on a constant function.
+
+        Rounding in the entries of small cells acts as springs to the ground, which Galerkin products hand
+        down. Each grid keeps only springs of the size of its own rounding errors, and those of finer grids.
+        """
+        if self._is_balanced or not self._needs_balance:
+            return
+        self._is_balanced, operator = True, self._operator
+        is_free = ~self._is_active[: len(self._diagonal)]
+        constant = operator.unknowns.functionals[:, 0] * is_free
+        springs = self._added_diagonal + operator.excess - self._rounding_springs()
+        forces = (operator.apply(constant) + springs * constant) * is_free
+        for transfer, smoother in zip(self.transfers, self.smoothers[1:], strict=True):
+            forces, owned = transfer.restrict(forces), smoother.halo.owned
+            forces[:owned, 0] += tuning.GRID_MARGIN * np.abs(smoother.diagonal[:, 0, 0])
+            smoother.balance(forces[:owned, 0])
+        self._coarsest.balance(forces[:owned, 0])
 
     def _add_diagonal_to_grids(self, change: Floats) -> None:
         if anywhere(self._fine.halo.comm, change):
             self.add(1, self.transfers[0].galerkin(diagonal_matrix(change)))
-
-
-def _change_of_truncation(matrix: BlockMatrix, rows: Ints, before: Mask, after: Mask) -> BlockMatrix:
-    """What is added to some rows when the cleared rows and columns go from ``before`` to ``after``."""
-    most = int((matrix.indptr[rows + 1] - matrix.indptr[rows]).sum()) + 1
-    lengths, columns, values = np.zeros(matrix.height, np.uint32), np.empty(most, np.uint32), np.empty(most)
-    _collect_changes(*matrix, rows, before, after, lengths, columns, values)
-    return BlockMatrix(offsets(lengths), columns, values).top(matrix.height)
-
-
-@in_place_kernel
-def _collect_changes(
-    indptr: Indices, columns: Indices, values: Floats, rows: Ints, before: Mask, after: Mask,
-    lengths: Indices, changed: Indices, changes: Floats,
-) -> None:  # fmt: skip
-    count = 0
-    for row in rows:
-        start = count
-        for entry in range(indptr[row], indptr[row + 1]):
-            column = columns[entry]
-            sign = np.int64(before[row] | before[column]) - (after[row] | after[column])
-            changed[count], changes[count] = column, sign * values[entry]
-            count += sign != 0
-        lengths[row] = count - start

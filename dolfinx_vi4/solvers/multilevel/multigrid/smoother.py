@@ -27,7 +27,7 @@ class Smoother:
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
         earlier = np.zeros(halo.size, bool)
         earlier[halo.owned :] = colours[halo.ghost_owners] < self._colour
-        late = rows_touching(matrix, halo.owned, earlier) if self._colour else earlier[: halo.owned]
+        late = rows_touching(matrix, halo.owned, earlier)
         self._order = np.concatenate([np.flatnonzero(~late), np.flatnonzero(late)]).astype(np.uint32)
         self._early = halo.owned - int(np.count_nonzero(late))
         self._turn = np.where(earlier, -1, halo.owned).astype(np.int32)
@@ -64,6 +64,14 @@ class Smoother:
         if not _accumulate(*change, rows, self._turn, *self._lower, self.diagonal, stored_at):
             raise IndexError("A change has an entry outside the pattern of the grid's matrix.")
         self._inverse[rows] = self._inverted(rows)
+
+    def balance(self, forces: Floats) -> None:
+        """Change a grid's diagonal, so that a constant function has these forces on the nodes' values."""
+        constant, lacking = self.zeros(), self.zeros()
+        constant[:, 0], lacking[: len(forces), 0] = 1, forces
+        self.subtract_product(constant, lacking)
+        self.diagonal[:, 0, 0] += lacking[: len(forces), 0]
+        self._inverse = self._inverted(np.arange(len(forces)))
 
     def subtract_product(self, x: Floats, result: Floats) -> None:
         """result −= A x."""

@@ -3,6 +3,8 @@
 A grid laid over a slit or a narrow gap would otherwise tie together material that is not joined.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_vi4.arrays import Indices, Ints
@@ -79,7 +81,8 @@ def _unite(
                 if apart == 1 or row >= len(indptr) - 1:
                     break
                 for link in range(indptr[row], indptr[row + 1]):
-                    a, b = member, np.int64(member_at[neighbours[link]])
+                    a: Any = member
+                    b: Any = np.int64(member_at[neighbours[link]])
                     if b < 0:
                         continue
                     # Rem's method climbs from the later of the two, and shortens its path on the way.

@@ -11,17 +11,19 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Ints, Mask, offsets
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.skyline import cuthill_mckee
 from dolfinx_vi4.mesh.cells import edge_ends
 from dolfinx_vi4.parallel.collective import Route, anywhere
 from dolfinx_vi4.parallel.halo import Halo
+from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes, unknowns_per_vertex
 from dolfinx_vi4.system.unknowns import Unknowns
 
-_STRETCHED = 2.2
-_SHORT = 0.5
-_HIGH_ORDER = 8
+# A sort key packs a block's number above this many bits of an unknown's.
+_MEMBER_BITS = 36
+_MEMBER = (1 << _MEMBER_BITS) - 1
 
 
 class Blocks(NamedTuple):
@@ -40,8 +42,8 @@ def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[B
         first: The global number of this rank's first unknown.
     """
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
-    is_stretched = shapes.stretch > _STRETCHED
-    everywhere = unknowns_per_vertex(unknowns) > _HIGH_ORDER
+    is_stretched = shapes.stretch > tuning.STRETCHED
+    everywhere = unknowns_per_vertex(unknowns) > tuning.HIGH_ORDER
     if not (everywhere or anywhere(comm, is_stretched)):
         return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
     index_map = mesh.topology.index_map(0)
@@ -50,13 +52,14 @@ def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[B
     has_block[shapes.vertices[:, is_stretched]] = True
     _combine(halo, has_block, MPI.MAX)
     links = _links(mesh, shapes, is_stretched, halo)
-    ranks = _ranks_of_lines(links, halo)
     members, vertices = _stars(unknowns, has_block)
-    stars = np.column_stack([members + first, halo.to_global(vertices)])
-    stars = Route(comm, ranks[vertices]).send(stars)
-    links = Route(comm, ranks[links[:, 0]]).send(halo.to_global(links.ravel()).reshape(-1, 2))
+    if comm.size > 1:
+        ranks = _ranks_of_lines(links, halo)
+        route = Route(comm, ranks[vertices])
+        members, vertices = route.send(members + first), route.send(halo.to_global(vertices))
+        links = Route(comm, ranks[links[0]]).send(halo.to_global(links).T).T
     halo.destroy()
-    return _joined(stars, links), not anywhere(comm, ~has_block)
+    return _joined(members, vertices, links), not anywhere(comm, ~has_block)
 
 
 def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> None:
@@ -68,56 +71,63 @@ def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> Non
 def _stars(unknowns: Unknowns, has_block: Mask) -> tuple[Ints, Ints]:
     """Each pair of an unknown and a chosen vertex in whose star it is."""
     topology, members, vertices = unknowns.mesh.topology, [], []
-    for dimension in range(3):
+    for dimension, count in enumerate((1, 2, len(edge_ends(unknowns.mesh)))):
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
         topology.create_connectivity(dimension, 0)
-        corners = topology.connectivity(dimension, 0).array.reshape(
-            -1, (1, 2, len(edge_ends(unknowns.mesh)))[dimension]
-        )
-        corners = corners[unknowns.entities[chosen]]
-        rows, columns = np.nonzero(has_block[corners])
-        members.append(chosen[rows])
-        vertices.append(corners[rows, columns])
-    return np.concatenate(members), np.concatenate(vertices)
+        corners = topology.connectivity(dimension, 0).array.reshape(-1, count)
+        members.append(np.repeat(chosen, count))
+        vertices.append(corners.take(unknowns.entities[chosen], axis=0).ravel())
+    is_kept = has_block.take(np.concatenate(vertices))
+    return np.concatenate(members)[is_kept], np.concatenate(vertices)[is_kept].astype(np.int64)
 
 
 def _links(mesh: Mesh, shapes: CellShapes, is_stretched: Mask, halo: Halo) -> Ints:
-    """Pairs of vertices that are close compared with their stretched cells, at most two at each vertex."""
-    cells = np.flatnonzero(is_stretched)
-    points = np.zeros((halo.size, 2))
-    points[shapes.vertices, 0], points[shapes.vertices, 1] = shapes.x, shapes.y
-    pairs = shapes.vertices[:, cells][edge_ends(mesh)].transpose(0, 2, 1)
-    sides = np.linalg.norm(points[pairs[..., 0]] - points[pairs[..., 1]], axis=2)
-    limits = np.broadcast_to(_SHORT * sides.max(axis=0), sides.shape)
-    pairs, limits = pairs.reshape(-1, 2), limits.ravel()
-    if len(shapes.vertices) == 3:
-        # Edge k of a triangle faces its vertex k. Two that face one edge are coupled, and may be close.
-        facing = shapes.vertices[:, cells].ravel()
-        keys = pairs.min(axis=1).astype(np.int64) * halo.size + pairs.max(axis=1)
-        order = np.argsort(keys)
-        twins = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
-        across = np.column_stack([facing[order[twins]], facing[order[twins + 1]]])
-        pairs, limits = np.vstack([pairs, across]), np.concatenate([limits, limits[order[twins]]])
-    lengths = np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1)
-    pairs, lengths = pairs[lengths < limits], lengths[lengths < limits]
+    """Pairs of vertices, shape (2, n), that are close compared with their cells. None has more than two."""
+    links, squares = _close_pairs(
+        mesh, *(each.compress(is_stretched, axis=1) for each in (shapes.vertices, shapes.x, shapes.y))
+    )
     # Ties are broken alike on every rank.
-    lengths *= 1 + 1e-9 * _scattered(halo.to_global(pairs.ravel())).reshape(-1, 2).sum(axis=1)
-    second = np.zeros(halo.size)
+    squares *= 1 + 1e-9 * _scattered(halo.to_global(links)).sum(axis=0)
+    shortest = np.zeros(halo.size)
     for _ in range(2):
-        longer = np.where(lengths[:, None] > second[pairs], lengths[:, None], np.inf)
-        second = np.full(halo.size, np.inf)
-        np.minimum.at(second, pairs.ravel(), longer.ravel())
-        _combine(halo, second, MPI.MIN)
-    return pairs[lengths <= second[pairs].min(axis=1)]
+        longer = np.where(squares > shortest[links], squares, np.inf)
+        shortest = np.full(halo.size, np.inf)
+        np.minimum.at(shortest, links.ravel(), longer.ravel())
+        _combine(halo, shortest, MPI.MIN)
+    return links.compress(squares <= shortest[links].min(axis=0), axis=1)
+
+
+def _close_pairs(mesh: Mesh, vertices: Ints, x: Floats, y: Floats) -> tuple[Ints, Floats]:
+    """Coupled vertices that are close beside the longest edge of their cell, and the squared distances."""
+    ends = edge_ends(mesh).T
+    squares = (x[ends[0]] - x[ends[1]]) ** 2 + (y[ends[0]] - y[ends[1]]) ** 2
+    limits = tuning.SHORT_LINK**2 * squares.max(axis=0)
+    is_short = (squares < limits).ravel()
+    pairs, distances = vertices[ends].reshape(2, -1).compress(is_short, axis=1), squares.ravel()[is_short]
+    if len(vertices) == 3:
+        # Two flat triangles have close tips across their longest edge. Edge k faces vertex k.
+        cells = np.flatnonzero(squares.min(axis=0) > tuning.FLAT_TRIANGLE * limits)
+        tips = squares[:, cells].argmax(axis=0)
+        base = np.sort(vertices[ends[:, tips], cells], axis=0).astype(np.int64)
+        names = base[0] << 32 | base[1]
+        order = np.argsort(names)
+        shared = np.flatnonzero(np.diff(names[order]) == 0)
+        twins = order[np.array([shared, shared + 1])]
+        tips, cells = tips[twins], cells[twins]
+        across = np.diff(x[tips, cells], axis=0)[0] ** 2 + np.diff(y[tips, cells], axis=0)[0] ** 2
+        is_close = across < limits[cells[0]]
+        pairs = np.hstack([pairs, vertices[tips, cells][:, is_close]])
+        distances = np.append(distances, across[is_close])
+    return pairs.astype(np.int64), distances
 
 
 def _scattered(numbers: Ints) -> Floats:
     """A fraction for each number that looks random."""
-    return numbers * ((5**0.5 - 1) / 2) % 1
+    return np.asarray(numbers * ((5**0.5 - 1) / 2) % 1, float)
 
 
 def _graph(links: Ints, size: int) -> csr_array:
-    return csr_array((np.ones(links.size, bool), (links.ravel(), links[:, ::-1].ravel())), shape=(size, size))
+    return csr_array((np.ones(links.size, bool), (links.ravel(), links[::-1].ravel())), shape=(size, size))
 
 
 def _lines(graph: csr_array) -> Ints:
@@ -129,8 +139,6 @@ def _lines(graph: csr_array) -> Ints:
 def _ranks_of_lines(links: Ints, halo: Halo) -> Ints:
     """For each vertex, the rank that gets its line: the owner of one of its vertices, chosen at random."""
     comm = halo.comm
-    if comm.size == 1:
-        return np.zeros(halo.size, np.int64)
     lines = _lines(_graph(links, halo.size))
     lots = (2**30 * _scattered(halo.first + np.arange(halo.owned))).astype(np.int64)
     lots = halo.extended(lots * comm.size + comm.rank)
@@ -143,18 +151,17 @@ def _ranks_of_lines(links: Ints, halo: Halo) -> Ints:
             return lots % comm.size
 
 
-def _joined(stars: Ints, links: Ints) -> Blocks:
-    """One block for each line, ordered along it, from pairs (unknown, vertex) and links of vertices."""
-    names, vertices = np.unique(np.concatenate([stars[:, 1], links.ravel()]), return_inverse=True)
-    members, vertices, links = stars[:, 0], vertices[: len(stars)], vertices[len(stars) :].reshape(-1, 2)
-    if len(links):
-        graph = _graph(links, len(names))
-        lines, position = _lines(graph)[vertices], np.argsort(cuthill_mckee(graph))[vertices]
-        keys = lines.astype(np.int64) * (members.max(initial=0) + 1) + members
-        _, kept, copies = np.unique(keys, return_index=True, return_inverse=True)
-        members, lines = members[kept], lines[kept]
-        order = np.lexsort((np.bincount(copies, position) / np.bincount(copies), lines))
-    else:
-        lines, order = vertices, np.argsort(vertices, kind="stable")
-    sizes = np.bincount(lines)
-    return Blocks(members[order], offsets(sizes[sizes > 0]).astype(np.int64))
+def _joined(members: Ints, vertices: Ints, links: Ints) -> Blocks:
+    """One block for each line, ordered along it, from the pairs of ``_stars`` and the links of vertices."""
+    position = vertices - vertices.min(initial=np.iinfo(np.int64).max)
+    if links.size:
+        names, places = keys.number(np.concatenate([vertices, links.ravel()]), repeats=4)
+        graph = _graph(places[len(vertices) :].astype(np.int32).reshape(2, -1), len(names))
+        order = cuthill_mckee(graph)
+        position, lines = np.argsort(order)[places[: len(vertices)]], _lines(graph)[order].astype(np.int64)
+    pairs = np.sort(position << _MEMBER_BITS | members)
+    if links.size:
+        # An edge along a line is in two of its stars.
+        pairs = keys.number(lines[pairs >> _MEMBER_BITS] << _MEMBER_BITS | pairs & _MEMBER, repeats=1)[0]
+    starts = np.flatnonzero(np.diff(pairs >> _MEMBER_BITS, prepend=-1))
+    return Blocks(pairs & _MEMBER, np.append(starts, len(pairs)))
