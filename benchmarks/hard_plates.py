@@ -5,9 +5,13 @@ from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 import domains
-from problems import plate
+from problems import plate, radius_squared
 
 P4 = vi4.C0IP(4)
+
+
+def dome(x: np.ndarray) -> np.ndarray:
+    return 0.5 - radius_squared(x)
 
 
 def cellwise(domain: mesh.Mesh, values) -> fem.Function:
@@ -22,11 +26,11 @@ def stretched(ratio: float, n: int = 50, **options) -> vi4.PlateProblem:
     return plate(domains.rectangle(columns, round(ratio * columns)), **options)
 
 
-def inclusion(contrast: float, n: int = 50) -> vi4.PlateProblem:
+def inclusion(contrast: float, n: int = 50, centre=(0.4, 0.55), radius=0.2, upper=dome) -> vi4.PlateProblem:
     """The same plate, with a disc of another stiffness."""
     domain = domains.square(n)
-    stiffness = cellwise(domain, lambda x: np.where(np.hypot(x[0] - 0.4, x[1] - 0.55) < 0.2, contrast, 1.0))
-    return plate(domain, stiffness=stiffness)
+    stiffness = cellwise(domain, lambda x: np.where(np.hypot(*(x[:2].T - centre).T) < radius, contrast, 1.0))
+    return vi4.PlateProblem(domain, 1e3, upper=upper, stiffness=stiffness)
 
 
 def on_a_floor(domain: mesh.Mesh, **options) -> vi4.PlateProblem:
@@ -48,10 +52,10 @@ def refined_corner(size: float, **options) -> vi4.PlateProblem:
         from_ring = abs(np.hypot(x[0] + 0.5, x[1] - 0.5) - 0.18)
         return np.minimum(3 * size * np.hypot(x[0], x[1]) ** 0.85, size * (0.15 + 3 * from_ring)).clip(1e-6)
 
-    def dome(x: np.ndarray) -> np.ndarray:
+    def hill(x: np.ndarray) -> np.ndarray:
         return 1 - 6 * ((x[0] + 0.5) ** 2 + (x[1] - 0.5) ** 2)
 
-    return vi4.PlateProblem(domains.refined(domains.l_shape(4), sizes), lower=dome, element=P4, **options)
+    return vi4.PlateProblem(domains.refined(domains.l_shape(4), sizes), lower=hill, element=P4, **options)
 
 
 def refined_load(halvings: int, element=P4, **options) -> vi4.PlateProblem:

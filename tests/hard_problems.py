@@ -1,23 +1,11 @@
 """Problems on which multigrid is slow or irregular, so that a stopping test is easily misled."""
 
-import numpy as np
-from dolfinx import fem
-
 import dolfinx_vi4 as vi4
-from cases import P2, dome, paper_plate, square
+from cases import P2, paper_plate, square
 from domains import random_points, rectangle
 from exact import example_b
 from hard_meshes import graded_square
-
-
-def inclusion(n, ratio, centre=(0.4, 0.55), radius=0.2, **options):
-    domain = square(n)
-    stiffness = fem.Function(fem.functionspace(domain, ("DG", 0)))
-    stiffness.interpolate(
-        lambda x: np.where(np.hypot(x[0] - centre[0], x[1] - centre[1]) < radius, ratio, 1.0)
-    )
-    return vi4.PlateProblem(domain, 1e3, stiffness=stiffness, **options)
-
+from hard_plates import inclusion
 
 HARD_PROBLEMS = {
     "stretched 10 to 1": lambda n: paper_plate(rectangle(3 * n, n // 3), vi4.C0IP()),
@@ -25,10 +13,10 @@ HARD_PROBLEMS = {
     "slivers": lambda n: paper_plate(random_points(n), vi4.C0IP()),
     "penalty 1e3": lambda n: paper_plate(square(n), vi4.C0IP(2, 1e3)),
     "penalty 1e5": lambda n: vi4.PlateProblem(square(n), 1e3, upper=0.01, element=vi4.C0IP(2, 1e5)),
-    "soft inclusion": lambda n: inclusion(n, 1e-6, upper=dome),
-    "stiff inclusion": lambda n: inclusion(n, 1e6, upper=dome),
-    "stiff inclusion, no obstacle": lambda n: inclusion(n, 1e6),
-    "small stiff inclusion": lambda n: inclusion(n, 1e6, (0.2, 0.3), 0.06, upper=0.3),
+    "soft inclusion": lambda n: inclusion(1e-6, n),
+    "stiff inclusion": lambda n: inclusion(1e6, n),
+    "stiff inclusion, no obstacle": lambda n: inclusion(1e6, n, upper=None),
+    "small stiff inclusion": lambda n: inclusion(1e6, n, (0.2, 0.3), 0.06, upper=0.3),
     "weak multipliers": lambda n: example_b(square(n, low=-0.5, high=0.5), P2),
     "deep grading": lambda n: vi4.PlateProblem(graded_square(22, (0.25, 0.25), 4), 1e3, upper=0.7),
 }

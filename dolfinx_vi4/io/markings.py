@@ -93,8 +93,12 @@ def contact_dots(problem: Problem, raster: Raster) -> list[Dots]:
         rests &= (sides < 0) & (forces.x.array == 0)
         dots = _dots(raster, forces, rests, problem.support_reactions, "on a resting support", _RESTING)
         sides[rests] = 0
+    owned = forces.x.array[: forces.function_space.dofmap.index_map.size_local]
     for side, (name, colour) in BOUNDS.items():
-        dots += _dots(raster, forces, sides == side, forces, f"on the {name} bound", colour)
+        # With bounds at every node, some of the force falls on vertices beside the contact set.
+        total = problem.mesh.comm.allreduce(float(owned[side * owned < 0].sum()))
+        found = _dots(raster, forces, sides == side, forces, f"on the {name} bound", colour)
+        dots += [each._replace(total=total) for each in found]
     return dots
 
 

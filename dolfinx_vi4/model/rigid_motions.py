@@ -17,7 +17,7 @@ from dolfinx_vi4.parallel.collective import anywhere
 _IN_LINE = 1e-6
 
 
-def check_held(mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> None:
+def check_supported(mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> None:
     """Raise on every rank if a piece has no supported edge, or only simple supports that are in line.
 
     What this passes and still can move is refused by the solver, which finds it from the matrix.

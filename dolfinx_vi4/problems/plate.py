@@ -26,7 +26,7 @@ from dolfinx_vi4.model.materials import Material, Orthotropic
 from dolfinx_vi4.model.placing import place_loads, place_supports, refined_entry
 from dolfinx_vi4.model.point_supports import RigidPoints
 from dolfinx_vi4.model.refined_data import transferred, transferred_form
-from dolfinx_vi4.model.rigid_motions import check_held
+from dolfinx_vi4.model.rigid_motions import check_supported
 from dolfinx_vi4.model.spring_limits import SpringLimits
 from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.model.tension import Tension
@@ -112,7 +112,7 @@ class PlateProblem(AdaptiveProblem):
         self._point_loads, self._loads = PointLoads(mesh, point_loads), place_loads(mesh, loads, degree, bcs)
         has_edges_only = all(isinstance(term, RigidEdges) for term in supporting) and self._tension.is_zero
         if has_edges_only and all(each is None for each in (lower, upper, foundation, extra_form)):
-            check_held(mesh, bcs)
+            check_supported(mesh, bcs)
 
         subspace = self._subspace_with(
             mesh, bcs, [term for term in supporting if isinstance(term, RigidPoints)]
