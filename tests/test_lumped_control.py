@@ -260,3 +260,10 @@ def test_strong_convection_gets_a_warning():
         vi4.ControlProblem(square(16), 1, beta=1, velocity=(30, 0)).solve()
     with pytest.warns(UserWarning, match="Péclet number .* reaches 2"):
         vi4.ControlProblem(square(16), 1, beta=1, velocity=(32, 0), conductivity=0.5).solve()
+
+
+@pytest.mark.parallel
+def test_the_singular_part_of_the_state_costs_few_cycles():
+    problem = paper_control(l_shape(208), vi4.LumpedP1())
+    problem.solve()
+    assert problem.report.cycles <= 20
