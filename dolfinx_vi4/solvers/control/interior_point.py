@@ -30,6 +30,8 @@ from dolfinx_vi4.system.control_system import ControlSystem
 
 # A step goes this fraction of the way to the nearest zero of a slack or a dual.
 _TO_BOUNDARY = 0.995
+# A step shorter than the second number gets up to this many more correctors. They reuse the factors.
+_CENTRALITY_CORRECTORS, _LONG_ENOUGH = 3, 0.8
 # δ, times the cost's second derivative along the smoothest control.
 _REGULARISATION = 1e-10
 # Slacks start at this fraction of the size of the state or of the control. Neither size is taken below the
@@ -165,18 +167,31 @@ class _PredictorCorrector:
         centring = (1 - self._longest(predictor, 1.0)) ** 3
         centre = centring * (dot(point.slack, point.dual) + kappa) / self._total_weight
         whole = predictor.true.plus(predictor.tau, point)
-        corrector = direction(
-            1 - centring,
-            centre * self._weights - products - whole.slack * whole.dual,
-            centre * self._kappa_weight - kappa - predictor.tau * predictor.kappa,
-        )
-        length = min(_TO_BOUNDARY * self._longest(corrector, 2.0), 1.0)
+        change = centre * self._weights - products - whole.slack * whole.dual
+        kappa_change = centre * self._kappa_weight - kappa - predictor.tau * predictor.kappa
+        corrector = direction(1 - centring, change, kappa_change)
+        longest = self._longest(corrector, 2.0)
+        for _ in range(_CENTRALITY_CORRECTORS):
+            if longest >= _LONG_ENOUGH:
+                break
+            change = change + self._recentring(corrector, min(1.5 * longest + 0.15, 1.0), centre)
+            better = direction(1 - centring, change, kappa_change)
+            if not (reach := self._longest(better, 2.0)) > longest:
+                break
+            corrector, longest = better, reach
+        length = min(_TO_BOUNDARY * longest, 1.0)
         tau = 1 + length * corrector.tau
         self._point, self._kappa = (
             point.plus(length / tau, corrector.true),
             (kappa + length * corrector.kappa) / tau,
         )
         return self._summary(corrector.true)
+
+    def _recentring(self, direction: _Direction, length: float, centre: float) -> Floats:
+        """Gondzio's change to each slack·dual, which brings it near the centre after so long a step."""
+        trial = self._point.plus(length, direction.true.plus(direction.tau, self._point))
+        products, wanted = trial.slack * trial.dual, centre * self._weights
+        return np.maximum(products.clip(0.1 * wanted, 10 * wanted) - products, -10 * wanted)
 
     def _residuals(self) -> _Residuals:
         system, areas, point = self._system, self._areas, self._point
