@@ -34,6 +34,8 @@ def pytest_configure(config):
 
     # A worker that needs a form which another is compiling waits for it, by default for only 10 s.
     jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
+    # The tests compile hundreds of forms and run each on a small mesh, so optimising them would not pay.
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "Compiler arguments")
 
 
 def pytest_exception_interact(node, report):

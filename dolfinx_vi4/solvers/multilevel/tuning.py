@@ -77,12 +77,6 @@ COARSEST_NODES = 120
 LEAST_SHRINKAGE = 0.75
 #: Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
 LAST_DOUBLED_LEVEL = 3
-#: Up to this fraction of the stored diagonal only guards against rounding, and is no true spring.
-ROUNDING_SPRINGS = 2e-14
-#: Those false springs are taken out of the grids if they would carry this fraction of a load on them.
-FELT_SPRINGS = 0.1
-#: A grid's diagonal then keeps this fraction of itself as a spring, to stay positive definite.
-GRID_MARGIN = 1e-15
 
 # Smoothers
 

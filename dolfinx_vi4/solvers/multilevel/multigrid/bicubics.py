@@ -68,6 +68,8 @@ def interpolation(comm: MPI.Comm, sites: Sites) -> tuple[BlockMatrix, Ints]:
     """The matrix from the coefficients of free nodes to the sites, and those nodes' keys. Collective."""
     top = comm.allreduce(int(sites.grades.max(initial=0)), MPI.MAX)
     if top == 0:
+        # Only graded meshes need this kernel. Compiling it with the others spares a later run the wait.
+        blocks.product(_identity(np.arange(1)), _identity(np.arange(1)), 1)
         return _evaluate(sites)
     free = keys.KeySet(comm, _free_nodes(sites, top))
     matrix, nodes = _evaluate(replace(sites, grades=_finest_grades(comm, sites, free)))

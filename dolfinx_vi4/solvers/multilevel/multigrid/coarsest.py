@@ -51,17 +51,6 @@ class CoarsestSolver:
             self._matrix.tiles[places] += tiles
             self._factor = None
 
-    def balance(self, forces: Floats) -> None:
-        """Change the diagonal, so that a constant function has these forces on the owned nodes' values."""
-        starts, entries = self._matrix.starts, self._matrix.tiles[:, 0, 0]
-        diagonal = starts[1:] - 1
-        rows = np.repeat(np.arange(len(diagonal)), np.diff(starts))
-        columns = rows - (diagonal[rows] - np.arange(len(rows)))
-        entries[diagonal] = 0
-        sums = np.bincount(rows, entries) + np.bincount(columns, entries)
-        entries[diagonal] = self._gathered(forces)[0][self._order] - sums
-        self._factor = None
-
     def solve(self, right_side: Floats) -> Floats:
         if self._factor is None:
             self._factor = self._factorise()

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix, rows_touching
-from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
@@ -45,10 +45,6 @@ class Hierarchy:
         self.smoothers: list[Any] = [self._fine]
         self.transfers: list[Transfer] = []
         self._coarsest = self._coarsen(grid)
-        self._operator = operator
-        self._needs_balance = self._rounding_is_felt()
-        self._is_balanced = False
-        self._balance()
 
     def truncate(self, is_active: Mask) -> None:
         """From now on, fix these fine unknowns at zero. Only rows near a change are updated."""
@@ -62,7 +58,6 @@ class Hierarchy:
             self._add_diagonal_to_grids(
                 self._added_diagonal * (before[: halo.owned] ^ is_active) * (1 - 2 * is_active)
             )
-        self._balance()
 
     def add_diagonal(self, change: Floats) -> None:
         """Add a diagonal, given by its owned entries, to the fine matrix. The sum must stay definite."""
@@ -73,7 +68,6 @@ class Hierarchy:
 
     def add(self, level: int, change: BlockMatrix) -> None:
         """Add to the matrix of a grid, and its Galerkin images to those below."""
-        self._is_balanced = False
         self.smoothers[level].add(change)
         if level == len(self.transfers):
             self._coarsest.add(change)
@@ -140,44 +134,6 @@ class Hierarchy:
             ):
                 across, along = grid.sites.points.T[np.argsort(grid.cells)]
                 return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
-
-    def _rounding_springs(self) -> Floats:
-        """The part of the stored diagonal that only guards against rounding."""
-        operator = self._operator
-        return (
-            np.minimum(operator.excess, tuning.ROUNDING_SPRINGS * operator.diagonal)
-            * operator.unknowns.functionals[:, 0]
-        )
-
-    def _rounding_is_felt(self) -> bool:
-        """Whether the stored matrix's false springs carry much of a load that acts on them."""
-        forces = self._rounding_springs()
-        total = self._fine.halo.comm.allreduce(forces.sum())
-        for transfer in self.transfers:
-            forces = transfer.restrict(forces)
-        return (
-            dot(self._fine.halo.comm, forces.ravel(), self._coarsest.solve(forces).ravel())
-            > tuning.FELT_SPRINGS * total
-        )
-
-    def _balance(self) -> None:
-        """Give every grid the true operator's action on a constant function.
-
-        Rounding in the entries of small cells acts as springs to the ground, which Galerkin products hand
-        down. Each grid keeps only springs of the size of its own rounding errors, and those of finer grids.
-        """
-        if self._is_balanced or not self._needs_balance:
-            return
-        self._is_balanced, operator = True, self._operator
-        is_free = ~self._is_active[: len(self._diagonal)]
-        constant = operator.unknowns.functionals[:, 0] * is_free
-        springs = self._added_diagonal + operator.excess - self._rounding_springs()
-        forces = (operator.apply(constant) + springs * constant) * is_free
-        for transfer, smoother in zip(self.transfers, self.smoothers[1:], strict=True):
-            forces, owned = transfer.restrict(forces), smoother.halo.owned
-            forces[:owned, 0] += tuning.GRID_MARGIN * np.abs(smoother.diagonal[:, 0, 0])
-            smoother.balance(forces[:owned, 0])
-        self._coarsest.balance(forces[:owned, 0])
 
     def _add_diagonal_to_grids(self, change: Floats) -> None:
         if anywhere(self._fine.halo.comm, change):

@@ -65,14 +65,6 @@ class Smoother:
             raise IndexError("A change has an entry outside the pattern of the grid's matrix.")
         self._inverse[rows] = self._inverted(rows)
 
-    def balance(self, forces: Floats) -> None:
-        """Change a grid's diagonal, so that a constant function has these forces on the nodes' values."""
-        constant, lacking = self.zeros(), self.zeros()
-        constant[:, 0], lacking[: len(forces), 0] = 1, forces
-        self.subtract_product(constant, lacking)
-        self.diagonal[:, 0, 0] += lacking[: len(forces), 0]
-        self._inverse = self._inverted(np.arange(len(forces)))
-
     def subtract_product(self, x: Floats, result: Floats) -> None:
         """result −= A x."""
         self.halo.forward(x)
