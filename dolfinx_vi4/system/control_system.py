@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -29,6 +29,8 @@ class ControlSystem(System):
         dirichlet_control: Over the owned dofs of the carrier: the control at Dirichlet dofs, else zero.
         boundary_energy: What the Dirichlet dofs add to the energy.
     """
+
+    is_in_h2: ClassVar[bool] = False
 
     hessian: ControlHessian
     beta: float

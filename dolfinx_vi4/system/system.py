@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from mpi4py import MPI
 
@@ -44,6 +44,9 @@ class System:
         lift_square: a_h(g, g).
         is_continued: Whether a given start has nearly the right active set, even if it is far off.
     """
+
+    #: Whether the exact solution has second derivatives, so that smooth functions approximate it well.
+    is_in_h2: ClassVar[bool] = True
 
     operator: Operator
     load: Floats

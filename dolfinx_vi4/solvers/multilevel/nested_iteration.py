@@ -27,13 +27,14 @@ def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
     coarsest = len(hierarchy.transfers)
+    tolerances = tuning.NESTED_TOLERANCES if system.is_in_h2 else tuning.ROUGH_NESTED_TOLERANCES
     x = hierarchy.cycle(coarsest, loads[coarsest])
     if system.operator.free_bodies:
         x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
-    obstacle.springs(coarsest, x).minimise(loads[coarsest], x)
+    obstacle.springs(coarsest, x).minimise(loads[coarsest], x, tolerances[coarsest > 1])
     for level in range(coarsest, 0, -1):
-        obstacle.springs(level, x).minimise(loads[level], x)
+        obstacle.springs(level, x).minimise(loads[level], x, tolerances[level > 1])
         x = _prolonged(hierarchy, x, level, level - 1)
     return origin + x[: len(system.load)]
 
@@ -101,10 +102,9 @@ class _Springs:
     upper: Floats
     stiffness: Floats
 
-    def minimise(self, load: Floats, x: Floats) -> None:
+    def minimise(self, load: Floats, x: Floats, tolerance: float) -> None:
         """Improve x in place, and leave the hierarchy as it was."""
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
-        tolerance = tuning.NESTED_TOLERANCES[self.level > 1]
         engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
         for _ in range(tuning.NESTED_MAX_STEPS * self.level**2):
             sample = self._sample(x)

@@ -56,6 +56,8 @@ PENALTY_STIFFNESS = 8.0
 #: Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
 #: A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
 NESTED_TOLERANCES = 2e-3, 1e-5
+#: The same for a solution that need not lie in H². The grids can place its contact set only roughly anyway.
+ROUGH_NESTED_TOLERANCES = 3e-2, 1e-3
 #: This factor is enough if the same springs stay engaged.
 NESTED_SETTLED = 0.1
 #: A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
