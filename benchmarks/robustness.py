@@ -71,7 +71,7 @@ def adapted_meshes(tolerance: float) -> None:
 
 def random_plates(count: int) -> None:
     cycles = np.array([counts(hard.random_plate(seed))[2] for seed in range(count)])
-    figures = np.quantile(cycles, [0.5, 0.9, 0.99, 1], method="higher")
+    figures = np.quantile(cycles, [0.5, 0.9, 0.99, 1], method="inverted_cdf")
     heads = "Plates", "Median", "9 in 10", "99 in 100", "Most"
     table("Cycles on random plates", heads, [(count, *map(int, figures))])
 
