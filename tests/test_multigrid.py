@@ -110,7 +110,7 @@ def test_block_sweeps_are_multiplicative_schwarz():
     blocks, is_covered = choose_blocks(operator.unknowns, CellShapes.of(operator.unknowns.mesh), halo.first)
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
     lines = [line for part in lines for line in part]
-    assert is_covered and len(lines) == 5
+    assert is_covered.all() and len(lines) == 5
     smoother = BlockSmoother(operator.rows, blocks, operator.diagonal)
     diagonal = np.where(
         rng.random(halo.owned) < 0.1, np.inf, rng.choice([1, 2], halo.owned) * operator.diagonal

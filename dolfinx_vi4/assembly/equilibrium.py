@@ -55,7 +55,9 @@ class Equilibrium:
         self._forces, x = None, outcome.x
         if outcome.failure:
             return system, outcome
-        size = system.size(x, system.load - system.operator.apply(x))
+        size = system.size(
+            x, system.load - system.operator.apply(x) if outcome.residual is None else outcome.residual
+        )
         noise = self._comm.allreduce(system.operator.energy_noise(x).sum()) * self._basis_condition
         # An operator that is applied in factors has no noise, and the forms do not describe it.
         finer = self._solver_for_forces(solver, system, x) if noise else None
@@ -85,7 +87,7 @@ class Equilibrium:
         energy_at_zero = system.energy_at_zero + system.dot(x, defect) / 2
         corrected = replace(system, load=system.load + defect, energy_at_zero=energy_at_zero)
         if outcome.failure or is_restored or moved <= _TOLERATED:
-            return corrected, outcome._replace(x=x)
+            return corrected, Outcome(x, outcome.error_estimate, outcome.failure)
         return corrected, Outcome(
             x,
             moved,

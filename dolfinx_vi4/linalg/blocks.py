@@ -32,9 +32,10 @@ class BlockMatrix(NamedTuple):
         return BlockMatrix(self.indptr[: height + 1], self.columns[:end], self.values[:end])
 
     def take(self, rows: Ints) -> "BlockMatrix":
-        lengths = np.diff(self.indptr)[rows]
-        entries = spans(self.indptr[rows], lengths)
-        return BlockMatrix(offsets(lengths), self.columns[entries], self.values[entries])
+        starts = self.indptr.take(rows)
+        lengths = self.indptr[1:].take(rows) - starts
+        entries = spans(starts, lengths)
+        return BlockMatrix(offsets(lengths), self.columns.take(entries), self.values.take(entries, axis=0))
 
 
 class Transposed(NamedTuple):
@@ -43,18 +44,6 @@ class Transposed(NamedTuple):
     indptr: Indices
     rows: Indices
     entries: Indices
-
-
-class RowSums(NamedTuple):
-    """A dense row in which a sparse one is summed, and the columns that have been touched."""
-
-    sums: Floats
-    is_filled: Mask
-    columns: Indices
-
-    @classmethod
-    def of(cls, width: int, block: tuple[int, ...]) -> "RowSums":
-        return cls(np.zeros((width, *block)), np.zeros(width, bool), np.empty(width + 1, np.uint32))
 
 
 def from_entries(rows: Ints, columns: Ints, values: Floats, height: int) -> BlockMatrix:
@@ -93,9 +82,9 @@ def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     """left · right, where ``right`` has ``width`` columns."""
     # Pages of the surplus are never touched. NumPy asks for huge ones, which numba would not.
     most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
-    values = np.empty((most, *product_block(left)))
+    values = np.zeros((most, *product_block(left)))
     result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
-    _product(*left, *right, *result, *RowSums.of(width, product_block(left)))
+    _product(*left, *right, *result, np.zeros(width, np.uint32))
     return result.top(left.height)
 
 
@@ -142,40 +131,33 @@ def _transpose(
 
 
 @inlined
-def add_to_row(sums: Floats, is_filled: Mask, filled: Indices, count: int, column: int, block: Any) -> int:
-    """Add a block to ``RowSums`` that have ``count`` columns so far, and return how many they have now."""
-    store(sums, column, load(sums, column) + block)
-    filled[np.uint32(count)] = column
-    count += not is_filled[column]
-    is_filled[column] = True
-    return count
+def add_to_row(
+    latest: Indices, columns: Indices, values: Floats, start: Any, end: Any, column: int, block: Any
+) -> Any:
+    """Add a block to the row that runs from ``start`` to ``end``, and return where it ends now.
 
-
-@inlined
-def move_row(
-    sums: Floats, is_filled: Mask, filled: Indices, count: int, columns: Indices, values: Floats, start: int
-) -> None:
-    """Empty ``RowSums`` into compressed storage."""
-    for k in range(count):
-        column = columns[np.uint32(start + k)] = filled[k]
-        store(values, start + k, load(sums, column))
-        store(sums, column, zero(sums))
-        is_filled[column] = False
+    ``values`` is zero from ``end`` on. ``latest`` is one more than the place of each column's latest entry.
+    """
+    is_new = latest[column] <= start
+    end += is_new
+    latest[column] = after = end if is_new else np.int64(latest[column])
+    place = np.uint64(after - 1)
+    columns[place] = column
+    store(values, place, load(values, place) + block)
+    return end
 
 
 @in_place_kernel
 def _product(
     left_indptr: Indices, left_columns: Indices, left_values: Floats,
     right_indptr: Indices, right_columns: Indices, right_values: Floats,
-    indptr: Indices, columns: Indices, values: Floats, sums: Floats, is_filled: Mask, filled: Indices,
+    indptr: Indices, columns: Indices, values: Floats, latest: Indices,
 ) -> None:  # fmt: skip
     for row in range(len(indptr) - 1):
-        count: Any = np.int64(0)
-        start: Any = np.int64(indptr[row])
+        start = end = np.int64(indptr[row])
         for entry in range(left_indptr[row], left_indptr[row + 1]):
             factor, middle = load(left_values, entry), left_columns[entry]
             for other in range(right_indptr[middle], right_indptr[middle + 1]):
                 term = times(factor, load(right_values, other))
-                count = add_to_row(sums, is_filled, filled, count, right_columns[other], term)
-        move_row(sums, is_filled, filled, count, columns, values, start)
-        indptr[row + 1] = start + count
+                end = add_to_row(latest, columns, values, start, end, right_columns[other], term)
+        indptr[row + 1] = end

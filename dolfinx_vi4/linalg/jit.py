@@ -29,8 +29,8 @@ def in_place_kernel[F: Callable[..., Any]](function: F) -> F:
 
 
 def exact_kernel[F: Callable[..., Any]](function: F) -> F:
-    """Compile and cache a loop that relies on every operation being rounded as written."""
-    return _cached(function)
+    """An ``in_place_kernel`` that relies on every operation being rounded as written."""
+    return _cached(function, _nrt=False)
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:

@@ -9,11 +9,14 @@ import numpy as np
 from numba import extending, types
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import exact_kernel
 from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.halo import Halo
+
+# Finding the rows that a vector reaches pays if at most this fraction of its entries are not zero.
+_SPARSE = 0.05
 
 
 class GlobalRows(NamedTuple):
@@ -95,12 +98,21 @@ class OwnedRows:
         noise on a fine mesh. This is Dot2 of Ogita, Rump and Oishi, "Accurate sum and dot product".
         """
         result = load.copy()
-        _subtract_product(*self.matrix, self.halo.extended(x), result)
+        _subtract_product(*self.matrix, self._with_ghosts(x), result)
         return result
 
     def add_differences(self, x: Floats, result: Floats) -> None:
-        """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ)."""
-        _add_differences(*self.matrix, self.halo.extended(x), result)
+        """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ), for a symmetric pattern. It is cheap if x is zero in most places."""
+        is_needed = x != 0
+        if _SPARSE * len(x) < np.count_nonzero(is_needed):
+            is_needed[:] = True
+        else:
+            neighbours = self.matrix.take(np.flatnonzero(is_needed)).columns
+            is_needed[neighbours[neighbours < len(x)]] = True
+            is_needed[np.searchsorted(self.matrix.indptr, self._foreign.astype(np.uint32), "right") - 1] = (
+                True
+            )
+        _add_differences(*self.matrix, is_needed, self._with_ghosts(x), result)
 
     def squared_differences(self, x: Floats, *, weighted: bool = True) -> Floats:
         """Σⱼ (xⱼ − xᵢ)² over each row, ``weighted`` by |aᵢⱼ|, leaving out the terms with a NaN in x."""
@@ -110,6 +122,9 @@ class OwnedRows:
 
     def destroy(self) -> None:
         self.halo.destroy()
+
+    def _with_ghosts(self, x: Floats) -> Floats:
+        return self.halo.extended(x) if self.halo.comm.size > 1 else np.require(x, float, "CW")
 
 
 def _unsigned(indices: Ints) -> Indices:
@@ -157,12 +172,15 @@ def _subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Floa
 
 
 @exact_kernel
-def _add_differences(indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats) -> None:
+def _add_differences(
+    indptr: Indices, columns: Indices, values: Floats, is_needed: Mask, x: Floats, result: Floats
+) -> None:
     for row in range(len(result)):
-        total, own = 0.0, x[row]
-        for entry in range(indptr[row], indptr[row + 1]):
-            total += values[entry] * (x[columns[entry]] - own)
-        result[row] += total
+        if is_needed[row]:
+            total, own = 0.0, x[row]
+            for entry in range(indptr[row], indptr[row + 1]):
+                total += values[entry] * (x[columns[entry]] - own)
+            result[row] += total
 
 
 @exact_kernel

@@ -1,31 +1,17 @@
-"""Rows of PᵀA P, without ever storing A P.
+"""Rows of PᵀA P, as (PᵀA)P. Only one row of PᵀA exists at a time, so it takes no memory."""
 
-A ring of its latest rows saves about 290 bytes for each quadratic unknown, a fifth of the peak memory.
-"""
-
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.blocks import BlockMatrix, RowSums, add_to_row, move_row
+from dolfinx_vi4.linalg.blocks import BlockMatrix, add_to_row
 from dolfinx_vi4.linalg.jit import in_place_kernel
-from dolfinx_vi4.linalg.simd import load, times, transposed_times
+from dolfinx_vi4.linalg.simd import load, store, transposed_times, zero
 
 # Room for each row of the result, to begin with. Pages of the surplus are never touched.
 _BLOCKS_IN_A_ROW = 64
-
-
-class _Recent(NamedTuple):
-    """The latest rows of A P, in a ring. ``starts`` and ``written[0]`` count all blocks ever written."""
-
-    columns: Indices
-    values: Floats
-    starts: Ints
-    lengths: Indices
-    written: Ints
 
 
 class TripleProduct:
@@ -40,26 +26,22 @@ class TripleProduct:
     def __init__(self, matrix: BlockMatrix, prolongation: BlockMatrix, width: int) -> None:
         self._matrix, self._prolongation = matrix, prolongation
         self._by_column = blocks.transpose(prolongation, width, matrix.filled_rows())
-        block = blocks.product_block(matrix)
-        # A row of A P is wanted again for as long as it takes to sweep twice across a plane grid.
-        ring = 1 << (width + 40 * matrix.height // math.isqrt(width + 1)).bit_length()
-        starts, lengths = np.zeros(matrix.height, np.int64), np.empty(matrix.height, np.uint32)
-        self._recent = _Recent(
-            np.empty(ring, np.uint32), np.empty((ring, *block)), starts, lengths, np.array([2 * ring])
-        )
-        self._inner = RowSums.of(width, block)
 
     def rows(self, first: int, addend: BlockMatrix, width: int) -> BlockMatrix:
         """As many rows as ``addend`` has, from ``first`` on, plus that matrix of ``width`` columns."""
         filled = np.count_nonzero(np.diff(self._by_column.indptr[first : first + addend.height + 1]))
         result = BlockMatrix(np.zeros_like(addend.indptr), addend.columns[:0], addend.values[:0])
         done, room = 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
+        inner = self._prolongation.height
+        longest = min(inner, len(self._matrix.columns))
         while done < addend.height:
             so_far = result.top(done)
-            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
+            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.zeros((room, 4, 4)))
             result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
+            half = np.empty(longest, np.uint32), np.zeros((longest, *blocks.product_block(self._matrix)))
+            latest = np.zeros(width, np.uint32), np.zeros(inner, np.uint32)
             factors = *self._matrix, *self._prolongation, *self._by_column
-            arrays: Any = *factors, *addend, *result, *self._recent, *self._inner, *RowSums.of(width, (4, 4))
+            arrays: Any = *factors, *addend, *result, *half, *latest
             done = _rows(first, done, *arrays)
             room *= 4
         return result.top(addend.height)
@@ -73,49 +55,34 @@ def _rows(
     pt_indptr: Indices, pt_rows: Indices, pt_entries: Indices,
     addend_indptr: Indices, addend_columns: Indices, addend_values: Floats,
     indptr: Indices, columns: Indices, values: Floats,
-    ring_columns: Indices, ring_values: Floats, starts: Ints, lengths: Indices, written: Ints,
-    inner_sums: Floats, inner_is_filled: Mask, inner_filled: Indices,
-    sums: Floats, is_filled: Mask, filled: Indices,
+    half_columns: Indices, half_values: Floats, latest: Indices, half_latest: Indices,
 ) -> int:  # fmt: skip
-    """Go on from row ``done`` until the result is whole or out of room. Returns the rows that it has."""
-    ring = len(ring_columns)
+    """Go on from row ``done`` until the result is whole or out of room. Returns the rows that it has.
+
+    The ``half`` arrays hold the row of PᵀA, with its blocks transposed.
+    """
     for row in range(done, len(indptr) - 1):
-        count: Any = np.int64(0)
-        for entry in range(addend_indptr[row], addend_indptr[row + 1]):
-            count = add_to_row(
-                sums, is_filled, filled, count, addend_columns[entry], load(addend_values, entry)
-            )
+        start = end = np.int64(indptr[row])
+        none = length = start - end
         for link in range(pt_indptr[first + row], pt_indptr[first + row + 1]):
-            fine = pt_rows[link]
-            if written[0] - starts[fine] > ring:
-                length: Any = np.int64(0)
-                for entry in range(a_indptr[fine], a_indptr[fine + 1]):
-                    factor, middle = load(a_values, entry), a_columns[entry]
-                    for other in range(p_indptr[middle], p_indptr[middle + 1]):
-                        product = times(factor, load(p_values, other))
-                        length = add_to_row(
-                            inner_sums, inner_is_filled, inner_filled, length, p_columns[other], product
-                        )
-                start = written[0]
-                if (start & ring - 1) + length > ring:
-                    start += ring - (start & ring - 1)
-                move_row(
-                    inner_sums,
-                    inner_is_filled,
-                    inner_filled,
-                    length,
-                    ring_columns,
-                    ring_values,
-                    start & ring - 1,
+            fine, weights = pt_rows[link], load(p_values, pt_entries[link])
+            for entry in range(a_indptr[fine], a_indptr[fine + 1]):
+                term = transposed_times(load(a_values, entry), weights)
+                length = add_to_row(
+                    half_latest, half_columns, half_values, none, length, a_columns[entry], term
                 )
-                starts[fine], lengths[fine], written[0] = start, length, start + length
-            weights, begin = load(p_values, pt_entries[link]), np.uint32(starts[fine] & ring - 1)
-            for place in range(begin, np.uint32(begin + lengths[fine])):
-                term = transposed_times(weights, load(ring_values, place))
-                count = add_to_row(sums, is_filled, filled, count, ring_columns[place], term)
-        if indptr[row] + count > len(columns):
-            return row
-        row_start: Any = np.int64(indptr[row])
-        move_row(sums, is_filled, filled, count, columns, values, row_start)
-        indptr[row + 1] = indptr[row] + count
+        for place in range(length):
+            fine, factor = half_columns[place], load(half_values, place)
+            store(half_values, place, zero(half_values))
+            half_latest[fine] = 0
+            if end + p_indptr[fine + 1] - p_indptr[fine] + len(addend_columns) > len(columns):
+                return row
+            for entry in range(p_indptr[fine], p_indptr[fine + 1]):
+                block = transposed_times(factor, load(p_values, entry))
+                end = add_to_row(latest, columns, values, start, end, p_columns[entry], block)
+        for entry in range(addend_indptr[row], addend_indptr[row + 1]):
+            end = add_to_row(
+                latest, columns, values, start, end, addend_columns[entry], load(addend_values, entry)
+            )
+        indptr[row + 1] = end
     return len(indptr) - 1

@@ -231,8 +231,8 @@ class Problem:
         return outcome
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
-        self._x = x = outcome.x
-        residual = system.residual(x)
+        x, residual = outcome.point(system)
+        self._x = x
         values = self._subspace.extend(x) + lift
         by_matrix = self._assembler.forces_near_supports(values)
         self._support_forces[:] = self._equilibrium.support_forces(by_matrix)

@@ -14,6 +14,8 @@ from dolfinx_vi4.system.operator import IndefiniteError
 
 # The recursive residual is rounding once rᵀM⁻¹r has fallen by this factor.
 _EXHAUSTED = 1e-28
+# A step is never trusted to leave less than this fraction of what it took from the error's square.
+_LEAST_LEFT = 0.25
 
 type LinearMap = Callable[[Floats], Floats]
 
@@ -88,6 +90,18 @@ class ConjugateGradients:
         for rz, before, alpha in zip(self._rz, [math.inf, *self._rz], self._alphas, strict=False):
             gap = max(1 / (least_eigenvalue + rz / before / gap) - alpha, 1e-3 * alpha)
         return math.sqrt(gap * self._rz[-1])
+
+    def error_bound_below_one(self, least_eigenvalue: float) -> float:
+        """A sharper bound, if M⁻¹A also has no eigenvalue above 1, as with a multigrid cycle.
+
+        Before the last step the error's square is rᵀM⁻¹r times the mean of 1/λ over the residual's spectrum.
+        The mean of λ is known, and 1/λ lies below its chord from the least eigenvalue to 1.
+        """
+        rz, alpha = self._rz[-1], self._alphas[-1]
+        mean = 1 / alpha + (rz / self._rz[-2] / self._alphas[-2] if len(self._rz) > 1 else 0.0)
+        gap = 1 + (1 - mean) / least_eigenvalue - alpha
+        bound = self.error_bound(least_eigenvalue)
+        return min(bound, math.sqrt(max(gap, _LEAST_LEFT * alpha) * rz)) if gap > 0 else bound
 
     def _dot(self, x: Floats, y: Floats) -> float:
         return dot(self._comm, x.ravel(), y.ravel())

@@ -6,15 +6,25 @@ from typing import NamedTuple
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.system.system import Point, System
 
 
 class Outcome(NamedTuple):
-    """The last feasible iterate. ``failure`` gives the cause and the remedy if it has not converged."""
+    """The last feasible iterate.
+
+    Attributes:
+        failure: The cause and the remedy, if it has not converged.
+        residual: That of x, if the solver has it anyway.
+    """
 
     x: Floats
     error_estimate: float
     failure: str | None = None
+    residual: Floats | None = None
+
+    def point(self, system: System) -> Point:
+        """Collective."""
+        return system.point(self.x) if self.residual is None else Point(self.x, self.residual)
 
 
 class Solver(ABC):

@@ -119,7 +119,9 @@ class System:
 
     def size(self, x: Floats, residual: Floats) -> float:
         """a_h(u, u)^½ with the springs' share, or the rounding floor if that is larger."""
-        square = self.dot(x, self.load - residual + 2 * self.lift_coupling) + self.lift_square
+        square = self.dot(x, self.load - residual) + self.lift_square
+        if self.lift_square:
+            square += 2 * self.dot(x, self.lift_coupling)
         square += self._springs_at_level(x)
         return max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
 
@@ -134,16 +136,23 @@ class System:
         At the solution this is the contact set. Unlike ``x == bound`` it also suits iterates that pass the
         obstacle, or approach it without ever touching. The bound must be passed by ``margin``.
         """
-        x, residual = point
-        relaxation = residual / self.operator.diagonal
-        above, below = relaxation - margin >= self.upper - x, relaxation + margin <= self.lower - x
-        is_fixed = self.lower == self.upper
-        return (above | (is_fixed & ~below)).view(np.int8) - (below & ~above).view(np.int8)
+        return _sides(point.x, point.residual / self.operator.diagonal, self.lower, self.upper, margin)
 
     def active_on_bounds(self, point: Point) -> Mask:
         """The part of the active set that is on its bound already."""
-        sides = self.active_sides(point)
-        return ((sides > 0) & (point.x == self.upper)) | ((sides < 0) & (point.x == self.lower))
+        is_active = (point.x == self.upper) | (point.x == self.lower)
+        touching = np.flatnonzero(is_active)
+        x, residual, lower, upper, diagonal = (
+            each[touching] for each in (*point, self.lower, self.upper, self.operator.diagonal)
+        )
+        sides = _sides(x, residual / diagonal, lower, upper, 0.0)
+        is_active[touching] = np.where(sides > 0, x == upper, (sides < 0) & (x == lower))
+        return is_active
 
     def _springs_at_level(self, x: Floats) -> float:
         return 0.0 if self.springs is None else self.dot(self.spring_forces(x), self.springs.level)
+
+
+def _sides(x: Floats, relaxation: Floats, lower: Floats, upper: Floats, margin: Floats | float) -> Ints:
+    above, below = relaxation - margin >= upper - x, relaxation + margin <= lower - x
+    return (above | ((lower == upper) & ~below)).view(np.int8) - (below & ~above).view(np.int8)

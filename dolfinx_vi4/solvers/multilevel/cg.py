@@ -87,8 +87,11 @@ class TruncatedProblem:
                 break
             norm = math.sqrt(sum(cg.gains[done:]))
             self._spectrum.record(cg.smallest_ritz_value())
-            error = cg.error_bound(self._spectrum.lower_estimate())
-            likely = min(error, _extrapolated(cg.gains)) if self._spectrum.is_healthy else error
+            if self._spectrum.is_healthy:
+                error = cg.error_bound_below_one(self._spectrum.lower_estimate())
+                likely = min(error, _extrapolated(cg.gains))
+            else:
+                likely = error = cg.error_bound(self._spectrum.lower_estimate())
             if error <= tolerance or (norm > floor and tolerance < likely <= reduction * norm):
                 break
         return NewtonStep(np.subtract(cg.x, start, out=start), norm, error, len(cg.gains) - done)

@@ -1,8 +1,11 @@
 """One iteration: a truncated Newton step, local obstacle solves, and a test of the energy."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -117,6 +120,7 @@ class NewtonIteration:
         system, (x, residual) = self._system, first.point
         if (
             first.is_settled
+            or system.is_in_h2
             or system.springs is not None
             or system.operator.free_bodies
             or system.relative(first.size, x, residual) <= tuning.SINGULAR_STEP
@@ -175,12 +179,10 @@ class NewtonIteration:
         if step.norm <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
-        longest_descent = self._descent_length(start, step)
-        for halvings in range(tuning.MAX_HALVINGS):
-            length = min(0.5, longest_descent) * 0.5 ** (halvings - 1) if halvings else 1.0
+        for length in self._lengths(start, step):
             trial = (
                 start.x + length * step.x
-                if halvings
+                if length < 1
                 else self._enlarged(start, target, active | pins, step.norm)
             )
             point = self._relaxed(trial, length * step.norm)
@@ -196,6 +198,21 @@ class NewtonIteration:
                     self._paused, drift = (point, linear), 0.0
                 return Progress(point, size, max(step.error, tuning.DRIFT_MARGIN * drift), True)
         return Progress(start, step.norm, step.error, False)
+
+    def _lengths(self, start: Point, step: NewtonStep) -> Iterator[float]:
+        """The lengths to try. That of the first contact is among them, or it might never be reached."""
+        yield 1.0
+        system, longest = self._system, min(0.5, self._descent_length(start, step))
+        target = start.x + step.x
+        clipped = system.clip(target)
+        passing = np.flatnonzero(clipped != target)
+        reach = (clipped - start.x)[passing] / step.x[passing]
+        contact = system.comm.allreduce(reach.min(initial=1.0), MPI.MIN) * (1 + 1e-9)
+        for fraction in tuning.SHORTENINGS:
+            if longest * fraction < contact < longest:
+                yield contact
+                contact = 0.0
+            yield longest * fraction
 
     def _descent_length(self, start: Point, step: NewtonStep) -> float:
         """Within a factor 2, the length at which springs that the step newly compresses stop its descent."""

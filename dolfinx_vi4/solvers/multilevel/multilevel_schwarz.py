@@ -73,7 +73,7 @@ class MultilevelSchwarz(Solver):
                 best, estimate = point, system.relative(error, *point)
             history.record(best.x, max(decrease, 0.0), estimate)
             if has_converged:
-                return Outcome(best.x, estimate)
+                return Outcome(best.x, estimate, residual=best.residual)
             if is_warm and (point is before or (not done.is_settled and _is_creeping(sizes))):
                 point, is_warm, sizes = newton.nested_start(), False, []
             elif point is before:

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.jit import kernel
+from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
@@ -27,15 +27,17 @@ def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
     coarsest = len(hierarchy.transfers)
-    tolerances = tuning.NESTED_TOLERANCES if system.is_in_h2 else tuning.ROUGH_NESTED_TOLERANCES
     x = hierarchy.cycle(coarsest, loads[coarsest])
     if system.operator.free_bodies:
         x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
-    obstacle.springs(coarsest, x).minimise(loads[coarsest], x, tolerances[coarsest > 1])
-    for level in range(coarsest, 0, -1):
-        obstacle.springs(level, x).minimise(loads[level], x, tolerances[level > 1])
-        x = _prolonged(hierarchy, x, level, level - 1)
+    for _ in range(2):
+        obstacle.springs(coarsest, x).minimise(loads[coarsest], x, *tuning.COARSEST_NEWTON)
+    tolerances = tuning.NESTED_TOLERANCES if system.is_in_h2 else tuning.ROUGH_NESTED_TOLERANCES
+    for level in range(coarsest - 1, 0, -1):
+        x, tolerance = _prolonged(hierarchy, x, level + 1, level), tolerances[:level][-1]
+        obstacle.springs(level, x).minimise(loads[level], x, tolerance, tuning.NESTED_MAX_STEPS * level**2)
+    x = _prolonged(hierarchy, x, 1, 0)
     return origin + x[: len(system.load)]
 
 
@@ -53,10 +55,10 @@ class _Obstacle:
             None if springs is None else (springs.stiffness[unknowns], (springs.level - origin)[unknowns])
         )
         self._rows = hierarchy.transfers[0].prolongation.take(unknowns)
-        self._nearest = [_heaviest(*self._rows)]
+        self._nearest = [_heaviest(self._rows)]
         for transfer in hierarchy.transfers[1:]:
             rows, (nodes, weights) = transfer.with_ghost_rows, self._nearest[-1]
-            parents, shares = _heaviest(rows.indptr, rows.columns, np.ascontiguousarray(rows.values[:, 0]))
+            parents, shares = _heaviest(rows)
             self._nearest.append((parents[nodes], weights * shares[nodes]))
 
     def springs(self, level: int, x: Floats) -> "_Springs":
@@ -102,25 +104,26 @@ class _Springs:
     upper: Floats
     stiffness: Floats
 
-    def minimise(self, load: Floats, x: Floats, tolerance: float) -> None:
+    def minimise(self, load: Floats, x: Floats, tolerance: float, steps: int) -> None:
         """Improve x in place, and leave the hierarchy as it was."""
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
         engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
-        for _ in range(tuning.NESTED_MAX_STEPS * self.level**2):
-            sample = self._sample(x)
+        sample, unbalanced = self._sample(x), load + hierarchy.negated_product(self.level, x)
+        for _ in range(steps):
             excess = self._excess(sample)
             before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
             if first and last <= tuning.NESTED_SETTLED * first and not anywhere(comm, engaged != before):
                 break
             self._stiffen(engaged - before)
-            loaded = load + self.sampling.restrict(engaged * (sample - excess))
-            step, norm = self._step(loaded + hierarchy.negated_product(self.level, x))
+            step, response, norm = self._step(unbalanced - self.sampling.restrict(engaged * excess))
             moved = self._sample(step)
             # The plate's own share of the energy's slope and curvature along the step.
             slope = norm**2 + dot(comm, engaged * excess, moved)
             curvature = norm**2 - dot(comm, engaged * moved, moved)
             length = self._line_search(sample, moved, slope, curvature)
             x += length * step
+            sample += length * moved
+            unbalanced += length * (response + self.sampling.restrict(engaged * moved))
             if length < tuning.FREE_FALL:
                 continue
             first, last = first or norm, norm
@@ -128,16 +131,15 @@ class _Springs:
                 break
         self._stiffen(-engaged)
 
-    def _step(self, residual: Floats) -> tuple[Floats, float]:
-        """A Newton step and its energy norm. One cycle will do, since the next step has other springs."""
+    def _step(self, residual: Floats) -> tuple[Floats, Floats, float]:
+        """A Newton step s, −A s and the norm of s. One cycle will do, as the next step has other springs."""
         comm, direction = self.sampling.coarse.comm, self.hierarchy.cycle(self.level, residual)
         rz = dot(comm, residual.ravel(), direction.ravel())
-        curvature = -dot(
-            comm, self.hierarchy.negated_product(self.level, direction).ravel(), direction.ravel()
-        )
+        response = self.hierarchy.negated_product(self.level, direction)
+        curvature = -dot(comm, response.ravel(), direction.ravel())
         # A grid's functions can be dependent, and then rounding may leave no curvature.
         alpha = rz / curvature if curvature > 0 else 0.0
-        return alpha * direction, math.sqrt(alpha * rz)
+        return alpha * direction, alpha * response, math.sqrt(alpha * rz)
 
     def _sample(self, x: Floats) -> Floats:
         sample = np.zeros(len(self.stiffness))
@@ -154,8 +156,15 @@ class _Springs:
     def _line_search(self, sample: Floats, moved: Floats, slope: float, curvature: float) -> float:
         """Roughly where the energy stops falling along a step, or 1 if it does not."""
 
+        # Springs that are slack at both ends of the step are slack in between.
+        chosen = np.flatnonzero((self._excess(sample) != 0) | (self._excess(sample + moved) != 0))
+        sample, moved, lower, upper, stiffness = (
+            each[chosen] for each in (sample, moved, self.lower, self.upper, self.stiffness)
+        )
+
         def is_rising(length: float) -> bool:
-            force = self.stiffness * self._excess(sample + length * moved)
+            reached = sample + length * moved
+            force = stiffness * (reached - np.minimum(np.maximum(reached, lower), upper))
             return length * curvature - slope + dot(self.sampling.coarse.comm, force, moved) > 0
 
         low, high = 0.0, 1.0
@@ -165,25 +174,17 @@ class _Springs:
         return high
 
 
-@kernel
-def _heaviest(indptr: Indices, columns: Indices, values: Floats) -> tuple[Ints, Floats]:
+def _heaviest(rows: BlockMatrix) -> tuple[Ints, Floats]:
     """For each row, the node whose value weighs most in it, and that weight."""
-    nodes, weights = np.zeros(len(indptr) - 1, np.int64), np.zeros(len(indptr) - 1)
-    for row in range(len(nodes)):
-        for entry in range(indptr[row], indptr[row + 1]):
-            if values[entry, 0] > weights[row]:
-                nodes[row], weights[row] = columns[entry], values[entry, 0]
-    return nodes, weights
+    weights = rows.values[:, 0] if rows.values.ndim == 2 else rows.values[:, 0, 0]
+    entries = _best_of_each(rows.row_of_entries(), weights, rows.height)
+    return rows.columns[entries].astype(np.int64), weights[entries]
 
 
-@kernel
 def _best_of_each(groups: Ints, scores: Floats, count: int) -> Ints:
-    """The member with the highest score, for each group that has any."""
-    best, found = np.full(count, -1), 0
-    for member, group in enumerate(groups):
-        if best[group] < 0 or scores[member] > scores[best[group]]:
-            best[group] = member
-    for member in best:
-        best[found] = member
-        found += member >= 0
-    return best[:found]
+    """The first member with the highest score, for each group that has any."""
+    highest, best = np.full(count, -np.inf), np.full(count, -1)
+    np.maximum.at(highest, groups, scores)
+    winners = np.flatnonzero(scores == highest.take(groups))[::-1]
+    best[groups[winners]] = winners
+    return best[best >= 0]

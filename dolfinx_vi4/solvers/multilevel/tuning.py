@@ -13,13 +13,14 @@ SETTLED_REDUCTION = 1e-3
 MAX_CYCLES = 100
 #: Clipping a step that overshoots the bounds by this multiple of its energy norm would crease the plate, so
 #: the active set is enlarged and the step is taken again.
-DEEP_OVERSHOOT = 4
+DEEP_OVERSHOOT = 16
 #: How often that may happen in an iteration. Each time adds a ring of contact that may have to recede.
 MAX_ENLARGEMENTS = 3
 #: Violations below this fraction of the step's energy norm are left to the next iteration.
-NEGLIGIBLE_VIOLATION = 5e-3
-#: A step that raises the energy after this many halvings is no descent direction, to rounding.
-MAX_HALVINGS = 12
+NEGLIGIBLE_VIOLATION = 2e-3
+#: A step that raises the energy is halved, and then cut to these fractions of that. They fall ever faster,
+#: since the step of a soft plate with few contacts can be many thousand times too long.
+SHORTENINGS = tuple(0.5**k for k in (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30))
 
 # Starts that the user gives
 
@@ -48,16 +49,18 @@ BELOW_FLOOR = 1e-3
 
 # Nested iteration
 
-#: If the first Newton step is longer than this, relative to the solution, the grids have missed a singular
-#: part, and nested iteration is repeated. With fewer unknowns than the second number, it gains nothing.
+#: If the solution need not lie in H², and the first Newton step is longer than this fraction of it, the grids
+#: have missed a singular part, and nested iteration is repeated. With fewer unknowns, that gains nothing.
 SINGULAR_STEP, SINGULAR_UNKNOWNS = 0.1, 30_000
 #: A penalty spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it.
 PENALTY_STIFFNESS = 8.0
-#: Newton's method stops when its steps have shrunk by these factors, on the first grid and on the cheap ones.
+#: Newton's method stops when its steps have shrunk by these factors, on the first grid, the second and so on.
 #: A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
-NESTED_TOLERANCES = 2e-3, 1e-5
+NESTED_TOLERANCES = 3e-2, 5e-3, 1e-3, 1e-5
 #: The same for a solution that need not lie in H². The grids can place its contact set only roughly anyway.
 ROUGH_NESTED_TOLERANCES = 3e-2, 1e-3
+#: The factor and the most steps on the coarsest grid, where the contact set may have to cross the plate.
+COARSEST_NEWTON = 1e-3, 200
 #: This factor is enough if the same springs stay engaged.
 NESTED_SETTLED = 0.1
 #: A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
@@ -74,7 +77,7 @@ STRETCH_SEEN_BY_GRIDS = 4
 #: Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
 SIZE_SMOOTHINGS = 2
 #: Every rank factorises a grid of this many nodes in less time than a further grid's messages take.
-COARSEST_NODES = 120
+COARSEST_NODES = 400
 #: A grid with more than this fraction of the finer one's nodes is the last, since more would not shrink.
 LEAST_SHRINKAGE = 0.75
 #: Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
@@ -85,7 +88,7 @@ LAST_DOUBLED_LEVEL = 3
 #: Gauss–Seidel sweeps each way. One is too weak for a fourth-order operator, and a third saves too little.
 POINT_SWEEPS = 2
 #: Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
-STRETCHED = 2.2
+STRETCHED = 1.7
 #: Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
 SHORT_LINK = 0.5
 #: A triangle with no edge that short, within this factor of the square, is flat at its tip instead.
@@ -98,7 +101,7 @@ HIGH_ORDER = 8
 #: Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.
 PATCH_SIZE = 500
 #: A violation within this inner fraction of a patch needs no patch of its own.
-PATCH_CORE = 0.3
+PATCH_CORE = 0.45
 #: Where the fraction ``PINNED`` of the bounds is active, corrections die out at once, so the core is larger.
 PINNED, PINNED_PATCH_CORE = 0.8, 0.7
 #: The links of the matrix that a patch may reach into another rank. Each costs a copy of a ring of rows.

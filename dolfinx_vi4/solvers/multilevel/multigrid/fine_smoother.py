@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
@@ -11,14 +12,16 @@ from dolfinx_vi4.solvers.multilevel.multigrid.stars import Blocks
 
 
 class FineSmoother:
-    """Point Gauss–Seidel, unless blocks cover the mesh, and then block Gauss–Seidel.
+    """Point Gauss–Seidel on the unknowns that blocks do not cover, and then block Gauss–Seidel.
 
     Every method is collective. Vectors are as for ``Smoother``.
     """
 
-    def __init__(self, rows: OwnedRows, diagonal: Floats, blocks: Blocks, is_covered: bool) -> None:
+    def __init__(self, rows: OwnedRows, diagonal: Floats, blocks: Blocks, is_covered: Mask) -> None:
         self.halo, self.diagonal = rows.halo, diagonal
-        self._points = None if is_covered else Smoother(rows.matrix, rows.halo)
+        self._points = (
+            Smoother(rows.matrix, rows.halo, is_covered) if anywhere(rows.halo.comm, ~is_covered) else None
+        )
         self._blocks = BlockSmoother(rows, blocks, diagonal)
 
     def zeros(self) -> Floats:

@@ -35,33 +35,37 @@ class Hierarchy:
     def __init__(self, operator: Operator) -> None:
         unknowns, halo = operator.unknowns, operator.rows.halo
         self._matrix, self._diagonal = operator.rows.matrix, operator.diagonal
-        self._added_diagonal = np.zeros(halo.owned)
+        self._added_diagonal, self._has_added_diagonal = np.zeros(halo.owned), False
         self._is_active, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
         self._is_border = rows_touching(self._matrix, halo.owned, np.ones(halo.size, bool))
         shapes = CellShapes.of(unknowns.mesh)
         grid, blocks = first_grid(unknowns, shapes), choose_blocks(unknowns, shapes, halo.first)
         del shapes
-        self._fine = FineSmoother(operator.rows, operator.diagonal, *blocks)
-        self.smoothers: list[Any] = [self._fine]
+        self._halo = halo
+        self.smoothers: list[Any] = []
         self.transfers: list[Transfer] = []
         self._coarsest = self._coarsen(grid)
+        del grid
+        # Last, so that it can use the memory that the grids' set-up has freed.
+        self._fine = FineSmoother(operator.rows, operator.diagonal, *blocks)
+        self.smoothers.insert(0, self._fine)
 
     def truncate(self, is_active: Mask) -> None:
         """From now on, fix these fine unknowns at zero. Only rows near a change are updated."""
-        halo = self._fine.halo
+        halo = self._halo
         before, after = self._is_active, halo.extended(is_active)
         if anywhere(halo.comm, before != after):
             self._is_active, self.active = after, np.flatnonzero(after)
             self._fine.set_diagonal(self._fine.diagonal, is_active)
             change = change_of_truncation(self._matrix, self._is_border, before, after)
             self.add(1, self.transfers[0].galerkin(change))
-            self._add_diagonal_to_grids(
-                self._added_diagonal * (before[: halo.owned] ^ is_active) * (1 - 2 * is_active)
-            )
+            if self._has_added_diagonal:
+                self._add_diagonal_to_grids(self._added_diagonal * (1.0 * before[: halo.owned] - is_active))
 
     def add_diagonal(self, change: Floats) -> None:
         """Add a diagonal, given by its owned entries, to the fine matrix. The sum must stay definite."""
         self._added_diagonal += change
+        self._has_added_diagonal = True
         is_active = self._is_active[: len(change)]
         self._fine.set_diagonal(self._diagonal + self._added_diagonal, is_active)
         self._add_diagonal_to_grids(np.where(is_active, 0.0, change))
@@ -117,7 +121,7 @@ class Hierarchy:
 
     def _coarsen(self, grid: GradedGrid) -> CoarsestSolver:
         """Add grids until one is small enough to factorise."""
-        matrix, halo = self._matrix, self._fine.halo
+        matrix, halo = self._matrix, self._halo
         while True:
             interpolation, nodes = bicubics.interpolation(halo.comm, grid.sites.with_ghosts(halo))
             prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
@@ -136,5 +140,5 @@ class Hierarchy:
                 return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
 
     def _add_diagonal_to_grids(self, change: Floats) -> None:
-        if anywhere(self._fine.halo.comm, change):
+        if anywhere(self._halo.comm, change):
             self.add(1, self.transfers[0].galerkin(diagonal_matrix(change)))

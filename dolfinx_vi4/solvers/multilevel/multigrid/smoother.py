@@ -19,19 +19,28 @@ _SHIFT = 1e-9
 
 
 class Smoother:
-    """Vectors have room for the halo's ghosts. Right-hand sides and residuals keep zeros there."""
+    """Vectors have room for the halo's ghosts. Right-hand sides and residuals keep zeros there.
 
-    def __init__(self, matrix: BlockMatrix, halo: Halo) -> None:
+    Args:
+        is_skipped: Rows that sweeps need not relax. ``subtract_product`` and ``add`` need all rows.
+    """
+
+    def __init__(self, matrix: BlockMatrix, halo: Halo, is_skipped: Mask | None = None) -> None:
         self.halo = halo
         colours = halo.rank_colours()
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
         earlier = np.zeros(halo.size, bool)
         earlier[halo.owned :] = colours[halo.ghost_owners] < self._colour
         late = rows_touching(matrix, halo.owned, earlier)
-        self._order = np.concatenate([np.flatnonzero(~late), np.flatnonzero(late)]).astype(np.uint32)
-        self._early = halo.owned - int(np.count_nonzero(late))
-        self._turn = np.where(earlier, -1, halo.owned).astype(np.int32)
-        self._turn[self._order] = np.arange(halo.owned)
+        early = ~late
+        if is_skipped is not None:
+            # A skipped row counts as earlier than all others, which then hold its entries.
+            earlier[: halo.owned] = early & is_skipped
+            early &= ~is_skipped
+        self._order = np.concatenate([np.flatnonzero(early), np.flatnonzero(late)]).astype(np.uint32)
+        self._early, self._skipped = int(np.count_nonzero(early)), np.flatnonzero(earlier[: halo.owned])
+        self._turn = np.where(earlier, np.int32(-1), np.int32(halo.owned))
+        self._turn[self._order] = np.arange(len(self._order), dtype=np.int32)
         # Pages of the surplus are never touched, so it costs nothing.
         most = len(matrix.columns) + 1
         lower = BlockMatrix(
@@ -41,11 +50,11 @@ class Smoother:
         )
         self.diagonal = np.zeros((halo.owned, *matrix.values.shape[1:]))
         _split(*matrix, self._order, self._turn, *lower, self.diagonal)
-        self._lower = lower.top(halo.owned)
+        self._lower = lower.top(len(self._order))
         self._vector_shape = (halo.size, *matrix.values.shape[2:])
         self._change = self.zeros()
         if self.diagonal.ndim == 1:
-            self._inverse = 1 / self.diagonal
+            self._inverse = np.divide(1, self.diagonal, out=np.zeros(halo.owned), where=self.diagonal != 0)
         else:
             self._shift = _SHIFT * np.einsum("nii->ni", self.diagonal)
             self._inverse = self._inverted(np.arange(halo.owned))
@@ -78,7 +87,7 @@ class Smoother:
         for colour in range(1, self._colours):
             self.halo.forward(self._change)
             if colour == self._colour:
-                _forward(*arguments, self._early, self.halo.owned)
+                _forward(*arguments, self._early, len(self._order))
         self.halo.collect(residual)
 
     def backward(self, x: Floats, right_side: Floats) -> None:
@@ -89,9 +98,10 @@ class Smoother:
         arguments = *self._lower, self._order, self._inverse, self.diagonal, x, rest
         for colour in range(self._colours - 1, 0, -1):
             if colour == self._colour:
-                _backward(*arguments, self._early, self.halo.owned)
+                _backward(*arguments, self._early, len(self._order))
             self.halo.collect(rest)
         _backward(*arguments, 0, self._early)
+        rest[self._skipped] = 0
 
     def _inverted(self, rows: Ints) -> Floats:
         """The inverses of some diagonal blocks, which pass over coefficients with no energy."""

@@ -33,8 +33,8 @@ class Blocks(NamedTuple):
     bounds: Ints
 
 
-def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[Blocks, bool]:
-    """The blocks that this rank relaxes, and whether those of all ranks cover the mesh. Collective.
+def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[Blocks, Mask]:
+    """The blocks that this rank relaxes, and its unknowns all of whose stars are in blocks. Collective.
 
     With a high-order element every vertex has a block, and otherwise those of stretched cells.
 
@@ -45,21 +45,24 @@ def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[B
     is_stretched = shapes.stretch > tuning.STRETCHED
     everywhere = unknowns_per_vertex(unknowns) > tuning.HIGH_ORDER
     if not (everywhere or anywhere(comm, is_stretched)):
-        return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
+        return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), np.zeros(len(unknowns), bool)
     index_map = mesh.topology.index_map(0)
     halo = Halo(comm, index_map.size_local, index_map.ghosts)
     has_block = np.full(halo.size, everywhere)
     has_block[shapes.vertices[:, is_stretched]] = True
     _combine(halo, has_block, MPI.MAX)
     links = _links(mesh, shapes, is_stretched, halo)
-    members, vertices = _stars(unknowns, has_block)
+    members, vertices = _stars(unknowns)
+    is_kept, is_covered = has_block.take(vertices), np.ones(len(unknowns), bool)
+    is_covered[members[~is_kept]] = False
+    members, vertices = members[is_kept], vertices[is_kept]
     if comm.size > 1:
         ranks = _ranks_of_lines(links, halo)
         route = Route(comm, ranks[vertices])
         members, vertices = route.send(members + first), route.send(halo.to_global(vertices))
         links = Route(comm, ranks[links[0]]).send(halo.to_global(links).T).T
     halo.destroy()
-    return _joined(members, vertices, links), not anywhere(comm, ~has_block)
+    return _joined(members, vertices, links), is_covered
 
 
 def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> None:
@@ -68,8 +71,8 @@ def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> Non
     halo.forward(values)
 
 
-def _stars(unknowns: Unknowns, has_block: Mask) -> tuple[Ints, Ints]:
-    """Each pair of an unknown and a chosen vertex in whose star it is."""
+def _stars(unknowns: Unknowns) -> tuple[Ints, Ints]:
+    """Each pair of an unknown and a vertex in whose star it is."""
     topology, members, vertices = unknowns.mesh.topology, [], []
     for dimension, count in enumerate((1, 2, len(edge_ends(unknowns.mesh)))):
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
@@ -77,8 +80,7 @@ def _stars(unknowns: Unknowns, has_block: Mask) -> tuple[Ints, Ints]:
         corners = topology.connectivity(dimension, 0).array.reshape(-1, count)
         members.append(np.repeat(chosen, count))
         vertices.append(corners.take(unknowns.entities[chosen], axis=0).ravel())
-    is_kept = has_block.take(np.concatenate(vertices))
-    return np.concatenate(members)[is_kept], np.concatenate(vertices)[is_kept].astype(np.int64)
+    return np.concatenate(members), np.concatenate(vertices, dtype=np.int64)
 
 
 def _links(mesh: Mesh, shapes: CellShapes, is_stretched: Mask, halo: Halo) -> Ints:
