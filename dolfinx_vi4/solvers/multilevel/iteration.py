@@ -18,17 +18,23 @@ from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, Spectrum, TruncatedPro
 from dolfinx_vi4.solvers.multilevel.local_solves import LocalSolves
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
+from dolfinx_vi4.solvers.multilevel.prediction import predicted
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import Point, System
 
 
 class Levels:
-    """What depends on the matrix alone, and so is kept from solve to solve."""
+    """What depends on the matrix alone, and so is kept from solve to solve.
+
+    Attributes:
+        last_step: From the start to the answer in the latest solve, if that was given a start.
+    """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.hierarchy = Hierarchy(operator)
         self.local_solves = LocalSolves(operator, local_solver)
         self.spectrum = Spectrum()
+        self.last_step: Floats | None = None
         self._comm = operator.comm
         self._in_hierarchy = self._in_local_solves = np.zeros(len(operator.diagonal))
 
@@ -144,21 +150,40 @@ class NewtonIteration:
     def from_given_start(self, start: Point) -> Progress | None:
         """The first iteration from a user's start, or ``None`` if nested iteration promises a better one."""
         system = self._system
+        if not system.is_continued:
+            last = self._levels.last_step
+            with self._history.timing("prediction"):
+                start = predicted(system, start, [start.x] if last is None else [start.x, last])
         # An interpolated solution hovers just over the obstacle, and would fall through it.
         sides = system.active_sides(start)
         touching = np.where(sides > 0, system.upper, np.where(sides < 0, system.lower, start.x))
-        proposal = self._proposed(
-            self._moved(start, touching) if anywhere(system.comm, touching != start.x) else start
-        )
+        if anywhere(system.comm, touching != start.x):
+            start = self._moved(start, touching)
+        if not system.is_continued and self._moves_contact_far(start):
+            return None
+        proposal = self._proposed(start)
         step, target = proposal.step, proposal.start.x + proposal.step.x
         if step.norm > proposal.floor and not system.is_continued:
-            length, across = system.relative(step.norm, *start), math.sqrt(system.comm.allreduce(len(target)))
-            may_move_far = length * across > tuning.FAR and anywhere(
-                system.comm, system.clip(target) != target
-            )
-            if may_move_far or length > tuning.LONG_STEP:
+            is_passing = anywhere(system.comm, system.clip(target) != target)
+            is_long = system.relative(step.norm, *start) > tuning.LONG_STEP
+            if is_long or (is_passing and self._is_far(start, step.norm)):
                 return None
         return self._accepted(proposal)
+
+    def _moves_contact_far(self, start: Point) -> bool:
+        """Whether there is a contact set, and coarse grids already show the Newton step to be long."""
+        system, hierarchy = self._system, self._levels.hierarchy
+        active = system.active_on_bounds(start)
+        if system.operator.free_bodies or system.springs is not None or not anywhere(system.comm, active):
+            return False
+        with self._history.timing("prediction"):
+            hierarchy.truncate(active)
+            norm = hierarchy.smooth_norm(np.where(active, 0.0, start.residual))
+        return norm > system.rounding_floor(start.x) and self._is_far(start, norm)
+
+    def _is_far(self, start: Point, norm: float) -> bool:
+        system = self._system
+        return system.relative(norm, *start) * math.sqrt(system.comm.allreduce(len(start.x))) > tuning.FAR
 
     def _proposed(self, start: Point) -> _Proposal:
         system = self._system

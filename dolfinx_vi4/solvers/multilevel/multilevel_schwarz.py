@@ -52,7 +52,11 @@ class MultilevelSchwarz(Solver):
             workspace = system.operator.workspace(
                 (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
             )
-        return self._iterate(system, NewtonIteration(system, workspace, history, self.rtol), start, history)
+        outcome = self._iterate(
+            system, NewtonIteration(system, workspace, history, self.rtol), start, history
+        )
+        workspace.last_step = None if start is None else outcome.x - start
+        return outcome
 
     def _iterate(
         self, system: System, newton: NewtonIteration, start: Floats | None, history: History

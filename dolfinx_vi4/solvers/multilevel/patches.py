@@ -39,6 +39,8 @@ class Patches:
         self._points = self.halo.extended(operator.unknowns.points)
         self._is_bounded = self.halo.extended(operator.unknowns.is_bounded)
         self._place = np.full(self.halo.size, -1, np.int32)
+        share = self.halo.ranges[-1] / operator.comm.size
+        self._size = round(tuning.PATCH_SIZE * max(share / tuning.PATCHES_GROW_FROM, 1) ** 0.5)
         self._found = np.empty(self.halo.size, np.int64)
 
     def covering(self, unknowns: Ints, is_touching: Mask) -> Iterator[Patch]:
@@ -50,20 +52,15 @@ class Patches:
         for seed in unknowns.tolist():
             if not is_covered[seed]:
                 count, found, entries, is_shared, xx, xy, yy = _grow(
-                    self.rows, self._points, seed, tuning.PATCH_SIZE, self._place, self._found
+                    self.rows, self._points, seed, self._size, self._place, self._found
                 )
                 self._place[self._found[:found]] = -1
                 members = self._found[:count]
                 is_pinned = np.count_nonzero(is_touching[members]) >= tuning.PINNED * np.count_nonzero(
                     self._is_bounded[members]
                 )
-                is_covered[
-                    members[
-                        : round(
-                            tuning.PATCH_SIZE * (tuning.PINNED_PATCH_CORE if is_pinned else tuning.PATCH_CORE)
-                        )
-                    ]
-                ] = True
+                core = tuning.PINNED_PATCH_CORE if is_pinned else tuning.PATCH_CORE
+                is_covered[members[: round(core * self._size)]] = True
                 # The band is narrowest for a sweep in the direction of the seed's shortest links.
                 angle = math.atan2(2 * xy, xx - yy) / 2 + 0.01
                 points = self._points.take(members, axis=0)

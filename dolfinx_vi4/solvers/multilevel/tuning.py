@@ -26,12 +26,16 @@ SHORTENINGS = tuple(0.5**k for k in (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30))
 
 #: A start whose Newton step is this fraction of the solution is no better than nested iteration's.
 LONG_STEP = 0.5
-#: Nor is it if the step passes a bound, and its relative length times the unknowns across the mesh is above
+#: Nor is it if there is contact, and the step's relative length times the unknowns across the mesh is above
 #: this. The rim of the contact set then has to cross more cells than local solves reach in an iteration.
-FAR = 40
+FAR = 12
 #: A start is also given up if this many iterations on changing active sets have not shortened the step
 #: tenfold.
 PATIENCE = 3
+#: A predicted start is dropped if clipping it to the bounds costs this fraction of the energy that it gains.
+PREDICTION_CREASE = 0.02
+#: Or if it changes this fraction of the active set. It would then hide how far the rim has to go.
+PREDICTION_CHANGE = 0.02
 
 # The stopping test
 
@@ -100,6 +104,8 @@ HIGH_ORDER = 8
 
 #: Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.
 PATCH_SIZE = 500
+#: With more unknowns on a rank, patches grow like their square root, since a Newton step then costs more.
+PATCHES_GROW_FROM = 250_000
 #: A violation within this inner fraction of a patch needs no patch of its own.
 PATCH_CORE = 0.45
 #: Where the fraction ``PINNED`` of the bounds is active, corrections die out at once, so the core is larger.

@@ -1,12 +1,13 @@
 """The levels, their Galerkin matrices, and the cycle."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix, rows_touching
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
@@ -83,6 +84,14 @@ class Hierarchy:
         result = self.smoothers[level].zeros()
         self.smoothers[level].subtract_product(x, result)
         return result
+
+    def smooth_norm(self, residual: Floats) -> float:
+        """Roughly the energy norm of the smooth part of A⁻¹ residual, at a tenth of the cost of a cycle."""
+        transfers = self.transfers[:2]
+        for transfer in transfers:
+            residual = transfer.restrict(residual)
+        square = dot(self._halo.comm, residual.ravel(), self.cycle(len(transfers), residual).ravel())
+        return math.sqrt(max(square, 0.0))
 
     def cycle(self, level: int, right_side: Floats) -> Floats:
         """A symmetric positive definite approximation of A⁻¹ right_side.

@@ -1,0 +1,40 @@
+"""A better start for a load step, from the last solution and the step that led to it.
+
+While the active set stays the same, a solution is an affine function of the data. So when one load is raised
+again, the next step is a multiple of the last. If the bounds that are touched are zero, as with no contact at
+all, the solution itself is such a step.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.solvers.multilevel import tuning
+from dolfinx_vi4.system.system import Point, System
+
+# Directions whose Gram matrix has a relative eigenvalue below this are dependent.
+_DEPENDENT = 1e-10
+
+
+def predicted(system: System, start: Point, directions: Sequence[Floats]) -> Point:
+    """The minimiser on the start's active set and the span of ``directions``, or else ``start``. Collective."""
+    is_inactive, springs = ~system.active_on_bounds(start), system.spring_stiffness(start.x)
+    directions = [each * is_inactive for each in directions]
+    products = [system.operator.apply(each) + springs * each for each in directions]
+    gram = np.array([[system.dot(each, product) for product in products] for each in directions])
+    slopes = np.array([system.dot(each, start.residual) for each in directions])
+    scale = np.where(np.diag(gram) > 0, np.diag(gram), np.inf) ** -0.5
+    weights = scale * np.linalg.lstsq(gram * np.outer(scale, scale), scale * slopes, _DEPENDENT)[0]
+    x = start.x + sum(weight * each for weight, each in zip(weights, directions, strict=True))
+    clipped = system.clip(x)
+    crease = system.dot(system.operator.diagonal * (x - clipped), x - clipped)
+    if not crease < tuning.PREDICTION_CREASE * (weights @ slopes):
+        return start
+    point = system.point(clipped)
+    changed, active = (
+        system.comm.allreduce(np.count_nonzero(each))
+        for each in (system.active_on_bounds(point) == is_inactive, ~is_inactive)
+    )
+    is_better = changed <= tuning.PREDICTION_CHANGE * active and system.decrease_between(start, point) > 0
+    return point if is_better else start
