@@ -94,7 +94,7 @@ def _on_cells(
     mesh, cells = space.mesh, owned_cells(space.mesh)
     tensor = cell_tensor(space.ufl_element().basix_element, order, degree)
 
-    def factors(batch: slice) -> Floats:
+    def factors(batch: Ints) -> Floats:
         x, y = cell_nodes(mesh, cells[batch])
         a, b, c, d = x[:, 1] - x[:, 0], x[:, 2] - x[:, 0], y[:, 1] - y[:, 0], y[:, 2] - y[:, 0]
         determinant = a * d - b * c

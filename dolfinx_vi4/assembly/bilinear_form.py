@@ -18,7 +18,8 @@ from dolfinx.fem.petsc import assemble_matrix
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.affine_terms import coefficients_of, has_affine_cells, local_matrices
-from dolfinx_vi4.assembly.local_matrices import LocalMatrices, MatrixSum
+from dolfinx_vi4.assembly.local_matrices import LocalMatrices
+from dolfinx_vi4.assembly.matrix_sum import MatrixSum
 from dolfinx_vi4.assembly.on_constant import on_constant
 from dolfinx_vi4.elements.element import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace
@@ -151,8 +152,8 @@ class PetscMatrix:
         self._matrix.destroy()
 
 
-def _copy_triangles(blocks: Floats, triangles: Floats) -> None:
-    triangles[:] = blocks[:, *np.tril_indices(blocks.shape[1])]
+def _copy_triangles(blocks: Floats, places: Ints, triangles: Floats) -> None:
+    triangles[:] = blocks[places][:, *np.tril_indices(blocks.shape[1])]
 
 
 def _finite(rows: GlobalRows) -> GlobalRows:

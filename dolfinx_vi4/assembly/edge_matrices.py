@@ -92,9 +92,11 @@ class EdgeMatrices:
             dofs[batch] = np.concatenate([_in_frames(table, *part) for part in parts]).T
         tensor = edge_tensor(self._element, len(sides), self._law.degree)
 
-        def factors(batch: slice) -> Floats:
+        def factors(batch: Ints) -> Floats:
             """The weights of the derivatives in j, times those in σj − 2m, times the edge's length."""
-            slopes, moments, penalty, square = self._weights(tensor.points, cells[:, batch], frames[:, batch])
+            slopes, moments, penalty, square = self._weights(
+                tensor.points, cells.take(batch, axis=1), frames.take(batch, axis=1)
+            )
             partners = np.empty((len(slopes) + len(moments), *moments.shape[1:]))
             partners[: len(slopes)], partners[len(slopes) :] = penalty * slopes[:, None], -2 * moments
             return (slopes / square)[:, None, None] * partners

@@ -1,24 +1,18 @@
-"""Small symmetric matrices on sets of dofs, and their sum as compressed rows.
+"""Small symmetric matrices on sets of dofs, which exist only while they are needed.
 
-Each row is formed at once from the matrices that have its dof, so no pattern is built beforehand and no entry
-is searched for. Entries (i, j) and (j, i) add the same numbers in the same order, even on different ranks, so
-the sum is exactly symmetric.
+Together they are larger than their sum. But DOLFINx numbers cells, edges and dofs along the same front, so
+few are needed at any time.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
-
-from mpi4py import MPI
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from dolfinx.common import IndexMap
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints
-from dolfinx_vi4.linalg.blocks import BlockMatrix, transpose
-from dolfinx_vi4.linalg.jit import exact_kernel
-from dolfinx_vi4.linalg.rows import GlobalRows
-from dolfinx_vi4.parallel.collective import Route
-from dolfinx_vi4.parallel.halo import Halo
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+
+# The number of matrices that are made, and dropped, together.
+_BATCH = 4096
 
 
 class LocalMatrices(NamedTuple):
@@ -26,148 +20,76 @@ class LocalMatrices(NamedTuple):
 
     Attributes:
         dofs: Shape (k, m): the local dofs, ghosts included, of each matrix.
-        fill: Writes the lower triangles, row by row, into an array of shape (k, m(m + 1)/2).
+        fill: Writes the lower triangles of those at some places, row by row, into an array (·, m(m + 1)/2).
         annul_constants: Whether each row sums to zero, but for rounding.
     """
 
     dofs: Ints
-    fill: Callable[[Floats], None]
+    fill: Callable[[Ints, Floats], None]
     annul_constants: bool = True
 
+    @property
+    def width(self) -> int:
+        """The number of entries in a triangle."""
+        return int(self.dofs.shape[1] * (self.dofs.shape[1] + 1) // 2)
 
-class MatrixSum:
-    """The sum of all ranks' local matrices. Every method is collective.
+    def triangles(self, places: Ints) -> Floats:
+        self.fill(places, result := np.empty((len(places), self.width)))
+        return result
 
-    A matrix with a ghost dof is sent to each rank that owns one of its dofs. Each rank can then form its rows
-    by itself.
+
+class MatrixPool:
+    """The triangles of the local matrices that the present rows need. Each is computed once.
 
     Args:
-        groups: As many on each rank, with the same orders.
+        is_needed: For the matrices of each group in turn, and then those that have ``arrived``.
 
     Attributes:
-        on_constant: This rank's share of the sum's action on the constant function, for each local dof.
+        starts: For each of those, its place in ``values`` while it is held.
     """
 
-    def __init__(self, comm: MPI.Comm, index_map: IndexMap, groups: Sequence[LocalMatrices]) -> None:
-        self._comm, self._owned = comm, index_map.size_local
-        self._first = first = index_map.local_range[0]
-        shipments = [_Shipment(comm, index_map, group.dofs) for group in groups] if comm.size > 1 else []
-        arrived = np.concatenate([np.zeros(0, np.int64), *(each.dofs.ravel() for each in shipments)])
-        self._ghosts = np.unique(arrived[(arrived < first) | (arrived >= first + self._owned)])
-        dofs = [group.dofs for group in groups] + [self._local(each.dofs) for each in shipments]
+    def __init__(self, groups: Sequence[LocalMatrices], is_needed: Mask, arrived: Sequence[Floats]) -> None:
+        self._groups = groups
+        self._offsets = np.cumsum([0, *(len(group.dofs) for group in groups)])
+        self._waiting = []
+        for index, group in enumerate(groups):
+            for places in in_batches(
+                np.flatnonzero(is_needed[self._offsets[index] : self._offsets[index + 1]])
+            ):
+                dofs = group.dofs.take(places, axis=0)
+                self._waiting.append((dofs.min(), dofs.max(), index, places))
+        self._waiting.sort(key=lambda batch: -batch[0])
+        self._held: list[tuple[int, int, int]] = []
+        self._vacant: list[list[int]] = [[] for _ in groups]
 
-        counts, orders = np.array([each.shape for each in dofs]).T
-        widths = orders * (orders + 1) // 2
-        flat = np.concatenate([each.ravel() for each in dofs], dtype=np.int32).view(np.uint32)
-        self._pattern = BlockMatrix(_starts(counts, orders, np.uint32), flat, np.empty(0))
-        self._value_starts = _starts(counts, widths, np.uint64)
-        self._values = np.empty(self._value_starts[-1])
-        parts = np.split(self._values, np.cumsum(counts * widths)[:-1])
-        triangles = [part.reshape(-1, width) for part, width in zip(parts, widths, strict=True)]
+        self.starts, self._used = np.empty(len(is_needed), np.uint64), 0
+        # Pages of the surplus are never touched.
+        room = sum(_BATCH * groups[index].width for _, _, index, _ in self._waiting)
+        self.values = np.empty(room + sum(each.size for each in arrived))
+        first = self._offsets[-1]
+        for triangles in arrived:
+            self._room(first + np.arange(len(triangles)), triangles.shape[1], self._used)[:] = triangles
+            first, self._used = first + len(triangles), self._used + triangles.size
 
-        self.on_constant = np.zeros(self._owned + index_map.num_ghosts)
-        for group, values in zip(groups, triangles, strict=False):
-            group.fill(values)
-            if not group.annul_constants:
-                sums = values @ _row_sums(group.dofs.shape[1])
-                self.on_constant += np.bincount(group.dofs.ravel(), sums.ravel(), len(self.on_constant))
-        is_kept = np.ones(counts.sum(), bool)
-        for index, shipment in enumerate(shipments):
-            triangles[len(groups) + index][:] = shipment.send(triangles[index])
-            is_kept[counts[:index].sum() + shipment.sent] = False
-        self._index = transpose(self._pattern, self._owned + len(self._ghosts), np.flatnonzero(is_kept))
-        self._greatest_order = int(orders.max())
+    def hold(self, first_row: int, last_row: int) -> None:
+        """Have the matrices with a dof in this range, which follows all earlier ones."""
+        for last, index, start in self._held:
+            if last < first_row:
+                self._vacant[index].append(start)
+        self._held = [batch for batch in self._held if batch[0] >= first_row]
+        while self._waiting and self._waiting[-1][0] <= last_row:
+            _, last, index, places = self._waiting.pop()
+            group, vacant = self._groups[index], self._vacant[index]
+            if not vacant:
+                vacant.append(self._used)
+                self._used += _BATCH * group.width
+            self._held.append((last, index, start := vacant.pop()))
+            group.fill(places, self._room(self._offsets[index] + places, group.width, start))
 
-    def submatrix(self, dofs: Ints) -> GlobalRows:
-        """The rows and the columns of some owned dofs, which are sorted."""
-        halo = Halo(self._comm, self._owned, self._ghosts)
-        numbers = np.full(halo.size, -1, np.int32)
-        first = sum(self._comm.allgather(len(dofs))[: self._comm.rank])
-        numbers[dofs] = np.arange(first, first + len(dofs), dtype=np.int32)
-        halo.forward(numbers)
-        halo.destroy()
-        return GlobalRows(self._comm, len(dofs), *self._summed(dofs, numbers))
-
-    def rows(self, dofs: Ints) -> GlobalRows:
-        """The whole rows of some owned dofs."""
-        owned = np.arange(self._first, self._first + self._owned, dtype=np.int32)
-        numbers = np.concatenate([owned, self._ghosts], dtype=np.int32)
-        return GlobalRows(self._comm, self._owned, *self._summed(dofs, numbers)[:3])
-
-    def _local(self, dofs: Ints) -> Ints:
-        is_owned = (dofs >= self._first) & (dofs < self._first + self._owned)
-        return np.where(is_owned, dofs - self._first, self._owned + np.searchsorted(self._ghosts, dofs))
-
-    def _summed(self, rows: Ints, numbers: Ints) -> tuple[Ints, Ints, Floats, Indices]:
-        """Compressed ``rows`` and their diagonal's places. A dof's column is its number, or −1 for none."""
-        first_uses = self._index.indptr
-        # Pages of the surplus are never touched, so it costs nothing.
-        most = self._greatest_order * int((first_uses[1:][rows] - first_uses[rows]).sum())
-        indptr, columns, values = np.zeros(len(rows) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
-        diagonal_places, latest = np.empty(len(rows), np.uint32), np.zeros(len(numbers), np.uint32)
-        matrices = self._pattern.indptr, self._pattern.columns, self._value_starts, self._values
-        _sum_rows(*matrices, *self._index, rows, numbers, latest, indptr, columns, values, diagonal_places)
-        return indptr, columns[: indptr[-1]], values[: indptr[-1]], diagonal_places
+    def _room(self, matrices: Ints, width: int, start: int) -> Floats:
+        self.starts[matrices] = start + width * np.arange(len(matrices))
+        return self.values[start : start + width * len(matrices)].reshape(-1, width)
 
 
-class _Shipment:
-    """The local matrices of a group that have a ghost dof, on their way to the owners of their dofs.
-
-    Attributes:
-        sent: Their places in the group.
-        dofs: The global dofs of those that arrive here.
-    """
-
-    def __init__(self, comm: MPI.Comm, index_map: IndexMap, dofs: Ints) -> None:
-        self.sent = np.unique(np.flatnonzero(dofs >= index_map.size_local) // dofs.shape[1])
-        shared = dofs[self.sent]
-        ghosts = shared - index_map.size_local
-        owners = np.where(ghosts < 0, comm.rank, index_map.owners[ghosts.clip(min=0)])
-        places, ranks = np.divmod(np.unique(np.arange(len(shared))[:, None] * comm.size + owners), comm.size)
-        self._route, self._copies = Route(comm, ranks), self.sent[places]
-        numbers = index_map.local_to_global(shared.ravel()).reshape(shared.shape)
-        self.dofs = self._route.send(numbers[places])
-
-    def send(self, values: Floats) -> Floats:
-        return self._route.send(values[self._copies])
-
-
-def _row_sums(order: int) -> Floats:
-    """The map from a symmetric matrix's lower triangle to its row sums."""
-    rows, columns = np.tril_indices(order)
-    return ((rows[:, None] == np.arange(order)) | (columns[:, None] == np.arange(order))).astype(float)
-
-
-def _starts(counts: Ints, sizes: Ints, kind: type[np.unsignedinteger]) -> Any:
-    """The offsets of ``counts[g]`` items of ``sizes[g]`` for each g in turn, and their end."""
-    ends = np.cumsum(counts * sizes)
-    groups = zip(ends - counts * sizes, ends, sizes, strict=True)
-    return np.concatenate([*(np.arange(*group, dtype=kind) for group in groups), ends[-1:].astype(kind)])
-
-
-@exact_kernel
-def _sum_rows(
-    starts: Indices, dofs: Indices, value_starts: Ints, triangles: Floats,
-    first_uses: Indices, matrices: Indices, places: Indices, rows: Ints, numbers: Ints, latest: Indices,
-    indptr: Ints, columns: Ints, values: Floats, diagonal_places: Indices,
-) -> None:  # fmt: skip
-    """``latest`` holds, for each dof, one more than the place of the latest entry in its column."""
-    one, end = np.uint64(1), np.uint64(0)
-    for index in range(len(rows)):
-        row, start = np.uint64(rows[index]), end
-        for use in range(first_uses[row], first_uses[row + one]):
-            matrix = matrices[use]
-            first = np.uint64(starts[matrix])
-            own = places[use] - first
-            source = value_starts[matrix] + (own * (own + one) >> one)
-            for other in range(starts[matrix + one] - first):
-                dof = dofs[first + other]
-                if latest[dof] > start:
-                    values[latest[dof] - one] += triangles[source]
-                elif numbers[dof] >= 0:
-                    columns[end], values[end] = numbers[dof], triangles[source]
-                    end += one
-                    latest[dof] = end
-                # Along the triangle's row as far as the diagonal, then down its column.
-                source += one if other < own else other + one
-        indptr[index + 1], diagonal_places[index] = end, latest[row] - one
+def in_batches(places: Ints) -> Iterator[Ints]:
+    return (places[first : first + _BATCH] for first in range(0, len(places), _BATCH))

@@ -32,13 +32,13 @@ class ReferenceTensor(NamedTuple):
     table: Floats
     points: Floats
 
-    def combine(self, factors: Callable[[slice], Floats], triangles: Floats) -> None:
-        """Fill the local matrices' ``triangles``, given g (a, b, point, matrix) for any slice of them."""
+    def combine(self, factors: Callable[[Ints], Floats], places: Ints, triangles: Floats) -> None:
+        """Fill the ``triangles`` of the matrices at ``places``, given their g (a, b, point, matrix)."""
         table = self.table.reshape(-1, self.table.shape[-1])
         size = _FACTORS_AT_ONCE // len(table) + 1
         for first in range(0, len(triangles), size):
             batch = slice(first, first + size)
-            np.matmul(factors(batch).reshape(len(table), -1).T, table, out=triangles[batch])
+            np.matmul(factors(places[batch]).reshape(len(table), -1).T, table, out=triangles[batch])
 
 
 class EdgeFrames(NamedTuple):

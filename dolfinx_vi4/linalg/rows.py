@@ -98,7 +98,7 @@ class OwnedRows:
         noise on a fine mesh. This is Dot2 of Ogita, Rump and Oishi, "Accurate sum and dot product".
         """
         result = load.copy()
-        _subtract_product(*self.matrix, self._with_ghosts(x), result)
+        _subtract_product(*self.matrix, self.halo.readable(x), result)
         return result
 
     def add_differences(self, x: Floats, result: Floats) -> None:
@@ -112,19 +112,16 @@ class OwnedRows:
             is_needed[np.searchsorted(self.matrix.indptr, self._foreign.astype(np.uint32), "right") - 1] = (
                 True
             )
-        _add_differences(*self.matrix, is_needed, self._with_ghosts(x), result)
+        _add_differences(*self.matrix, is_needed, self.halo.readable(x), result)
 
     def squared_differences(self, x: Floats, *, weighted: bool = True) -> Floats:
         """Σⱼ (xⱼ − xᵢ)² over each row, ``weighted`` by |aᵢⱼ|, leaving out the terms with a NaN in x."""
         result = np.empty(len(x))
-        _squared_differences(*self.matrix, self.halo.extended(x), weighted, result)
+        _squared_differences(*self.matrix, self.halo.readable(x), weighted, result)
         return result
 
     def destroy(self) -> None:
         self.halo.destroy()
-
-    def _with_ghosts(self, x: Floats) -> Floats:
-        return self.halo.extended(x) if self.halo.comm.size > 1 else np.require(x, float, "CW")
 
 
 def _unsigned(indices: Ints) -> Indices:

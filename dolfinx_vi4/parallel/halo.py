@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_vi4.arrays import Indices, Ints, spans
+from dolfinx_vi4.arrays import Floats, Indices, Ints, spans
 
 
 class Halo:
@@ -60,6 +60,10 @@ class Halo:
         result[: self.owned] = values
         self.forward(result)
         return result
+
+    def readable(self, values: Floats) -> Floats:
+        """``extended``, for a caller that only reads: on one rank it makes no copy."""
+        return self.extended(values) if self.comm.size > 1 else np.require(values, float, "CW")
 
     def forward(self, values: NDArray[Any]) -> None:
         """Copy owned entries to their ghosts."""

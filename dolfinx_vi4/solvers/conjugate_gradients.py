@@ -55,14 +55,15 @@ class ConjugateGradients:
             return False
         if self._last is not None:
             p, ap, curvature = self._last
-            direction -= self._dot(direction, ap) / curvature * p
+            direction -= np.multiply(p, self._dot(direction, ap) / curvature, out=p)
         ap = self._apply(direction)
         curvature = self._dot(direction, ap)
         if not curvature > 0:
             raise IndefiniteError
         alpha = rz / curvature
-        self.x += alpha * direction
-        self._residual -= alpha * ap
+        work = np.empty_like(ap) if self._last is None else self._last[0]
+        self.x += np.multiply(direction, alpha, out=work)
+        self._residual -= np.multiply(ap, alpha, out=work)
         self._last = direction, ap, curvature
         self._rz.append(abs(rz))
         self._alphas.append(abs(alpha))

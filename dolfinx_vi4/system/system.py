@@ -66,7 +66,8 @@ class System:
         return dot(self.comm, x, y)
 
     def clip(self, x: Floats) -> Floats:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        raised = np.maximum(x, self.lower)
+        return np.minimum(raised, self.upper, out=raised)
 
     def residual(self, x: Floats) -> Floats:
         """−∇F(x), free of cancellation error. Without springs it is load − A x."""

@@ -67,9 +67,10 @@ class TruncatedProblem:
             return truncated(product if springs is None else product + springs * x)
 
         def cycle(right_side: Floats) -> Floats:
-            padded = hierarchy.smoothers[0].zeros()
-            padded[: len(right_side)] = right_side
-            return hierarchy.cycle(0, padded)[: len(right_side)]
+            ghosts = len(operator.rows.halo.ghosts)
+            return hierarchy.cycle(0, np.pad(right_side, (0, ghosts)) if ghosts else right_side)[
+                : len(residual)
+            ]
 
         self._cg = ConjugateGradients(operator.comm, apply, cycle, truncated(residual.copy()))
 
@@ -79,7 +80,8 @@ class TruncatedProblem:
         A step below the rounding ``floor`` is the last, so it goes on to the tolerance.
         """
         cg = self._cg
-        start, done = cg.x.copy(), len(cg.gains)
+        done = len(cg.gains)
+        start = cg.x.copy() if done else 0.0
         norm = error = 0.0
         while len(cg.gains) < done + tuning.MAX_CYCLES:
             if not cg.step():
@@ -94,7 +96,7 @@ class TruncatedProblem:
                 likely = error = cg.error_bound(self._spectrum.lower_estimate())
             if error <= tolerance or (norm > floor and tolerance < likely <= reduction * norm):
                 break
-        return NewtonStep(np.subtract(cg.x, start, out=start), norm, error, len(cg.gains) - done)
+        return NewtonStep(cg.x - start, norm, error, len(cg.gains) - done)
 
 
 def _extrapolated(gains: list[float]) -> float:

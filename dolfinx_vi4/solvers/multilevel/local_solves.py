@@ -40,7 +40,7 @@ class LocalSolves:
         self._halo = halo = self._patches.halo
         self._local_solver, self._options_prefix = local_solver, operator.options_prefix
         self._colour = int(halo.rank_colours(writing=True)[operator.comm.rank])
-        self._diagonal = halo.extended(operator.diagonal)
+        self._diagonal = halo.readable(operator.diagonal)
         self._added_diagonal = np.zeros(halo.size)
 
     def add_diagonal(self, change: Floats) -> None:
@@ -52,9 +52,8 @@ class LocalSolves:
     ) -> tuple[Floats, Floats]:
         """A new point and its residual. Violations below ``negligible`` in the energy norm may remain."""
         halo = self._halo
-        x, residual, lower, upper = (
-            halo.extended(each) for each in (x, residual, system.lower, system.upper)
-        )
+        x, residual = halo.extended(x), halo.extended(residual)
+        lower, upper = halo.readable(system.lower), halo.readable(system.upper)
         state = _State(x, residual, lower, upper, tuning.LOCAL_TOLERANCE * negligible)
         for sweep in range(tuning.MAX_LOCAL_SWEEPS):
             is_touching = (x <= lower) | (x >= upper)

@@ -36,7 +36,7 @@ class Patches:
 
     def __init__(self, operator: Operator) -> None:
         self.rows, self.halo = widened(operator.rows, tuning.PATCH_RINGS)
-        self._points = self.halo.extended(operator.unknowns.points)
+        self._points = self.halo.readable(operator.unknowns.points)
         self._is_bounded = self.halo.extended(operator.unknowns.is_bounded)
         self._place = np.full(self.halo.size, -1, np.int32)
         share = self.halo.ranges[-1] / operator.comm.size

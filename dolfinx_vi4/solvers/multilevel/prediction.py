@@ -18,7 +18,7 @@ _DEPENDENT = 1e-10
 
 
 def predicted(system: System, start: Point, directions: Sequence[Floats]) -> Point:
-    """The minimiser on the start's active set and the span of ``directions``, or else ``start``. Collective."""
+    """The best move along ``directions`` with the active set fixed, if it is of use. Collective."""
     is_inactive, springs = ~system.active_on_bounds(start), system.spring_stiffness(start.x)
     directions = [each * is_inactive for each in directions]
     products = [system.operator.apply(each) + springs * each for each in directions]

@@ -47,6 +47,6 @@ def unknowns_per_vertex(unknowns: Unknowns) -> int:
     """As on an unbounded mesh: were the boundary counted, grids would miss the lines of a regular one."""
     comm, count = unknowns.mesh.comm, 0
     for dimension, entities in enumerate((1, 3, 2) if len(edge_ends(unknowns.mesh)) == 3 else (1, 2, 1)):
-        on_entities = np.bincount(unknowns.entities[unknowns.entity_dimensions == dimension])
+        on_entities = np.bincount(unknowns.entities.compress(unknowns.entity_dimensions == dimension))
         count += entities * comm.allreduce(int(on_entities.max(initial=0)), MPI.MAX)
     return count

@@ -49,7 +49,7 @@ def first_grid(unknowns: Unknowns, shapes: CellShapes) -> GradedGrid:
     """A grid with about the same number of unknowns in each cell, however the mesh is graded."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
     low, high = bounding_box(comm, mesh.geometry.x[:, :2])
-    octaves = np.log2(_spacing(unknowns, shapes))
+    octaves = _log_spacing(unknowns, shapes)
     mean = comm.allreduce(octaves.sum()) / comm.allreduce(len(octaves))
     grades = np.rint(octaves - mean).astype(np.int64)
     finest_with_keys = int(np.log2((high - low).max()) - mean) + 2 - AXIS_BITS
@@ -67,19 +67,18 @@ def first_grid(unknowns: Unknowns, shapes: CellShapes) -> GradedGrid:
     )
 
 
-def _spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
-    """The side of the square that each unknown has to itself, smoothed over neighbouring cells.
+def _log_spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
+    """log₂ of the side of the square that each unknown has to itself, smoothed over neighbouring cells.
 
     A stretched cell counts by its long side, since the smoother's lines deal with the short one.
     """
     topology, count = unknowns.mesh.topology, len(shapes.vertices)
-    flat = shapes.vertices.ravel()
+    flat = shapes.vertices.ravel().astype(np.intp)
     area = shapes.area * np.maximum(shapes.stretch / tuning.STRETCH_SEEN_BY_GRIDS, 1)
-    at_vertices = np.bincount(flat, np.tile(np.log(area), count)) / np.bincount(flat)
-    of_cells = at_vertices[shapes.vertices].mean(axis=0)
-    for _ in range(tuning.SIZE_SMOOTHINGS):
-        at_vertices = np.bincount(flat, np.tile(of_cells, count)) / np.bincount(flat)
-        of_cells = at_vertices[shapes.vertices].mean(axis=0)
+    of_cells, valences = np.log(area), np.bincount(flat)
+    for _ in range(1 + tuning.SIZE_SMOOTHINGS):
+        at_vertices = np.bincount(flat, np.tile(of_cells, count)) / valences
+        of_cells = sum(at_vertices.take(corners) for corners in shapes.vertices) / count
     log_area = np.empty(len(unknowns))
     for dimension, values in enumerate((at_vertices, None, of_cells)):
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
@@ -89,4 +88,4 @@ def _spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
             cells = topology.connectivity(1, 2)
             values, entities = of_cells, cells.array[cells.offsets[entities]]
         log_area[chosen] = values[entities]
-    return np.exp(log_area / 2) / np.sqrt(unknowns_per_vertex(unknowns) * (count - 2) / 2)
+    return (log_area - np.log(unknowns_per_vertex(unknowns) * (count - 2) / 2)) / np.log(4)

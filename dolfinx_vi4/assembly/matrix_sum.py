@@ -1,0 +1,166 @@
+"""The sum of local matrices, as compressed rows.
+
+Each row is formed at once from the matrices that have its dof, so no pattern is built beforehand and no entry
+is searched for. Entries (i, j) and (j, i) add the same numbers in the same order, even on different ranks, so
+the sum is exactly symmetric.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.common import IndexMap
+
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, spans
+from dolfinx_vi4.assembly.local_matrices import LocalMatrices, MatrixPool, in_batches
+from dolfinx_vi4.linalg.blocks import BlockMatrix, transpose
+from dolfinx_vi4.linalg.jit import exact_kernel
+from dolfinx_vi4.linalg.rows import GlobalRows
+from dolfinx_vi4.parallel.collective import Route
+from dolfinx_vi4.parallel.halo import Halo
+
+# So many rows are summed at once. The local matrices that they need then stay in the cache.
+_ROWS_AT_ONCE = 8192
+
+
+class MatrixSum:
+    """The sum of all ranks' local matrices. Every method is collective.
+
+    A matrix with a ghost dof is sent to each rank that owns one of its dofs. Each rank can then form its rows
+    by itself.
+
+    Args:
+        groups: As many on each rank, with the same orders.
+
+    Attributes:
+        on_constant: This rank's share of the sum's action on the constant function, for each local dof.
+    """
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap, groups: Sequence[LocalMatrices]) -> None:
+        self._comm, self._owned = comm, index_map.size_local
+        self._first = first = index_map.local_range[0]
+        shipments = [_Shipment(comm, index_map, group.dofs) for group in groups] if comm.size > 1 else []
+        arrived = np.concatenate([np.zeros(0, np.int64), *(each.dofs.ravel() for each in shipments)])
+        self._ghosts = np.unique(arrived[(arrived < first) | (arrived >= first + self._owned)])
+        dofs = [group.dofs for group in groups] + [self._local(each.dofs) for each in shipments]
+
+        counts, orders = np.array([each.shape for each in dofs]).T
+        flat = np.concatenate([each.ravel() for each in dofs], dtype=np.int32).view(np.uint32)
+        self._pattern = BlockMatrix(_starts(counts, orders, np.uint32), flat, np.empty(0))
+        self._groups, self._is_kept, self._arrived = groups, np.ones(counts.sum(), bool), []
+        for group, shipment, first in zip(groups, shipments, np.cumsum([0, *counts]), strict=False):
+            self._arrived.append(shipment.send(group.triangles(shipment.sent)))
+            self._is_kept[first + shipment.sent] = False
+        self._index = transpose(self._pattern, self._owned + len(self._ghosts), np.flatnonzero(self._is_kept))
+        self._greatest_order = int(orders.max())
+
+        self.on_constant = np.zeros(self._owned + index_map.num_ghosts)
+        for group in groups:
+            for places in [] if group.annul_constants else in_batches(np.arange(len(group.dofs))):
+                sums = group.triangles(places) @ _row_sums(group.dofs.shape[1])
+                np.add.at(self.on_constant, group.dofs[places].ravel(), sums.ravel())
+
+    def submatrix(self, dofs: Ints) -> GlobalRows:
+        """The rows and the columns of some owned dofs, which are sorted."""
+        halo = Halo(self._comm, self._owned, self._ghosts)
+        numbers = np.full(halo.size, -1, np.int32)
+        first = sum(self._comm.allgather(len(dofs))[: self._comm.rank])
+        numbers[dofs] = np.arange(first, first + len(dofs), dtype=np.int32)
+        halo.forward(numbers)
+        halo.destroy()
+        return GlobalRows(self._comm, len(dofs), *self._summed(dofs, numbers, self._is_kept))
+
+    def rows(self, dofs: Ints) -> GlobalRows:
+        """The whole rows of some owned dofs."""
+        owned = np.arange(self._first, self._first + self._owned, dtype=np.int32)
+        numbers = np.concatenate([owned, self._ghosts], dtype=np.int32)
+        first_uses, is_needed = self._index.indptr, np.zeros_like(self._is_kept)
+        is_needed[self._index.rows[spans(first_uses[dofs], first_uses[dofs + 1] - first_uses[dofs])]] = True
+        return GlobalRows(self._comm, self._owned, *self._summed(dofs, numbers, is_needed)[:3])
+
+    def _local(self, dofs: Ints) -> Ints:
+        is_owned = (dofs >= self._first) & (dofs < self._first + self._owned)
+        return np.where(is_owned, dofs - self._first, self._owned + np.searchsorted(self._ghosts, dofs))
+
+    def _summed(self, rows: Ints, numbers: Ints, is_needed: Mask) -> tuple[Ints, Ints, Floats, Indices]:
+        """Compressed ``rows`` and their diagonal's places. A dof's column is its number, or −1 for none."""
+        first_uses = self._index.indptr
+        # Pages of the surplus are never touched, so it costs nothing.
+        most = self._greatest_order * int((first_uses[1:][rows] - first_uses[rows]).sum())
+        indptr, columns, values = np.zeros(len(rows) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
+        diagonal_places, latest = np.empty(len(rows), np.uint32), np.zeros(len(numbers), np.uint32)
+        pool = MatrixPool(self._groups, is_needed, self._arrived)
+        matrices: Any = *self._pattern[:2], pool.starts, pool.values, *self._index, numbers, latest
+        for first in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[first : first + _ROWS_AT_ONCE]
+            # An overflow is refused later, when it has reached the entries.
+            with np.errstate(over="ignore", invalid="ignore"):
+                pool.hold(some[0], some[-1])
+            _sum_rows(*matrices, some, indptr[first:], columns, values, diagonal_places[first:])
+        return indptr, columns[: indptr[-1]], values[: indptr[-1]], diagonal_places
+
+
+class _Shipment:
+    """The local matrices of a group that have a ghost dof, on their way to the owners of their dofs.
+
+    Attributes:
+        sent: Their places in the group.
+        dofs: The global dofs of those that arrive here.
+    """
+
+    def __init__(self, comm: MPI.Comm, index_map: IndexMap, dofs: Ints) -> None:
+        self.sent = np.unique(np.flatnonzero(dofs >= index_map.size_local) // dofs.shape[1])
+        shared = dofs[self.sent]
+        ghosts = shared - index_map.size_local
+        owners = np.where(ghosts < 0, comm.rank, index_map.owners[ghosts.clip(min=0)])
+        places, ranks = np.divmod(np.unique(np.arange(len(shared))[:, None] * comm.size + owners), comm.size)
+        self._route, self._copies = Route(comm, ranks), places
+        numbers = index_map.local_to_global(shared.ravel()).reshape(shared.shape)
+        self.dofs = self._route.send(numbers[places])
+
+    def send(self, values: Floats) -> Floats:
+        """Given a row of ``values`` for each matrix that is sent, those of the matrices that arrive."""
+        return self._route.send(values[self._copies])
+
+
+def _row_sums(order: int) -> Floats:
+    """The map from a symmetric matrix's lower triangle to its row sums."""
+    rows, columns = np.tril_indices(order)
+    return ((rows[:, None] == np.arange(order)) | (columns[:, None] == np.arange(order))).astype(float)
+
+
+def _starts(counts: Ints, sizes: Ints, kind: type[np.unsignedinteger]) -> Any:
+    """The offsets of ``counts[g]`` items of ``sizes[g]`` for each g in turn, and their end."""
+    ends = np.cumsum(counts * sizes)
+    groups = zip(ends - counts * sizes, ends, sizes, strict=True)
+    return np.concatenate([*(np.arange(*group, dtype=kind) for group in groups), ends[-1:].astype(kind)])
+
+
+@exact_kernel
+def _sum_rows(
+    starts: Indices, dofs: Indices, value_starts: Ints, triangles: Floats,
+    first_uses: Indices, matrices: Indices, places: Indices, numbers: Ints, latest: Indices,
+    rows: Ints, indptr: Ints, columns: Ints, values: Floats, diagonal_places: Indices,
+) -> None:  # fmt: skip
+    """``latest`` holds, for each dof, one more than the place of the latest entry in its column."""
+    one, end = np.uint64(1), np.uint64(indptr[0])
+    for index in range(len(rows)):
+        row, start = np.uint64(rows[index]), end
+        for use in range(first_uses[row], first_uses[row + one]):
+            matrix = matrices[use]
+            first = np.uint64(starts[matrix])
+            own = places[use] - first
+            source = value_starts[matrix] + (own * (own + one) >> one)
+            for other in range(starts[matrix + one] - first):
+                dof = dofs[first + other]
+                if latest[dof] > start:
+                    values[latest[dof] - one] += triangles[source]
+                elif numbers[dof] >= 0:
+                    columns[end], values[end] = numbers[dof], triangles[source]
+                    end += one
+                    latest[dof] = end
+                # Along the triangle's row as far as the diagonal, then down its column.
+                source += one if other < own else other + one
+        indptr[index + 1], diagonal_places[index] = end, latest[row] - one
