@@ -82,7 +82,7 @@ def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     """left · right, where ``right`` has ``width`` columns."""
     # Pages of the surplus are never touched. NumPy asks for huge ones, which numba would not.
     most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
-    values = np.zeros((most, *product_block(left)))
+    values = np.empty((most, *product_block(left)))
     result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
     _product(*left, *right, *result, np.zeros(width, np.uint32))
     return result.top(left.height)
@@ -136,15 +136,15 @@ def add_to_row(
 ) -> Any:
     """Add a block to the row that runs from ``start`` to ``end``, and return where it ends now.
 
-    ``values`` is zero from ``end`` on. ``latest`` is one more than the place of each column's latest entry.
+    ``latest`` is one more than the place of the latest entry in each column.
     """
-    is_new = latest[column] <= start
-    end += is_new
-    latest[column] = after = end if is_new else np.int64(latest[column])
-    place = np.uint64(after - 1)
-    columns[place] = column
-    store(values, place, load(values, place) + block)
-    return end
+    if latest[column] > start:
+        place = np.uint64(latest[column] - 1)
+        store(values, place, load(values, place) + block)
+        return end
+    columns[np.uint64(end)], latest[column] = column, end + 1
+    store(values, end, block)
+    return end + 1
 
 
 @in_place_kernel

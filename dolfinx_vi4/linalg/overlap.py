@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets
+from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import inlined
 from dolfinx_vi4.linalg.rows import OwnedRows
@@ -25,14 +26,14 @@ def widened(rows: OwnedRows, rings: int) -> tuple[WideRows, Halo]:
     ghosts, ring, fetched = halo.ghosts, halo.ghosts, []
     for _ in range(rings):
         fetched.append(fetch_rows(rows, ring))
-        columns = np.unique(fetched[-1][1])
+        columns = keys.number(fetched[-1][1])[0]
         ring = np.setdiff1d(columns[halo.owners(columns) != halo.comm.rank], ghosts)
         ghosts = np.concatenate([ghosts, ring])
     wide = Halo(halo.comm, halo.owned, ghosts)
     lengths, columns, values = (np.concatenate(part) for part in zip(*fetched, strict=True))
-    return WideRows(
-        rows.matrix, BlockMatrix(offsets(lengths), wide.to_local(columns).astype(np.uint32), values)
-    ), wide
+    distinct, places = keys.number(columns)
+    borrowed = BlockMatrix(offsets(lengths), wide.to_local(distinct).astype(np.uint32).take(places), values)
+    return WideRows(rows.matrix, borrowed), wide
 
 
 @inlined

@@ -8,7 +8,7 @@ from dolfinx_vi4.arrays import Floats, Indices
 from dolfinx_vi4.linalg import blocks
 from dolfinx_vi4.linalg.blocks import BlockMatrix, add_to_row
 from dolfinx_vi4.linalg.jit import in_place_kernel
-from dolfinx_vi4.linalg.simd import load, store, transposed_times, zero
+from dolfinx_vi4.linalg.simd import load, transposed_times
 
 # Room for each row of the result, to begin with. Pages of the surplus are never touched.
 _BLOCKS_IN_A_ROW = 64
@@ -36,9 +36,9 @@ class TripleProduct:
         longest = min(inner, len(self._matrix.columns))
         while done < addend.height:
             so_far = result.top(done)
-            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.zeros((room, 4, 4)))
+            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
             result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
-            half = np.empty(longest, np.uint32), np.zeros((longest, *blocks.product_block(self._matrix)))
+            half = np.empty(longest, np.uint32), np.empty((longest, *blocks.product_block(self._matrix)))
             latest = np.zeros(width, np.uint32), np.zeros(inner, np.uint32)
             factors = *self._matrix, *self._prolongation, *self._by_column
             arrays: Any = *factors, *addend, *result, *half, *latest
@@ -73,7 +73,6 @@ def _rows(
                 )
         for place in range(length):
             fine, factor = half_columns[place], load(half_values, place)
-            store(half_values, place, zero(half_values))
             half_latest[fine] = 0
             if end + p_indptr[fine + 1] - p_indptr[fine] + len(addend_columns) > len(columns):
                 return row

@@ -166,7 +166,7 @@ class NewtonIteration:
         if step.norm > proposal.floor and not system.is_continued:
             is_passing = anywhere(system.comm, system.clip(target) != target)
             is_long = system.relative(step.norm, *start) > tuning.LONG_STEP
-            if is_long or (is_passing and self._is_far(start, step.norm)):
+            if is_long or (is_passing and self._is_far(start, step.norm * tuning.SUNK)):
                 return None
         return self._accepted(proposal)
 

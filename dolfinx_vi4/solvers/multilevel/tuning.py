@@ -28,7 +28,9 @@ SHORTENINGS = tuple(0.5**k for k in (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30))
 LONG_STEP = 0.5
 #: Nor is it if there is contact, and the step's relative length times the unknowns across the mesh is above
 #: this. The rim of the contact set then has to cross more cells than local solves reach in an iteration.
-FAR = 12
+FAR = 8
+#: A step that has been computed already counts as this much shorter, since its cycles would be lost.
+SUNK = 0.4
 #: A start is also given up if this many iterations on changing active sets have not shortened the step
 #: tenfold.
 PATIENCE = 3

@@ -172,9 +172,6 @@ def _tabulate(
     for site in range(len(points)):
         grade = key = grades[site]
         width, own = 1 << grade, site if len(functionals) > 1 else 0
-        is_plain = functionals.shape[1] == 1
-        for k in range(1, 6):
-            is_plain &= functionals[own, 0, k] == 0
         for axis in range(2):
             scaled, rate = points[site, axis] / width, per_unit[axis]
             cell = np.int64(scaled - _SNAP) if scaled > 0 else 0
@@ -186,8 +183,6 @@ def _tabulate(
                 near, far, sign = (1 - t, t, -1) if end else (t, 1 - t, 1)
                 cubics[axis, end, 0, 0] = far * far * (1 + 2 * near)
                 cubics[axis, end, 0, 1] = sign * near * far * far * width
-                if is_plain:
-                    continue
                 cubics[axis, end, 1, 0] = -6 * sign * near * far * slope
                 cubics[axis, end, 1, 1] = far * (1 - 3 * near) * rate
                 cubics[axis, end, 2, 0] = 6 * (near - far) * slope * slope
@@ -198,12 +193,13 @@ def _tabulate(
                 plain, x, y = functionals[own, row, 0], functionals[own, row, 1], functionals[own, row, 2]
                 xx, xy, yy = functionals[own, row, 3], functionals[own, row, 4], functionals[own, row, 5]
                 for k in range(4):
-                    f, g = cubics[0, right, 0, k & 1], cubics[1, up, 0, k >> 1]
-                    weight = plain * f * g
-                    if not is_plain:
-                        df, ddf = cubics[0, right, 1, k & 1], cubics[0, right, 2, k & 1]
-                        dg, ddg = cubics[1, up, 1, k >> 1], cubics[1, up, 2, k >> 1]
-                        weight += (x * df + xx * ddf) * g + (y * f + xy * df) * dg + yy * f * ddg
+                    f, df, ddf = (
+                        cubics[0, right, 0, k & 1],
+                        cubics[0, right, 1, k & 1],
+                        cubics[0, right, 2, k & 1],
+                    )
+                    g, dg, ddg = cubics[1, up, 0, k >> 1], cubics[1, up, 1, k >> 1], cubics[1, up, 2, k >> 1]
+                    weight = (plain * f + x * df + xx * ddf) * g + (y * f + xy * df) * dg + yy * f * ddg
                     values[entry, row, k] = weight
                     vanishes &= weight == 0
             node_keys[entry] = key + ((right << AXIS_BITS | up) << grade)
