@@ -210,7 +210,8 @@ class NewtonIteration:
                 if length < 1
                 else self._enlarged(start, target, active | pins, step.norm)
             )
-            point = self._relaxed(trial, length * step.norm)
+            negligible = max(tuning.NEGLIGIBLE_VIOLATION * step.norm, tuning.HARMLESS_VIOLATION * tolerance)
+            point = self._relaxed(trial, length * negligible)
             if (decrease := system.decrease_between(start, point)) > 0:
                 changed = (point.x != target) | (system.active_on_bounds(point) != active)
                 changed |= system.compressed(point.x) != system.compressed(start.x)
@@ -294,11 +295,11 @@ class NewtonIteration:
             x = clipped + self._advance(linear, min(tuning.REDUCTION, 0.3 * size / depth), 0.0, 0.0).x
         return x
 
-    def _relaxed(self, x: Floats, size: float) -> Point:
+    def _relaxed(self, x: Floats, negligible: float) -> Point:
         """The feasible point that local obstacle problems make of x."""
         system, point = self._system, self.point(x)
         with self._history.timing("repair"):
-            relaxed, _ = self._levels.local_solves(system, *point, tuning.NEGLIGIBLE_VIOLATION * size)
+            relaxed, _ = self._levels.local_solves(system, *point, negligible)
         relaxed = system.clip(relaxed)
         return self._moved(point, relaxed) if anywhere(system.comm, relaxed != x) else point
 

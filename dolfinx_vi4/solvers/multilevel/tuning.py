@@ -18,6 +18,8 @@ DEEP_OVERSHOOT = 16
 MAX_ENLARGEMENTS = 3
 #: Violations below this fraction of the step's energy norm are left to the next iteration.
 NEGLIGIBLE_VIOLATION = 2e-3
+#: So are those below this fraction of the tolerance. This spares a loose solve most of its local problems.
+HARMLESS_VIOLATION = 0.03
 #: A step that raises the energy is halved, and then cut to these fractions of that. They fall ever faster,
 #: since the step of a soft plate with few contacts can be many thousand times too long.
 SHORTENINGS = tuple(0.5**k for k in (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30))
