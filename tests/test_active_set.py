@@ -47,7 +47,7 @@ def test_problems_on_which_the_plain_method_cycles():
         aij = PETSc.Mat().createAIJ(8, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF)
         operator = Operator(aij, BareUnknowns(load), "cycling_")
         system = System(operator, load, np.full(8, -np.inf), np.zeros(8), 0.0, np.zeros(8), 0.0)
-        x, _, failure = vi4.ActiveSet()._minimise(system, None, History(MPI.COMM_SELF))
+        x, _, failure, _ = vi4.ActiveSet()._minimise(system, None, History(MPI.COMM_SELF))
         operator.destroy()
         residual = load - matrix @ x
         assert failure is None

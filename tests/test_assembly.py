@@ -9,7 +9,14 @@ from scipy import sparse
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, perturbed_square, square
-from dolfinx_vi4.assembly import bilinear_form, discretisation, edge_matrices, reference_tensors
+from dolfinx_vi4.assembly import (
+    bilinear_form,
+    discretisation,
+    edge_matrices,
+    local_matrices,
+    matrix_sum,
+    reference_tensors,
+)
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.parallel.products import local_rows, multiply
 from problem_cases import curved_disc, grid, line
@@ -210,6 +217,17 @@ def test_the_load_and_the_energy_of_given_slopes(make, element, stiffness, monke
     theirs = compiled._system()[0]
     assert largest(ours.load - theirs.load) < 1e-12 * largest(theirs.load)
     assert ours.energy_at_zero == pytest.approx(theirs.energy_at_zero, rel=1e-12)
+
+
+@pytest.mark.key
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.usefixtures("no_compiler")
+def test_local_matrices_that_take_each_others_room(seed, monkeypatch):
+    monkeypatch.setattr(local_matrices, "_BATCH", 3 + seed)
+    monkeypatch.setattr(matrix_sum, "_ROWS_AT_ONCE", 1 + 6 * seed)
+    options = {"supports": SUPPORTS, "foundation": vi4.Winkler(1e4), "stiffness": smooth}
+    matrix = check_against_dolfinx(vi4.PlateProblem(random_triangles(seed, 10), **options))
+    assert np.array_equal(matrix, matrix.T)
 
 
 @pytest.mark.key

@@ -16,6 +16,7 @@ import robustness
 from cases import COMM, paper_plate
 from dolfinx_vi4.linalg.blocks import from_entries
 from dolfinx_vi4.parallel.halo import Halo
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
 from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
 from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
@@ -137,6 +138,54 @@ def test_block_sweeps_are_multiplicative_schwarz():
     smoother.backward(x, load)
     assert whole(x, halo) == pytest.approx(relaxed(order + order[::-1]), abs=1e-9 * abs(found).max())
     smoother.destroy()
+
+
+@pytest.mark.key
+def test_point_sweeps_leave_skipped_rows_alone():
+    operator = paper_plate(domains.disc(9), vi4.C0IP())._system()[0].operator
+    halo = operator.rows.halo
+    is_skipped = np.random.default_rng([1, COMM.rank]).random(halo.owned) < 0.4
+    smoother = Smoother(operator.rows.matrix, halo, is_skipped)
+    turns = whole(smoother._turn, halo)
+    assert np.all(whole(is_skipped, halo)[turns < 0]) and np.any(turns < 0)
+    phase = np.where(smoother._turn[: halo.owned] < smoother._early, 0, smoother._colour)
+    order = np.lexsort([turns, whole(phase, halo)])
+    order = order[turns[order] >= 0]
+    matrix, load = gathered(operator.rows.matrix, halo).toarray(), noise(smoother, 0)
+    b, expected, x = whole(load, halo), np.zeros(len(matrix)), smoother.zeros()
+    for is_forward in (True, False, True):
+        residual = np.pad((b - matrix @ expected)[halo.first :][: halo.owned], (0, len(halo.ghosts)))
+        rest = (b - matrix @ expected)[order]
+        expected[order] += linalg.solve_triangular(matrix[np.ix_(order, order)], rest, lower=is_forward)
+        if is_forward:
+            smoother.forward(x, residual)
+            assert whole(residual, halo) == pytest.approx(b - matrix @ expected, abs=1e-11)
+        else:
+            smoother.backward(x, load)
+        assert whole(x, halo) == pytest.approx(expected, abs=1e-12 * abs(expected).max())
+
+
+@pytest.mark.key
+def test_the_product_with_a_sparse_vector_misses_no_row(graded):
+    operator, _ = graded
+    halo, rng = operator.rows.halo, np.random.default_rng([0, COMM.rank])
+    matrix = gathered(operator.rows.matrix, halo)
+    x = rng.normal(size=halo.owned) * (rng.random(halo.owned) < 0.02)
+    expected = matrix @ whole(x, halo)
+    assert whole(operator.apply(x), halo) == pytest.approx(expected, abs=1e-13 * abs(expected).max())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_error_bounds_of_conjugate_gradients_hold(seed):
+    rng = np.random.default_rng(seed)
+    least = rng.uniform(0.05, 0.6)
+    eigenvalues = least + (1 - least) * rng.beta(*rng.uniform(0.1, 3, 2), size=60)
+    exact = rng.normal(size=60) * eigenvalues ** rng.uniform(-3, 3)
+    cg = ConjugateGradients(MPI.COMM_SELF, lambda x: eigenvalues * x, np.copy, eigenvalues * exact)
+    for _ in range(6):
+        cg.step()
+        error = np.sqrt(eigenvalues @ (exact - cg.x) ** 2)
+        assert error <= cg.error_bound_below_one(least) <= cg.error_bound(least)
 
 
 def test_a_change_outside_the_pattern_is_refused():

@@ -7,7 +7,9 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_vi4 as vi4
+import hard_plates
 from cases import P2, dome, largest, owned, paper_control, paper_plate, perturbed_square, square
+from dolfinx_vi4.solvers.multilevel import iteration
 from exact import example_b
 from hard_problems import HARD_PROBLEMS, true_error
 
@@ -206,6 +208,57 @@ def test_a_load_step_and_a_coarser_solution_need_no_nested_iteration():
         problem.solve()
 
 
+def raised_in_steps(factor, steps, **options):
+    """The cycles of each load step, whose answer is checked against the direct solver's."""
+    domain = perturbed_square(24)
+    load = fem.Constant(domain, -1e3)
+    problem, direct = (vi4.PlateProblem(domain, load, **options) for _ in range(2))
+    problem.solve()
+    cycles = []
+    for _ in range(steps):
+        load.value *= factor
+        problem.solve()
+        direct.solve(vi4.ActiveSet())
+        assert true_error(problem, problem._x, direct._x) < 1e-7
+        cycles.append(problem.report.cycles)
+    return cycles
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({}, id="no contact"),
+        pytest.param({"supports": [vi4.Resting()], "poisson": 0.3}, id="resting", marks=pytest.mark.key),
+        pytest.param({"foundation": vi4.Winkler(1e4, tensionless=True)}, id="tensionless bed"),
+    ],
+)
+def test_a_solution_that_is_proportional_to_the_load_is_predicted(options):
+    assert max(raised_in_steps(1.3, 2, **options)) <= 2
+
+
+@pytest.mark.parallel
+def test_a_load_step_on_the_same_active_set_is_predicted_from_the_last():
+    def peg(x):
+        return np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.025, -0.5, -np.inf)
+
+    first, *later = raised_in_steps(1.1, 3, lower=peg)
+    assert max(later) <= 3 < first
+
+
+@pytest.mark.parametrize("factor", [0.7, 0.98, 1.02, 1.5])
+def test_load_steps_that_move_the_contact_set(factor):
+    assert max(raised_in_steps(factor, 3, lower=lambda x: -dome(x) / 2)) <= 20
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_long_cantilever_reaches_its_floor():
+    """Halving its steps would only approach the floor."""
+    problem = hard_plates.cantilever(2000)
+    problem.solve()
+    assert problem.report.iterations <= 8
+    assert largest(owned(problem.u)) == pytest.approx(0.5, rel=1e-6)
+
+
 def test_a_start_with_far_too_much_contact_is_given_up():
     problem = vi4.PlateProblem(square(128), 1e3, upper=0.3)
     problem.solve()
@@ -220,6 +273,17 @@ def test_a_start_with_far_too_much_contact_is_given_up():
     assert np.all(np.diff(problem.report.energies) <= 0)
 
 
+@pytest.mark.parametrize("n", [2, 12])
+def test_a_huge_error_in_nested_iteration_leaves_no_trace(n, monkeypatch):
+    """The step that removes it is rounded like the error, not like the answer."""
+    monkeypatch.setattr(iteration, "nested_start", lambda _, system, __: np.full(len(system.load), -1e13))
+    problem = vi4.PlateProblem(square(n), 1e3, upper=100)
+    problem.solve()
+    x = problem._x
+    problem.solve(vi4.ActiveSet())
+    assert true_error(problem, x, problem._x) < 1e-7
+
+
 def test_a_start_is_no_hindrance_when_the_solution_is_zero():
     problem = vi4.PlateProblem(square(16), 0, lower=-1)
     assert largest(owned(problem.solve(initial=lambda x: np.sin(np.pi * x[:2]).prod(0) ** 2))) == 0
@@ -227,7 +291,7 @@ def test_a_start_is_no_hindrance_when_the_solution_is_zero():
 
 def test_running_out_of_iterations_names_slow_multigrid():
     with pytest.raises(vi4.NotConvergedError, match="far stiffer than the plate"):
-        HARD_PROBLEMS["stiff inclusion"](20).solve(vi4.MultilevelSchwarz(max_it=1))
+        HARD_PROBLEMS["stiff inclusion"](20).solve(vi4.MultilevelSchwarz(max_it=2))
 
 
 def test_a_zero_tolerance_stops_at_the_rounding_floor():

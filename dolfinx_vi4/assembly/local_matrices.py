@@ -5,6 +5,7 @@ few are needed at any time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -50,19 +51,20 @@ class MatrixPool:
 
     def __init__(self, groups: Sequence[LocalMatrices], is_needed: Mask, arrived: Sequence[Floats]) -> None:
         self._groups = groups
-        self._offsets = np.cumsum([0, *(len(group.dofs) for group in groups)])
-        self._waiting = []
+        self._offsets = list(accumulate((len(group.dofs) for group in groups), initial=0))
+        self._waiting: list[tuple[int, int, int, Ints]] = []
         for index, group in enumerate(groups):
             for places in in_batches(
                 np.flatnonzero(is_needed[self._offsets[index] : self._offsets[index + 1]])
             ):
                 dofs = group.dofs.take(places, axis=0)
-                self._waiting.append((dofs.min(), dofs.max(), index, places))
+                self._waiting.append((int(dofs.min()), int(dofs.max()), index, places))
         self._waiting.sort(key=lambda batch: -batch[0])
         self._held: list[tuple[int, int, int]] = []
         self._vacant: list[list[int]] = [[] for _ in groups]
 
-        self.starts, self._used = np.empty(len(is_needed), np.uint64), 0
+        self.starts = np.empty(len(is_needed), np.uint64)
+        self._used: int = 0
         # Pages of the surplus are never touched.
         room = sum(_BATCH * groups[index].width for _, _, index, _ in self._waiting)
         self.values = np.empty(room + sum(each.size for each in arrived))

@@ -92,13 +92,14 @@ class MatrixSum:
         indptr, columns, values = np.zeros(len(rows) + 1, np.int32), np.empty(most, np.int32), np.empty(most)
         diagonal_places, latest = np.empty(len(rows), np.uint32), np.zeros(len(numbers), np.uint32)
         pool = MatrixPool(self._groups, is_needed, self._arrived)
-        matrices: Any = *self._pattern[:2], pool.starts, pool.values, *self._index, numbers, latest
+        matrices = *self._pattern[:2], pool.starts, pool.values, *self._index, numbers, latest
         for first in range(0, len(rows), _ROWS_AT_ONCE):
             some = rows[first : first + _ROWS_AT_ONCE]
             # An overflow is refused later, when it has reached the entries.
             with np.errstate(over="ignore", invalid="ignore"):
                 pool.hold(some[0], some[-1])
-            _sum_rows(*matrices, some, indptr[first:], columns, values, diagonal_places[first:])
+            arrays: Any = *matrices, some, indptr[first:], columns, values, diagonal_places[first:]
+            _sum_rows(*arrays)
         return indptr, columns[: indptr[-1]], values[: indptr[-1]], diagonal_places
 
 

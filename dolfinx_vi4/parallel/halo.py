@@ -63,7 +63,7 @@ class Halo:
 
     def readable(self, values: Floats) -> Floats:
         """``extended``, for a caller that only reads: on one rank it makes no copy."""
-        return self.extended(values) if self.comm.size > 1 else np.require(values, float, "CW")
+        return self.extended(values) if self.comm.size > 1 else np.require(values, float, ["C", "W"])
 
     def forward(self, values: NDArray[Any]) -> None:
         """Copy owned entries to their ghosts."""

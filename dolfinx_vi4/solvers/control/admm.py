@@ -93,14 +93,14 @@ def _solved(
     """The solver's outcome, whose error leaves out what rounding explains."""
     inner = _InnerHistory(subproblem.comm, history)
     loose = replace(solver, rtol=rtol) if hasattr(solver, "rtol") else solver
-    x, error, failure = minimise(loose, subproblem, start, inner, check_matrix=False)
+    x, error, failure, _ = minimise(loose, subproblem, start, inner, check_matrix=False)
     history.cycles += inner.cycles
     # A solver that succeeds with more error than was asked for has reached the rounding floor.
     return Outcome(x, error if failure else min(error, rtol), failure)
 
 
 def _judged(system: ControlSystem, inner: Outcome, u: Floats, unclipped: Floats) -> AdmmStep:
-    x, inner_error, failure = inner
+    x, inner_error, failure, _ = inner
     gap, negligible = u - system.clip_control(unclipped), system.negligible_control(x)
     size = max(system.control_norm(u), negligible)
     # On a tiny cell, rounding the state changes the control there by much more than its L² norm shows.

@@ -13,12 +13,11 @@ from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.free_motions import rigid_start, settled
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.multilevel import tuning
+from dolfinx_vi4.solvers.multilevel import tuning, warm_start
 from dolfinx_vi4.solvers.multilevel.cg import NewtonStep, Spectrum, TruncatedProblem
 from dolfinx_vi4.solvers.multilevel.local_solves import LocalSolves
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
-from dolfinx_vi4.solvers.multilevel.prediction import predicted
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import Point, System
 
@@ -27,7 +26,7 @@ class Levels:
     """What depends on the matrix alone, and so is kept from solve to solve.
 
     Attributes:
-        last_step: From the start to the answer in the latest solve, if that was given a start.
+        last_step: From the start to the answer of the latest solve, if any. It is zero after a cold start.
     """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
@@ -150,40 +149,21 @@ class NewtonIteration:
     def from_given_start(self, start: Point) -> Progress | None:
         """The first iteration from a user's start, or ``None`` if nested iteration promises a better one."""
         system = self._system
-        if not system.is_continued:
-            last = self._levels.last_step
+        if (last := self._levels.last_step) is not None and not system.is_continued:
             with self._history.timing("prediction"):
-                start = predicted(system, start, [start.x] if last is None else [start.x, last])
+                start = warm_start.predicted(system, start, [start.x, last])
+                if warm_start.looks_far(system, start, self._levels.hierarchy):
+                    return None
         # An interpolated solution hovers just over the obstacle, and would fall through it.
         sides = system.active_sides(start)
         touching = np.where(sides > 0, system.upper, np.where(sides < 0, system.lower, start.x))
         if anywhere(system.comm, touching != start.x):
             start = self._moved(start, touching)
-        if not system.is_continued and self._moves_contact_far(start):
-            return None
         proposal = self._proposed(start)
-        step, target = proposal.step, proposal.start.x + proposal.step.x
-        if step.norm > proposal.floor and not system.is_continued:
-            is_passing = anywhere(system.comm, system.clip(target) != target)
-            is_long = system.relative(step.norm, *start) > tuning.LONG_STEP
-            if is_long or (is_passing and self._is_far(start, step.norm * tuning.SUNK)):
-                return None
+        is_in_doubt = proposal.step.norm > proposal.floor and not system.is_continued
+        if is_in_doubt and warm_start.is_far(system, proposal.start, proposal.step):
+            return None
         return self._accepted(proposal)
-
-    def _moves_contact_far(self, start: Point) -> bool:
-        """Whether there is a contact set, and coarse grids already show the Newton step to be long."""
-        system, hierarchy = self._system, self._levels.hierarchy
-        active = system.active_on_bounds(start)
-        if system.operator.free_bodies or system.springs is not None or not anywhere(system.comm, active):
-            return False
-        with self._history.timing("prediction"):
-            hierarchy.truncate(active)
-            norm = hierarchy.smooth_norm(np.where(active, 0.0, start.residual))
-        return norm > system.rounding_floor(start.x) and self._is_far(start, norm)
-
-    def _is_far(self, start: Point, norm: float) -> bool:
-        system = self._system
-        return system.relative(norm, *start) * math.sqrt(system.comm.allreduce(len(start.x))) > tuning.FAR
 
     def _proposed(self, start: Point) -> _Proposal:
         system = self._system
@@ -199,7 +179,7 @@ class NewtonIteration:
         return _Proposal(start, active, pins, linear, self._advance(linear, reduction, *limits), *limits)
 
     def _accepted(self, proposal: _Proposal) -> Progress:
-        system, (start, active, pins, linear, step, tolerance, floor) = self._system, proposal
+        system, (start, active, pins, _, step, tolerance, floor) = self._system, proposal
         target = start.x + step.x
         if step.norm <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
@@ -218,12 +198,21 @@ class NewtonIteration:
                 size = max(step.norm, math.sqrt(2 * decrease))
                 if anywhere(system.comm, changed):
                     return Progress(point, size, step.error, False)
-                # The true residual is orthogonal to the step, unless rounding has led the recursion astray.
-                drift = abs(system.dot(point.residual, step.x)) / step.norm
-                if drift <= max(tolerance, floor) / tuning.DRIFT_MARGIN:
-                    self._paused, drift = (point, linear), 0.0
-                return Progress(point, size, max(step.error, tuning.DRIFT_MARGIN * drift), True)
+                return Progress(point, size, self._settled_error(proposal, point), True)
         return Progress(start, step.norm, step.error, False)
+
+    def _settled_error(self, proposal: _Proposal, point: Point) -> float:
+        """The error after a whole step. Conjugate gradients may go on, unless rounding has misled them."""
+        system, step = self._system, proposal.step
+        floor = system.rounding_floor(point.x)
+        if proposal.floor > tuning.CANCELLATION * floor:
+            return max(step.error, proposal.floor)
+        # The true residual should be orthogonal to the step.
+        drift = tuning.DRIFT_MARGIN * abs(system.dot(point.residual, step.x)) / step.norm
+        if drift > max(self.tolerance(point), floor):
+            return max(step.error, drift)
+        self._paused = point, proposal.linear
+        return step.error
 
     def _lengths(self, start: Point, step: NewtonStep) -> Iterator[float]:
         """The lengths to try. That of the first contact is among them, or it might never be reached."""

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.history import History
@@ -55,7 +57,7 @@ class MultilevelSchwarz(Solver):
         outcome = self._iterate(
             system, NewtonIteration(system, workspace, history, self.rtol), start, history
         )
-        workspace.last_step = None if start is None else outcome.x - start
+        workspace.last_step = np.zeros(len(outcome.x)) if start is None else outcome.x - start
         return outcome
 
     def _iterate(

@@ -107,12 +107,14 @@ class _Springs:
     def minimise(self, load: Floats, x: Floats, tolerance: float, steps: int) -> None:
         """Improve x in place, and leave the hierarchy as it was."""
         hierarchy, comm = self.hierarchy, self.sampling.coarse.comm
-        engaged, first, last = np.zeros(len(self.stiffness)), 0.0, 0.0
+        engaged, first, earlier, last = np.zeros(len(self.stiffness)), 0.0, math.inf, math.inf
         sample, unbalanced = self._sample(x), load + hierarchy.negated_product(self.level, x)
         for _ in range(steps):
             excess = self._excess(sample)
             before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
-            if first and last <= tuning.NESTED_SETTLED * first and not anywhere(comm, engaged != before):
+            # With the same springs, steps that grow are rounding errors in the grid's null space.
+            is_over = last <= tuning.NESTED_SETTLED * first or last > earlier
+            if first and is_over and not anywhere(comm, engaged != before):
                 break
             self._stiffen(engaged - before)
             step, response, norm = self._step(unbalanced - self.sampling.restrict(engaged * excess))
@@ -126,7 +128,7 @@ class _Springs:
             unbalanced += length * (response + self.sampling.restrict(engaged * moved))
             if length < tuning.FREE_FALL:
                 continue
-            first, last = first or norm, norm
+            first, earlier, last = first or norm, last, norm
             if last <= tolerance * first:
                 break
         self._stiffen(-engaged)

@@ -28,11 +28,11 @@ SHORTENINGS = tuple(0.5**k for k in (0, 1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30))
 
 #: A start whose Newton step is this fraction of the solution is no better than nested iteration's.
 LONG_STEP = 0.5
-#: Nor is it if there is contact, and the step's relative length times the unknowns across the mesh is above
+#: Nor is it if the step passes a bound, and its relative length times the unknowns across the mesh is above
 #: this. The rim of the contact set then has to cross more cells than local solves reach in an iteration.
-FAR = 8
-#: A step that has been computed already counts as this much shorter, since its cycles would be lost.
-SUNK = 0.4
+FAR = 25
+#: The same for a load step as the coarse grids see it, when no cycle has been spent on it yet.
+LOOKS_FAR = 8
 #: A start is also given up if this many iterations on changing active sets have not shortened the step
 #: tenfold.
 PATIENCE = 3
@@ -51,6 +51,8 @@ RITZ_SAFETY = 0.5
 HEALTHY_RITZ_VALUE = 0.1
 #: The residual along a step shows only a part of what rounding did to it, so counts this many times.
 DRIFT_MARGIN = 10
+#: A step from a point this much larger than its result leaves the rounding errors of that point.
+CANCELLATION = 10
 #: The linear error that is not worth removing, as a fraction of the rounding floor. Rounding the answer
 #: itself causes about 1/40 of the floor.
 BELOW_FLOOR = 1e-3

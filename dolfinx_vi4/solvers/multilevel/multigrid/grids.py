@@ -78,7 +78,7 @@ def _log_spacing(unknowns: Unknowns, shapes: CellShapes) -> Floats:
     of_cells, valences = np.log(area), np.bincount(flat)
     for _ in range(1 + tuning.SIZE_SMOOTHINGS):
         at_vertices = np.bincount(flat, np.tile(of_cells, count)) / valences
-        of_cells = sum(at_vertices.take(corners) for corners in shapes.vertices) / count
+        of_cells = at_vertices.take(flat).reshape(count, -1).mean(axis=0)
     log_area = np.empty(len(unknowns))
     for dimension, values in enumerate((at_vertices, None, of_cells)):
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
