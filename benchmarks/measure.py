@@ -8,12 +8,12 @@ import time
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 import domains
 import peers
-from problems import PROBLEMS, plate
+from problems import HELD, PROBLEMS, plate
 
 COMM = MPI.COMM_WORLD
 # Up to here the reference is a direct solve; beyond, the default solver run to the rounding floor.
@@ -86,17 +86,14 @@ def clock() -> float:
     return time.perf_counter()
 
 
-def time_whole_call(n: int, degree: int) -> dict:
-    """The README's plate on a new mesh, and then under a load that is 2% greater."""
-    domain = domains.square(n)
-    load, started = fem.Constant(domain, 1e3), clock()
-    problem = plate(domain, load, element=vi4.C0IP(degree))
+def time_whole_call(n: int, degree: int, comm: MPI.Comm) -> dict:
+    """The README's plate on a new mesh."""
+    domain, started = mesh.create_unit_square(comm, n, n), clock()
+    problem = plate(domain, element=vi4.C0IP(degree))
     constructed = clock()
     problem.solve()
-    solved, cold, peaks = clock(), problem.report, peak_bytes()
-    load.value *= 1.02
-    problem.solve()
-    stepped, warm, assembly = clock(), problem.report, cold.timings["assemble"]
+    solved, report = clock(), problem.report
+    assembly = report.timings["assemble"]
     return {
         "unknowns": COMM.allreduce(len(problem._subspace.unknowns)),
         "seconds": solved - started,
@@ -105,18 +102,37 @@ def time_whole_call(n: int, degree: int) -> dict:
             "assemble": assembly,
             "solve": solved - constructed - assembly,
         },
-        "iterations": cold.iterations,
-        "cycles": cold.cycles,
-        "peaks": peaks,
-        "step": {"seconds": stepped - solved, "iterations": warm.iterations, "cycles": warm.cycles},
+        "iterations": report.iterations,
+        "cycles": report.cycles,
+        "peaks": peak_bytes(),
     }
 
 
-def measure_whole_call(n: int, degree: int) -> dict:
-    time_whole_call(128 // degree, degree)  # loads the compiled loops
-    calls = [time_whole_call(n, degree) for _ in range(REPEATS)]
-    step = min((call["step"] for call in calls), key=lambda each: each["seconds"])
-    return min(calls, key=lambda each: each["seconds"]) | {"peaks": calls[0]["peaks"], "step": step}
+def measure_whole_call(n: int, degree: int, comm: MPI.Comm = COMM) -> dict:
+    time_whole_call(128 // degree, degree, comm)  # loads the compiled loops
+    calls = [time_whole_call(n, degree, comm) for _ in range(REPEATS)]
+    return min(calls, key=lambda each: each["seconds"]) | {"peaks": calls[0]["peaks"]}
+
+
+def time_load_steps(name: str, n: int) -> dict:
+    """A cold solve, and three more, each with 2% more load."""
+    domain = domains.square(n)
+    load = fem.Constant(domain, {"on a floor": 1e5, "resting on its edges": -1e3}.get(name, 1e3))
+    problem, solves = vi4.PlateProblem(domain, load, **HELD[name]), []
+    for _ in range(4):
+        started = clock()
+        problem.solve()
+        solves.append(
+            {"seconds": clock() - started, "cycles": problem.report.cycles, **problem.report.timings}
+        )
+        load.value *= 1.02
+    return {"solves": solves, "assembly": solves[0]["assemble"]}
+
+
+def measure_load_steps(name: str, n: int) -> dict:
+    time_load_steps(name, 32)  # loads the compiled loops
+    runs = [time_load_steps(name, n) for _ in range(REPEATS)]
+    return min(runs, key=lambda run: sum(each["seconds"] for each in run["solves"]))
 
 
 def measure_peer(name: str, n: int, method: str) -> dict:
@@ -150,6 +166,10 @@ def main() -> None:
     name, n, method = sys.argv[1], int(sys.argv[2]), sys.argv[3]
     if method.startswith("whole-call-"):
         figures = measure_whole_call(n, degree=int(method.removeprefix("whole-call-")))
+    elif method == "separate-calls":
+        figures = measure_whole_call(n, 2, MPI.COMM_SELF)
+    elif method == "load-steps":
+        figures = measure_load_steps(name, n)
     elif method.startswith(("multilevel", "active-set", "additive")):
         figures = measure_ours(name, n, method)
     else:

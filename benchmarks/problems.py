@@ -57,6 +57,15 @@ def rectangles(n: int) -> mesh.Mesh:
     return mesh.create_unit_square(MPI.COMM_WORLD, n, n, mesh.CellType.quadrilateral)
 
 
+#: What holds a plate in a series of load steps.
+HELD = {
+    "under a dome": {"upper": lambda x: 0.5 - radius_squared(x)},
+    "on a floor": {"upper": 0.3},
+    "on a peg": {"upper": lambda x: np.where(radius_squared(x) < 1e-12, 0.5, np.inf)},
+    "resting on its edges": {"supports": [vi4.Resting()], "poisson": 0.3},
+    "with no contact": {},
+}
+
 PROBLEMS: dict[str, Callable[[int], vi4.PlateProblem | vi4.ControlProblem]] = {
     "plate": lambda n: plate(domains.square(n), element=P2),
     "control": control,

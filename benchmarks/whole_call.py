@@ -5,11 +5,13 @@ counts. Peak memory is that of the whole process, with the interpreter and the m
 """
 
 import argparse
+from itertools import starmap
 from pathlib import Path
 
 from run import CORES, HERE, counts, first_and_later_runs, kilobytes, measure, microseconds, table
 
 SIZES = [256, 512]
+LOAD_STEPS = ["under a dome", "on a floor", "on a peg", "resting on its edges", "with no contact"]
 
 
 def whole_call(n: int, degree: int = 2, ranks: int = 1) -> dict:
@@ -28,12 +30,15 @@ def against_cholesky(sizes: list[int]) -> None:
 
 
 def two_ranks(n: int) -> None:
-    def row(ranks: int) -> tuple:
-        call = whole_call(n, ranks=ranks)
-        return ranks, *call["phases"].values(), call["seconds"], whole_call(n)["seconds"] / call["seconds"]
+    """Two halves that never communicate show what the machine allows, as cores share memory and caches."""
 
-    heads = "Ranks", "Constructor, s", "Assembly, s", "Solve, s", "Whole call, s", "Speed-up"
-    table(f"The whole call at 1/h = {n}, on {CORES} cores", heads, map(row, (1, 2)))
+    def row(name: str, call: dict) -> tuple:
+        return name, *call["phases"].values(), call["seconds"], whole_call(n)["seconds"] / call["seconds"]
+
+    calls = {"one rank": whole_call(n), "two ranks": whole_call(n, ranks=2)}
+    calls["two separate plates of half the size"] = measure("square", round(n / 2**0.5), "separate-calls", 2)
+    heads = "Run", "Constructor, s", "Assembly, s", "Solve, s", "Whole call, s", "Speed-up"
+    table(f"The whole call at 1/h = {n}, on {CORES} cores", heads, starmap(row, calls.items()))
 
 
 def quartics(sizes: list[int]) -> None:
@@ -47,25 +52,26 @@ def quartics(sizes: list[int]) -> None:
     table("The whole call at degree 4", heads, map(row, sizes))
 
 
-def load_step(sizes: list[int]) -> None:
-    def row(n: int) -> tuple:
-        cold, step = whole_call(n)["phases"]["solve"], whole_call(n)["step"]
-        return n, cold, step["seconds"], step["seconds"] / cold, counts(step)
+def load_steps(n: int) -> None:
+    def row(name: str) -> tuple:
+        run = measure(name, n, "load-steps")
+        cold, first, *_, last = (each["seconds"] for each in run["solves"])
+        after_assembly, cycles = (
+            cold - run["assembly"],
+            ", ".join(str(each["cycles"]) for each in run["solves"]),
+        )
+        return name, cold, first / cold, first / after_assembly, last / after_assembly, cycles
 
-    heads = (
-        "1/h",
-        "Cold solve after assembly, s",
-        "All of the next solve(), s",
-        "Ratio",
-        "Iterations / cycles",
-    )
-    table("Raising the load by 2%", heads, map(row, sizes))
+    ratios = "First step, over it", "Over it less its assembly", "Third step, likewise"
+    heads = "Plate", "Cold solve(), s", *ratios, "Cycles of each solve"
+    table(f"Raising the load by 2%, three times, at 1/h = {n}", heads, map(row, LOAD_STEPS))
 
 
 def compilation(other: Path | None) -> None:
-    runs = {"this": first_and_later_runs(HERE.parent)}
-    if other is not None:
-        runs[other.name] = first_and_later_runs(other)
+    """The checkouts take turns, and the best of three counts."""
+    checkouts = {"this": HERE.parent} | ({} if other is None else {other.name: other})
+    turns = [{name: first_and_later_runs(path) for name, path in checkouts.items()} for _ in range(3)]
+    runs = {name: tuple(map(min, *(turn[name] for turn in turns))) for name in checkouts}
     *_, last = (first - later for first, later in runs.values())
     rows = (
         (name, first, later, first - later, (first - later) / last) for name, (first, later) in runs.items()
@@ -77,7 +83,7 @@ def compilation(other: Path | None) -> None:
 def main(quick: bool, other: Path | None = None) -> None:
     if quick:
         against_cholesky([64])
-        load_step([64])
+        load_steps(32)
         return
     # Compiling would count in a process's peak memory.
     for degree, ranks in ((2, 1), (4, 1), (2, 2)):
@@ -85,7 +91,7 @@ def main(quick: bool, other: Path | None = None) -> None:
     against_cholesky(SIZES)
     two_ranks(SIZES[-1])
     quartics(SIZES)
-    load_step(SIZES)
+    load_steps(SIZES[0])
     compilation(other)
 
 

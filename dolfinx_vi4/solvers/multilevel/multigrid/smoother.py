@@ -5,11 +5,13 @@ gives the new residual for nothing. Sweeps are true Gauss–Seidel on any number
 rank of a lower colour go first, everywhere at once, and the few others follow, colour by colour.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, rows_touching
-from dolfinx_vi4.linalg.jit import in_place_kernel
+from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
 from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, transposed_times, zero
 from dolfinx_vi4.linalg.skyline import Skyline
 from dolfinx_vi4.parallel.halo import Halo
@@ -168,16 +170,27 @@ def _subtract_product(
         store(result, row, load(result, row) - row_sums(gathered))
 
 
+@inlined
+def _gathered(columns: Indices, values: Floats, x: Floats, entry: Any, stop: Any, step: int) -> Any:
+    """The sum of the ``terms`` for a range of entries. Two partial sums halve the wait for each addition."""
+    even = odd = zero(values)
+    while (stop - entry) * step > 1:
+        even = even + terms(load(values, entry), load(x, columns[np.uint64(entry)]))
+        odd = odd + terms(load(values, entry + step), load(x, columns[np.uint64(entry + step)]))
+        entry += 2 * step
+    if entry != stop:
+        even = even + terms(load(values, entry), load(x, columns[np.uint64(entry)]))
+    return even + odd
+
+
 @in_place_kernel
 def _forward(
     indptr: Indices, columns: Indices, values: Floats, order: Indices, inverse: Floats,
     diagonal: Floats, x: Floats, residual: Floats, change: Floats, begin: int, end: int,
 ) -> None:  # fmt: skip
     for place in range(np.uint32(begin), np.uint32(end)):
-        row, gathered = order[place], zero(values)
-        for entry in range(indptr[place], indptr[place + 1]):
-            gathered = gathered + terms(load(values, entry), load(change, columns[entry]))
-        rest = load(residual, row) - row_sums(gathered)
+        row, first, end_of_row = order[place], np.int64(indptr[place]), np.int64(indptr[place + 1])
+        rest = load(residual, row) - row_sums(_gathered(columns, values, change, first, end_of_row, 1))
         # Both blocks are symmetric, and the transposed product needs fewer shuffles.
         step = transposed_times(load(inverse, row), rest)
         store(change, row, step)
@@ -198,11 +211,9 @@ def _backward(
         row = order[np.uint32(place)]
         first, last = np.int64(indptr[np.uint32(place)]), np.int64(indptr[np.uint32(place + 1)]) - 1
         old = load(x, row)
-        gathered = terms(load(diagonal, row), old)
-        for entry in range(last, first - 1, -1):
-            gathered = gathered + terms(load(values, entry), load(x, columns[np.uint32(entry)]))
+        gathered = terms(load(diagonal, row), old) + _gathered(columns, values, x, last, first - 1, -1)
         new = old + transposed_times(load(inverse, row), load(right_side, row) - row_sums(gathered))
         store(x, row, new)
-        for entry in range(last, first - 1, -1):
-            column = columns[np.uint32(entry)]
+        for entry in range(np.uint32(first), np.uint32(last + 1)):
+            column = columns[entry]
             store(right_side, column, load(right_side, column) - transposed_times(load(values, entry), new))
