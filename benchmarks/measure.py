@@ -122,11 +122,10 @@ def time_load_steps(name: str, n: int) -> dict:
     for _ in range(4):
         started = clock()
         problem.solve()
-        solves.append(
-            {"seconds": clock() - started, "cycles": problem.report.cycles, **problem.report.timings}
-        )
+        seconds, report = clock() - started, problem.report
+        solves.append({"seconds": seconds, "cycles": report.cycles, "assembly": report.timings["assemble"]})
         load.value *= 1.02
-    return {"solves": solves, "assembly": solves[0]["assemble"]}
+    return {"solves": solves, "assembly": solves[0]["assembly"]}
 
 
 def measure_load_steps(name: str, n: int) -> dict:

@@ -48,6 +48,9 @@ class OwnedRows:
 
     Args:
         matrix: An AIJ matrix, which is copied, or rows, whose arrays are taken over.
+
+    Attributes:
+        is_border: Whether each row has an entry in a ghost's column.
     """
 
     def __init__(self, matrix: PETSc.Mat | GlobalRows) -> None:
@@ -55,15 +58,17 @@ class OwnedRows:
             matrix = GlobalRows(matrix.comm.tompi4py(), matrix.getLocalSize()[1], *matrix.getValuesCSR())
         comm, width, indptr, columns, values, self._diagonal_places = matrix
         first = sum(comm.allgather(width)[: comm.rank])
-        last = first + width
-        foreign = np.flatnonzero((columns < first) | (columns >= last) if comm.size > 1 else [])
-        ghosts, places = np.unique(columns[foreign], return_inverse=True)
-        self.halo = Halo(comm, last - first, ghosts)
         if first:
             columns -= first
-        columns[foreign] = self.halo.owned + places
+        # Read as unsigned, the columns of earlier ranks are large too.
+        foreign = np.flatnonzero(columns.view(f"u{columns.itemsize}") >= width if comm.size > 1 else [])
+        ghosts, places = np.unique(columns[foreign], return_inverse=True)
+        self.halo = Halo(comm, width, ghosts + first)
+        columns[foreign] = width + places
         self.matrix = BlockMatrix(_unsigned(indptr), _unsigned(columns), values)
         self._foreign = foreign
+        self.is_border = np.zeros(len(indptr) - 1, bool)
+        self.is_border[np.searchsorted(indptr, foreign.astype(indptr.dtype), "right") - 1] = True
 
     def to_petsc(self) -> PETSc.Mat:
         """A new AIJ matrix."""
@@ -109,9 +114,7 @@ class OwnedRows:
         else:
             neighbours = self.matrix.take(np.flatnonzero(is_needed)).columns
             is_needed[neighbours[neighbours < len(x)]] = True
-            is_needed[np.searchsorted(self.matrix.indptr, self._foreign.astype(np.uint32), "right") - 1] = (
-                True
-            )
+            is_needed |= self.is_border
         _add_differences(*self.matrix, is_needed, self.halo.readable(x), result)
 
     def squared_differences(self, x: Floats, *, weighted: bool = True) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets, spans
-from dolfinx_vi4.linalg.blocks import BlockMatrix, rows_touching
+from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.linalg.overlap import fetch_rows
 from dolfinx_vi4.linalg.rows import OwnedRows
@@ -98,8 +98,8 @@ class BlockSmoother:
 
 
 def _inner_and_shared(rows: OwnedRows, blocks: Blocks) -> tuple[Blocks, Blocks]:
-    halo, matrix = rows.halo, rows.matrix
-    is_inner = np.append(~rows_touching(matrix, halo.owned, np.ones(halo.size, bool)), False)
+    halo = rows.halo
+    is_inner = np.append(~rows.is_border, False)
     inner = np.logical_and.reduceat(
         is_inner[(blocks.members - halo.first).clip(-1, halo.owned)], blocks.bounds[:-1]
     )

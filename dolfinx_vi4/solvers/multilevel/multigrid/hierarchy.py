@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix, rows_touching
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
@@ -38,7 +38,7 @@ class Hierarchy:
         self._matrix, self._diagonal = operator.rows.matrix, operator.diagonal
         self._added_diagonal, self._has_added_diagonal = np.zeros(halo.owned), False
         self._is_active, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
-        self._is_border = rows_touching(self._matrix, halo.owned, np.ones(halo.size, bool))
+        self._is_border = operator.rows.is_border
         shapes = CellShapes.of(unknowns.mesh)
         grid, blocks = first_grid(unknowns, shapes), choose_blocks(unknowns, shapes, halo.first)
         del shapes
