@@ -87,7 +87,7 @@ class NewtonIteration:
 
     def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
         self._system, self._levels, self._history = system, levels, history
-        self._rtol = min(rtol, tuning.LOOSEST_RTOL)
+        self._rtol, self._iterations = min(rtol, tuning.LOOSEST_RTOL), 0
         # With every spring bonded, a local problem lies above the true energy, and so lowers it.
         self._bonded = (
             np.zeros(len(system.load)) if system.springs is None else system.springs.stiffness.copy()
@@ -180,7 +180,7 @@ class NewtonIteration:
 
     def _accepted(self, proposal: _Proposal) -> Progress:
         system, (start, active, pins, _, step, tolerance, floor) = self._system, proposal
-        target = start.x + step.x
+        target, self._iterations = start.x + step.x, self._iterations + 1
         if step.norm <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
@@ -287,8 +287,9 @@ class NewtonIteration:
     def _relaxed(self, x: Floats, negligible: float) -> Point:
         """The feasible point that local obstacle problems make of x."""
         system, point = self._system, self.point(x)
+        growth = tuning.PATCH_GROWTH[: self._iterations][-1]
         with self._history.timing("repair"):
-            relaxed, _ = self._levels.local_solves(system, *point, negligible)
+            relaxed, _ = self._levels.local_solves(system, *point, negligible, growth)
         relaxed = system.clip(relaxed)
         return self._moved(point, relaxed) if anywhere(system.comm, relaxed != x) else point
 

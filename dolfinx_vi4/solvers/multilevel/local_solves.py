@@ -48,9 +48,12 @@ class LocalSolves:
         self._added_diagonal += self._halo.extended(change)
 
     def __call__(
-        self, system: System, x: Floats, residual: Floats, negligible: float
+        self, system: System, x: Floats, residual: Floats, negligible: float, growth: float = 1.0
     ) -> tuple[Floats, Floats]:
-        """A new point and its residual. Violations below ``negligible`` in the energy norm may remain."""
+        """A new point and its residual. Violations below ``negligible`` in the energy norm may remain.
+
+        The patches have ``growth`` times their usual size.
+        """
         halo = self._halo
         x, residual = halo.extended(x), halo.extended(residual)
         lower, upper = halo.readable(system.lower), halo.readable(system.upper)
@@ -60,7 +63,7 @@ class LocalSolves:
             violations = self._violations(state, np.flatnonzero(is_touching[: halo.owned]), negligible)
             if not anywhere(halo.comm, len(violations)):
                 break
-            patches = list(self._patches.covering(violations[:: -1 if sweep % 2 else 1], is_touching))
+            patches = list(self._patches.covering(violations[:: -1 if sweep % 2 else 1], is_touching, growth))
             shared = [patch for patch in patches if patch.is_shared]
             self._relax((patch for patch in patches if not patch.is_shared), state)
             for colour in sorted({*halo.comm.allgather(self._colour if shared else -1)} - {-1}):

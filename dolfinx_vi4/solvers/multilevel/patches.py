@@ -43,16 +43,19 @@ class Patches:
         self._size = round(tuning.PATCH_SIZE * max(share / tuning.PATCHES_GROW_FROM, 1) ** 0.5)
         self._found = np.empty(self.halo.size, np.int64)
 
-    def covering(self, unknowns: Ints, is_touching: Mask) -> Iterator[Patch]:
-        """Patches whose cores hold these owned unknowns.
+    def covering(self, unknowns: Ints, is_touching: Mask, growth: float) -> Iterator[Patch]:
+        """Patches, ``growth`` times the usual size, whose cores hold these owned unknowns.
 
         Where nearly all bounds are touched, a correction dies out within a cell or two, so cores are larger.
         """
-        is_covered = np.zeros(self.halo.size, bool)
+        is_covered, size = (
+            np.zeros(self.halo.size, bool),
+            min(round(growth * self._size), tuning.LARGEST_PATCH),
+        )
         for seed in unknowns.tolist():
             if not is_covered[seed]:
                 count, found, entries, is_shared, xx, xy, yy = _grow(
-                    self.rows, self._points, seed, self._size, self._place, self._found
+                    self.rows, self._points, seed, size, self._place, self._found
                 )
                 self._place[self._found[:found]] = -1
                 members = self._found[:count]
@@ -60,7 +63,7 @@ class Patches:
                     self._is_bounded[members]
                 )
                 core = tuning.PINNED_PATCH_CORE if is_pinned else tuning.PATCH_CORE
-                is_covered[members[: round(core * self._size)]] = True
+                is_covered[members[: round(core * size)]] = True
                 # The band is narrowest for a sweep in the direction of the seed's shortest links.
                 angle = math.atan2(2 * xy, xx - yy) / 2 + 0.01
                 points = self._points.take(members, axis=0)

@@ -112,6 +112,11 @@ HIGH_ORDER = 8
 PATCH_SIZE = 500
 #: With more unknowns on a rank, patches grow like their square root, since a Newton step then costs more.
 PATCHES_GROW_FROM = 250_000
+#: Patches grow by these factors from one iteration to the next. A solve that needs many is moving a stray
+#: contact, or a rim, by one patch at a time.
+PATCH_GROWTH = 1, 1, 2, 4
+#: They grow no larger than this, since the cost of one rises like the square of its size.
+LARGEST_PATCH = 2400
 #: A violation within this inner fraction of a patch needs no patch of its own.
 PATCH_CORE = 0.45
 #: Where the fraction ``PINNED`` of the bounds is active, corrections die out at once, so the core is larger.
