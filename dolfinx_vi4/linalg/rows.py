@@ -103,7 +103,7 @@ class OwnedRows:
         noise on a fine mesh. This is Dot2 of Ogita, Rump and Oishi, "Accurate sum and dot product".
         """
         result = load.copy()
-        _subtract_product(*self.matrix, self.halo.readable(x), result)
+        subtract_product(*self.matrix, self.halo.readable(x), result)
         return result
 
     def add_differences(self, x: Floats, result: Floats) -> None:
@@ -158,7 +158,8 @@ def _fused_multiply_add(_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @exact_kernel
-def _subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats) -> None:
+def subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Floats, result: Floats) -> None:
+    """result −= A x, as if computed in twice the precision."""
     for row in range(len(result)):
         total, lost = result[row], 0.0
         for entry in range(indptr[row], indptr[row + 1]):

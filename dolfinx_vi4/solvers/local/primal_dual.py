@@ -3,7 +3,8 @@
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix, add_product
+from dolfinx_vi4.linalg.blocks import BlockMatrix
+from dolfinx_vi4.linalg.rows import subtract_product
 from dolfinx_vi4.linalg.submatrices import Submatrices
 from dolfinx_vi4.solvers.local.local_solver import LocalSolveError
 from dolfinx_vi4.system.operator import IndefiniteError
@@ -93,7 +94,7 @@ class ActiveSetSolver:
 
     def _residual(self, load: Floats, w: Floats) -> Floats:
         residual = load.copy()
-        add_product(*self._matrix, -w, residual)
+        subtract_product(*self._matrix, w, residual)
         return residual
 
     def _factor(self, active: Mask) -> Submatrices:

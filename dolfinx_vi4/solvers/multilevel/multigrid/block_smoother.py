@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets, spans
 from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.jit import in_place_kernel
+from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
 from dolfinx_vi4.linalg.overlap import fetch_rows
 from dolfinx_vi4.linalg.rows import OwnedRows
 from dolfinx_vi4.linalg.simd import prefetch
@@ -145,6 +145,17 @@ class _Relaxation:
         _sweep(*blocks.matrix, self._added, *layout, *blocks.factors, self._work, x, right_side, is_backward)
 
 
+@inlined
+def _fetch(indptr: Indices, columns: Indices, values: Floats, row: int) -> None:
+    """Ask for a row's cache lines, which hold 8 values or 16 columns."""
+    entry = np.int64(indptr[row])
+    while entry < indptr[row + 1]:
+        prefetch(values, entry)
+        prefetch(values, entry + 8)
+        prefetch(columns, entry)
+        entry += 16
+
+
 @in_place_kernel
 def _sweep(
     indptr: Indices, columns: Indices, values: Floats, added: Floats, members: Indices, bounds: Ints,
@@ -159,10 +170,7 @@ def _sweep(
             row = members[first + k]
             rest = right_side[row]
             if is_backward:
-                ahead = members[first + k - _AHEAD if first + k >= _AHEAD else 0]
-                for entry in range(indptr[ahead], indptr[ahead + 1], 8):
-                    prefetch(values, entry)
-                    prefetch(columns, entry)
+                _fetch(indptr, columns, values, members[first + k - _AHEAD if first + k >= _AHEAD else 0])
                 rest -= added[row] * x[row]
                 for entry in range(indptr[row], indptr[row + 1]):
                     rest -= values[entry] * x[columns[entry]]
@@ -172,10 +180,8 @@ def _sweep(
             row, step = members[first + k], work[k >> 2, k & 3]
             x[row] += step
             if not is_backward:
-                ahead = members[first + k + _AHEAD if first + k + _AHEAD < len(members) else 0]
-                for entry in range(indptr[ahead], indptr[ahead + 1], 8):
-                    prefetch(values, entry)
-                    prefetch(columns, entry)
+                ahead = first + k + _AHEAD
+                _fetch(indptr, columns, values, members[ahead if ahead < len(members) else 0])
                 right_side[row] -= added[row] * step
                 for entry in range(indptr[row], indptr[row + 1]):
                     right_side[columns[entry]] -= values[entry] * step

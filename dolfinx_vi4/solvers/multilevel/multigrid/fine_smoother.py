@@ -24,6 +24,10 @@ class FineSmoother:
         )
         self._blocks = BlockSmoother(rows, blocks, diagonal)
 
+    @property
+    def has_point_sweeps(self) -> bool:
+        return self._points is not None
+
     def zeros(self) -> Floats:
         return np.zeros(self.halo.size)
 

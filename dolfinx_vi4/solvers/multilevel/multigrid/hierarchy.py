@@ -50,6 +50,7 @@ class Hierarchy:
         # Last, so that it can use the memory that the grids' set-up has freed.
         self._fine = FineSmoother(operator.rows, operator.diagonal, *blocks)
         self.smoothers.insert(0, self._fine)
+        self._first_doubling = int(self._fine.has_point_sweeps)
 
     def truncate(self, is_active: Mask) -> None:
         """From now on, fix these fine unknowns at zero. Only rows near a change are updated."""
@@ -97,7 +98,8 @@ class Hierarchy:
         """A symmetric positive definite approximation of A⁻¹ right_side.
 
         Grids that ignore the boundary lose a little on each level, so the second and third are visited
-        twice, as in a W-cycle. Doing so further down would save no cycles, and cost many messages.
+        twice, as in a W-cycle. Doing so further down would save no cycles, and cost many messages. So is the
+        first, if the fine level has blocks everywhere, since a visit then costs little beside their sweeps.
         """
         if level == len(self.transfers):
             return self._coarsest.solve(right_side)
@@ -113,7 +115,7 @@ class Hierarchy:
             residual[self.active] = 0
         coarse_residual = transfer.restrict(residual)
         correction = self.cycle(level + 1, coarse_residual)
-        if 0 < level < min(len(self.transfers) - 1, tuning.LAST_DOUBLED_LEVEL):
+        if self._first_doubling <= level < min(len(self.transfers) - 1, tuning.LAST_DOUBLED_LEVEL):
             self.smoothers[level + 1].subtract_product(correction, coarse_residual)
             correction += self.cycle(level + 1, coarse_residual)
         transfer.add_prolonged(correction, x)

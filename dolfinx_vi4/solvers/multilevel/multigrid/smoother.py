@@ -171,7 +171,7 @@ def _subtract_product(
 
 
 @inlined
-def _gathered(columns: Indices, values: Floats, x: Floats, entry: Any, stop: Any, step: int) -> Any:
+def _gathered(columns: Indices, values: Floats, x: Floats, entry: Any, stop: Any, step: Any) -> Any:
     """The sum of the ``terms`` for a range of entries. Two partial sums halve the wait for each addition."""
     even = odd = zero(values)
     while (stop - entry) * step > 1:
@@ -190,7 +190,9 @@ def _forward(
 ) -> None:  # fmt: skip
     for place in range(np.uint32(begin), np.uint32(end)):
         row, first, end_of_row = order[place], np.int64(indptr[place]), np.int64(indptr[place + 1])
-        rest = load(residual, row) - row_sums(_gathered(columns, values, change, first, end_of_row, 1))
+        rest = load(residual, row) - row_sums(
+            _gathered(columns, values, change, first, end_of_row, np.int64(1))
+        )
         # Both blocks are symmetric, and the transposed product needs fewer shuffles.
         step = transposed_times(load(inverse, row), rest)
         store(change, row, step)
@@ -211,7 +213,9 @@ def _backward(
         row = order[np.uint32(place)]
         first, last = np.int64(indptr[np.uint32(place)]), np.int64(indptr[np.uint32(place + 1)]) - 1
         old = load(x, row)
-        gathered = terms(load(diagonal, row), old) + _gathered(columns, values, x, last, first - 1, -1)
+        gathered = terms(load(diagonal, row), old) + _gathered(
+            columns, values, x, last, first - 1, np.int64(-1)
+        )
         new = old + transposed_times(load(inverse, row), load(right_side, row) - row_sums(gathered))
         store(x, row, new)
         for entry in range(np.uint32(first), np.uint32(last + 1)):
