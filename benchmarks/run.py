@@ -35,8 +35,7 @@ def measure(problem: str, n: int, method: str = "multilevel", ranks: int = 1) ->
     return _measure(problem, n, method, ranks)
 
 
-@functools.cache
-def _measure(problem: str, n: int, method: str, ranks: int) -> dict:
+def measure_anew(problem: str, n: int, method: str, ranks: int) -> dict:
     command = [sys.executable, str(HERE / "measure.py"), problem, str(n), method]
     if ranks > 1:
         mpiexec = shutil.which(
@@ -44,6 +43,9 @@ def _measure(problem: str, n: int, method: str, ranks: int) -> dict:
         )
         command = [mpiexec or "mpiexec", "-n", str(ranks), *command]
     return json.loads(run(command, **(CROWDED if ranks > CORES else {})).splitlines()[-1])
+
+
+_measure = functools.cache(measure_anew)
 
 
 def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

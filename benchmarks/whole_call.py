@@ -8,19 +8,43 @@ import argparse
 from itertools import starmap
 from pathlib import Path
 
-from run import CORES, HERE, counts, first_and_later_runs, kilobytes, measure, microseconds, table
+from run import (
+    CORES,
+    HERE,
+    counts,
+    first_and_later_runs,
+    kilobytes,
+    measure,
+    measure_anew,
+    microseconds,
+    table,
+)
 
 SIZES = [256, 512]
 LOAD_STEPS = ["under a dome", "on a floor", "on a peg", "resting on its edges", "with no contact"]
 
 
+_best: dict[tuple, dict] = {}
+
+
+def take_turns(cases: list[tuple]) -> None:
+    """Measure each case twice, minutes apart, and keep the better. A shared machine's speed drifts."""
+    for case in 2 * cases:
+        figures = measure_anew("square", *case)
+        _best[case] = min(figures, _best.get(case, figures), key=lambda each: each["seconds"])
+
+
+def best(n: int, method: str, ranks: int = 1) -> dict:
+    return _best.get((n, method, ranks)) or measure("square", n, method, ranks)
+
+
 def whole_call(n: int, degree: int = 2, ranks: int = 1) -> dict:
-    return measure("square", n, f"whole-call-{degree}", ranks)
+    return best(n, f"whole-call-{degree}", ranks)
 
 
 def against_cholesky(sizes: list[int]) -> None:
     def row(n: int) -> tuple:
-        call, cholesky = whole_call(n), measure("square", n, "cholesky")["seconds"]
+        call, cholesky = whole_call(n), best(n, "cholesky")["seconds"]
         phases, seconds = call["phases"].values(), call["seconds"]
         return n, call["unknowns"], *phases, seconds, cholesky, seconds / cholesky, kilobytes(call)
 
@@ -36,7 +60,7 @@ def two_ranks(n: int) -> None:
         return name, *call["phases"].values(), call["seconds"], whole_call(n)["seconds"] / call["seconds"]
 
     calls = {"one rank": whole_call(n), "two ranks": whole_call(n, ranks=2)}
-    calls["two separate plates of half the size"] = measure("square", round(n / 2**0.5), "separate-calls", 2)
+    calls["two separate plates of half the size"] = best(round(n / 2**0.5), "separate-calls", 2)
     heads = "Run", "Constructor, s", "Assembly, s", "Solve, s", "Whole call, s", "Speed-up"
     table(f"The whole call at 1/h = {n}, on {CORES} cores", heads, starmap(row, calls.items()))
 
@@ -88,6 +112,9 @@ def main(quick: bool, other: Path | None = None) -> None:
     # Compiling would count in a process's peak memory.
     for degree, ranks in ((2, 1), (4, 1), (2, 2)):
         whole_call(16, degree, ranks)
+    n = SIZES[-1]
+    halves = round(n / 2**0.5), "separate-calls", 2
+    take_turns([(n, "whole-call-2", 1), (n, "cholesky", 1), (n, "whole-call-2", 2), halves])
     against_cholesky(SIZES)
     two_ranks(SIZES[-1])
     quartics(SIZES)

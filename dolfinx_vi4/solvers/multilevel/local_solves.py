@@ -52,7 +52,7 @@ class LocalSolves:
     ) -> tuple[Floats, Floats]:
         """A new point and its residual. Violations below ``negligible`` in the energy norm may remain.
 
-        The patches have ``growth`` times their usual size.
+        The patches for a few violations have ``growth`` times their usual size.
         """
         halo = self._halo
         x, residual = halo.extended(x), halo.extended(residual)

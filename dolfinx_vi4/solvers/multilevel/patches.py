@@ -44,10 +44,11 @@ class Patches:
         self._found = np.empty(self.halo.size, np.int64)
 
     def covering(self, unknowns: Ints, is_touching: Mask, growth: float) -> Iterator[Patch]:
-        """Patches, ``growth`` times the usual size, whose cores hold these owned unknowns.
+        """Patches whose cores hold these owned unknowns. For a few, they are ``growth`` times larger.
 
         Where nearly all bounds are touched, a correction dies out within a cell or two, so cores are larger.
         """
+        growth = growth if len(unknowns) <= tuning.FEW_VIOLATIONS else 1.0
         is_covered, size = (
             np.zeros(self.halo.size, bool),
             min(round(growth * self._size), tuning.LARGEST_PATCH),

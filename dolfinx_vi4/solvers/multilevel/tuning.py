@@ -115,6 +115,8 @@ PATCHES_GROW_FROM = 250_000
 #: Patches grow by these factors from one iteration to the next. A solve that needs many is moving a stray
 #: contact, or a rim, by one patch at a time.
 PATCH_GROWTH = 1, 1, 2, 4
+#: They grow only for this few violations on a rank. Many make a large patch take many active set steps.
+FEW_VIOLATIONS = 30
 #: They grow no larger than this, since the cost of one rises like the square of its size.
 LARGEST_PATCH = 2400
 #: A violation within this inner fraction of a patch needs no patch of its own.
