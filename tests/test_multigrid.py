@@ -287,11 +287,11 @@ def test_a_plate_of_many_separate_parts():
 @pytest.mark.parametrize(
     ("cause", "cycles"),
     [
-        ("none: the unit square", 9),
+        ("none: the unit square", 8),
         pytest.param("cells stretched 30 to 1", 12, marks=pytest.mark.key),
-        ("a Delaunay mesh of random points, with slivers", 10),
-        pytest.param("C0IP(4), refined at a corner and round the contact", 12, marks=pytest.mark.parallel),
-        ("C0IP(4), halved 20 times towards a point load", 50),
+        ("a Delaunay mesh of random points, with slivers", 9),
+        pytest.param("C0IP(4), refined at a corner and round the contact", 9, marks=pytest.mark.parallel),
+        ("C0IP(4), halved 20 times towards a point load", 41),
         ("an inclusion 100 times stiffer", 19),
     ],
 )
