@@ -31,13 +31,16 @@ def fresh_kernel(tmp_path, monkeypatch):
     return lambda: jit.kernel(total)
 
 
-def test_a_change_to_any_module_makes_the_kernels_compile_again(tmp_path):
+def test_a_kernel_compiles_again_after_a_change_to_any_module_that_it_may_contain(tmp_path):
     package = shutil.copytree(
         Path(dolfinx_vi4.__file__).parent,
         tmp_path / "dolfinx_vi4",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     script = "import numpy; from dolfinx_vi4.linalg import keys; keys.number(numpy.arange(3))"
+    with (package / "arrays.py").open("a") as file:
+        file.write("if False:\n    from dolfinx_vi4.linalg import (\n        far_away,\n    )\n")
+    (package / "linalg/far_away.py").touch()
 
     def compiles():
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -48,9 +51,10 @@ def test_a_change_to_any_module_makes_the_kernels_compile_again(tmp_path):
         return COMPILING in run.stderr
 
     assert [compiles(), compiles()] == [True, False]
-    with (package / "linalg/simd.py").open("a") as file:
-        file.write("# an upgrade\n")
-    assert compiles()
+    for module, is_imported in ("io/save.py", False), ("linalg/far_away.py", True):
+        with (package / module).open("a") as file:
+            file.write("# an upgrade\n")
+        assert compiles() == is_imported
 
 
 def test_two_processes_that_compile_different_signatures_keep_both(fresh_kernel):

@@ -9,6 +9,7 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import re
 import sys
 import uuid
 from collections.abc import Callable
@@ -18,7 +19,8 @@ from typing import Any
 import numba
 from numba.core import caching, serialize
 
-_PACKAGE = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^ *from (dolfinx_vi4[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 class KernelCache(caching.NullCache):
@@ -70,10 +72,26 @@ class KernelCache(caching.NullCache):
 
     def _stamp(self, payload: bytes) -> bytes:
         """A digest of the source and of the entry itself, so that a damaged file is a miss too."""
-        return hashlib.sha256(_source_digest() + payload).hexdigest().encode()
+        source = _source_digest(Path(self._function.__code__.co_filename))
+        return hashlib.sha256(source + payload).hexdigest().encode()
 
 
 @functools.cache
-def _source_digest() -> bytes:
-    """Of the whole package, since a kernel contains the code and the constants of other modules."""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).digest()
+def _source_digest(path: Path) -> bytes:
+    """Of a module and all that it imports from the package, whose code and constants its kernels contain."""
+    reached, waiting = {path}, [path]
+    while waiting:
+        new = _imported_by(waiting.pop()) - reached
+        reached |= new
+        waiting += new
+    return hashlib.sha256(b"".join(sorted(each.read_bytes() for each in reached))).digest()
+
+
+@functools.cache
+def _imported_by(path: Path) -> frozenset[Path]:
+    candidates = []
+    for module, names in _IMPORT.findall(path.read_text("utf-8")):
+        folder = _ROOT.joinpath(*module.split("."))
+        candidates += [folder.with_suffix(".py"), folder / "__init__.py"]
+        candidates += [folder / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return frozenset(filter(Path.is_file, candidates))
