@@ -41,12 +41,14 @@ class Term:
         bcs: Its essential boundary conditions.
         line_facets, line_segments: Where it puts a force per length on the plate: mesh edges, and the ends
             (n, 2, 2) of segments that need not follow them.
+        needs_c1: Whether only an element with continuous slopes gets it right, as for a rib on edges.
     """
 
     fields: Sequence[Field] = ()
     bcs: Sequence[BoundaryCondition] = ()
     line_facets: Ints = np.zeros(0, np.int32)
     line_segments: Floats = np.zeros((0, 2, 2))
+    needs_c1: bool = False
 
     def refresh(self) -> None:
         """Read the user's data again, and check them."""
