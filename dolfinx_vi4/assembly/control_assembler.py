@@ -10,23 +10,19 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.control_bounds import ControlBounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.model.fields import Datum, Field, Range
+from dolfinx_vi4.model.fields import Datum, Field
 from dolfinx_vi4.model.load_terms import DistributedLoad
 from dolfinx_vi4.model.state_equation import StateEquation
 from dolfinx_vi4.model.tracking import Tracking
-from dolfinx_vi4.parallel.collective import anywhere, dot, failing_together
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.products import distributed, local_rows, multiply
 from dolfinx_vi4.solvers.control.resonance import check_resonance
 from dolfinx_vi4.system.control_hessian import ControlHessian, ControlMatrices
 from dolfinx_vi4.system.control_system import ControlSystem
 
-_BELOW_INFINITY = Range(lambda values: values < np.inf, "finite or -inf")
-_ABOVE_MINUS_INFINITY = Range(lambda values: values > -np.inf, "finite or +inf")
-# The control's bounds may cross by this fraction of their largest finite value, which rounding explains.
-_CROSSING_SLACK = 64 * EPSILON
 # An entry this small beside its diagonal comes from rounding in the coordinates.
 _ROUNDED_ZERO = 1e-12
 
@@ -51,9 +47,7 @@ class ControlAssembler:
             Discretisation(subspace, terms, whole.near_supports)
             for terms in ([equation, equation.source], [tracking])
         ]
-        lower, upper = control_bounds
-        self._lower = Field("control_lower", -np.inf if lower is None else lower, mesh, _BELOW_INFINITY)
-        self._upper = Field("control_upper", np.inf if upper is None else upper, mesh, _ABOVE_MINUS_INFINITY)
+        self._control_bounds = ControlBounds(subspace.carrier, *control_bounds)
         self._areas = Discretisation(
             subspace, [DistributedLoad(Field("1", 1, mesh))], whole.near_supports
         ).load()
@@ -67,7 +61,7 @@ class ControlAssembler:
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> ControlSystem:
         """The system with these bounds on the state's unknowns and this lift g."""
-        control_lower, control_upper = self._control_bounds()
+        control_lower, control_upper = self._control_bounds.at_vertices()
         hessian, restrict = self._current_hessian(), self._subspace.restrict
         comm, areas, beta = self._comm, hessian.factors.areas, self._beta.value()
         source, target = (part.load() for part in self._parts)
@@ -110,21 +104,6 @@ class ControlAssembler:
     @cached_property
     def _forms(self) -> list[fem.Form]:
         return [fem.form(part.forms[0]) for part in self._parts]
-
-    def _control_bounds(self) -> tuple[Floats, Floats]:
-        space, owned = self._subspace.carrier, len(self._areas)
-        lower, upper = self._lower.at_nodes(space)[:owned], self._upper.at_nodes(space, least=True)[:owned]
-        if anywhere(self._comm, lower > upper):
-            sizes = np.abs([lower, upper])
-            size = max(self._comm.allgather(sizes[np.isfinite(sizes)].max(initial=0.0)))
-            with failing_together(self._comm):
-                for dof in np.flatnonzero(lower - upper > _CROSSING_SLACK * size)[:1]:
-                    where = point_text(space.tabulate_dof_coordinates()[dof])
-                    raise ValueError(
-                        f"The bounds on the control cross: control_lower is {lower[dof]:.8g} and "
-                        f"control_upper is {upper[dof]:.8g} at {where}."
-                    )
-        return np.minimum(lower, upper), upper
 
     def _current_hessian(self) -> ControlHessian:
         inputs = [*self._inputs, np.array(self._beta.value())]
