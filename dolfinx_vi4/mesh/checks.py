@@ -21,6 +21,7 @@ from dolfinx_vi4.mesh.cells import (
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, failing_together, require
 from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 _PARTITIONER = "partitioner=dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)"
 _READ_AGAIN = (
@@ -43,6 +44,7 @@ def check_mesh(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         hint = " Pass its .mesh." if isinstance(getattr(mesh, "mesh", None), Mesh) else ""
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.{hint}")
+    hold_communicator(mesh)
     if anywhere(mesh.comm, _checked.get(mesh) != _checksum(mesh)):
         _check_kind(mesh)
         _check_neighbours(mesh)
@@ -52,6 +54,7 @@ def check_mesh(mesh: Mesh) -> None:
 
 def mark_as_checked(mesh: Mesh) -> None:
     """Record that a mesh passes ``check_mesh``, for code that has checked the arrays that it was made of."""
+    hold_communicator(mesh)
     _checked[mesh] = _checksum(mesh)
 
 

@@ -19,6 +19,7 @@ from dolfinx_vi4.mesh.cells import (
     scattered_positions,
 )
 from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
+from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 # A point this close to a cell, in cell sizes, is in it.
 _TOUCHING = 1e-9
@@ -92,6 +93,7 @@ class Probe:
     def __init__(self, function: fem.Function) -> None:
         self._function = function
         self._mesh = function.function_space.mesh
+        hold_communicator(self._mesh)
         self._locators: dict[float, Locator] = {}
 
     def __call__(self, x: Floats) -> tuple[Floats, Mask]:

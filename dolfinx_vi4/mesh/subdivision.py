@@ -33,6 +33,7 @@ from dolfinx_vi4.mesh.facets import entity_mask
 from dolfinx_vi4.mesh.refinement import Refinement, mapped, route_to_rows
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 #: Owned cells, and the labels (child, corner) of the children of each.
 type Pattern = tuple[Ints, Sequence[Sequence[int]]]
@@ -184,5 +185,6 @@ def _distributed(
     """A new mesh of these cells. Their ``parents`` and ``corners`` follow them to their new ranks."""
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if parent.comm.size > 1 else None
     mesh = create_mesh(parent.comm, cells, ufl.Mesh(element), x, partitioner)
+    hold_communicator(mesh)
     route, rows = route_to_rows(mesh, len(cells), np.asarray(mesh.topology.original_cell_index, np.int64))
     return Refinement(parent, mesh, route.reply(parents[rows]), route.reply(corners[rows]))

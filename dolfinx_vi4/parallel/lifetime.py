@@ -1,9 +1,12 @@
-"""Freeing the PETSc objects of problems that have been dropped.
+"""Freeing the PETSc objects of problems that have been dropped, and the communicators of meshes.
 
-Destroying one is collective, but each rank's garbage collector runs when it likes. So in parallel a dropped
-problem's objects wait until the ranks next make or solve a problem, and agree that all have dropped it.
+Destroying a PETSc object is collective, but each rank's garbage collector runs when it likes. So in parallel
+a dropped problem's objects wait until the ranks next make or solve a problem, and agree that all have dropped
+it.
 """
 
+import gc
+import sys
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,6 +25,8 @@ class _Entry(NamedTuple):
 
 
 _entries: list[_Entry] = []
+# The C++ meshes, which own their communicators, by their ids.
+_held: dict[int, object] = {}
 
 
 def release_when_dropped(owner: object, mesh: Mesh, release: Callable[[], None]) -> None:
@@ -44,3 +49,25 @@ def release_dropped(comm: MPI.Comm) -> None:
         # What a failed solve left behind would keep the mesh's communicator in use for ever.
         PETSc.garbage_cleanup(entry.mesh.comm)
     _entries[:] = [entry for entry in _entries if not any(entry is other for other in released)]
+
+
+def hold_communicator(mesh: Mesh) -> None:
+    """Keep the mesh's communicator from being freed while an exception is pending. Call it before using that.
+
+    mpi4py's lower-case collectives, which DOLFINx's compiler uses too, tie a callback to a communicator. That
+    takes a global lock when the communicator is freed. With an exception pending, as when an error drops an
+    unnamed mesh, it fails with the lock still taken, and the next to want the lock waits for ever. So the
+    last reference is ours, and is dropped at the next call or garbage collection.
+    """
+    _held[id(mesh._cpp_object)] = mesh._cpp_object
+    _free_unused_meshes()
+
+
+def _free_unused_meshes(*_: object) -> None:
+    for key in list(_held):
+        # One reference is the dictionary's, and one the argument. Each C++ owner has one too.
+        if sys.getrefcount(_held.get(key)) == 2:
+            _held.pop(key, None)
+
+
+gc.callbacks.append(_free_unused_meshes)

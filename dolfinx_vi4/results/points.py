@@ -14,6 +14,7 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.mesh.cells import basis_values, cell_nodes, edge_ends, geometry_element, reference_corners
 from dolfinx_vi4.mesh.location import locate
 from dolfinx_vi4.parallel.collective import failing_together, require
+from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 # A reference point this close to an edge is on it.
 _ON_EDGE = 1e-7
@@ -38,6 +39,7 @@ def evaluate(function: fem.Function, points: ArrayLike) -> Floats:
         ValueError: A point is off the plate, or the ranks give different points.
     """
     mesh = _mesh_of(function)
+    hold_communicator(mesh)
     x = _checked_points(mesh.comm, points)
     rows, cells, reference = locate(mesh, x, lambda row: f"points[{row}] is")
     weights = _angles(mesh, cells, reference)
