@@ -2,6 +2,7 @@
 
 import sys
 
+import matplotlib
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -164,6 +165,27 @@ def test_convergence(tmp_path):
         (arrival,) = own.axes[0].lines[2:]
         assert arrival.get_xydata().tolist()[1] == [3, own.axes[0].get_ylim()[0]]
         assert imread(tmp_path / "own.png").std() > 0.05
+
+
+@pytest.mark.parametrize("label", [r"$\nope$", "$5 or $6", "_first", "$1"])
+def test_labels_are_drawn_as_they_are_written(label, tmp_path):
+    history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        vi4.plot_convergence({label: report([0, -3, -4])}, tmp_path / "a.svg")
+    figure = vi4.plot_convergence({label: history}, tmp_path / "b.svg")
+    if figure is not None:
+        assert f">{label}</text>" in (tmp_path / "a.svg").read_text()
+        assert len(figure.axes[0].get_legend().get_texts()) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
+def test_the_name_of_a_function_is_no_formula(tmp_path):
+    problem = paper_plate(square(2))
+    function = problem.solve(vi4.ActiveSet()).copy()
+    function.name = r"$\nope$"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure = vi4.plot_solution(problem, tmp_path / "a.svg", function)
+    assert figure is None or r">$\nope$</text>" in (tmp_path / "a.svg").read_text()
 
 
 @pytest.mark.filterwarnings("error")

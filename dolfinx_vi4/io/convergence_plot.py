@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.io.figures import new_figure, picture_path, write_figure
+from dolfinx_vi4.io.figures import literal, new_figure, picture_path, write_figure
 from dolfinx_vi4.problems.adaptivity import AdaptiveStep
 from dolfinx_vi4.solvers.report import Report
 
@@ -56,8 +56,9 @@ def plot_convergence(
     else:
         _draw_iterations(axes, labelled, minimum)
     axes.grid(alpha=0.3)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend()
+    # Left to itself, a legend skips labels that start with an underscore. Unlabelled lines get _child<n>.
+    if lines := [line for line in axes.lines if not str(line.get_label()).startswith("_child")]:
+        axes.legend(handles=lines)
     write_figure(figure, target)
     return figure
 
@@ -86,7 +87,7 @@ def _draw_histories(axes: "Axes", histories: Mapping[str, Sequence[AdaptiveStep]
     for label, history in histories.items():
         unknowns, errors = np.array([(step.unknowns, step.estimate) for step in history]).T
         shown = (unknowns > 0) & (errors > 0)
-        unknowns, errors, words = unknowns[shown], errors[shown], [str(label)] if str(label) else []
+        unknowns, errors, words = unknowns[shown], errors[shown], [literal(label)] if str(label) else []
         # The first meshes resolve too little to show the rate.
         if len(np.unique(unknowns[(half := (len(errors) - 1) // 2) :])) > 2:
             rate = np.polyfit(np.log(unknowns[half:]), np.log(errors[half:]), 1)[0]
@@ -111,7 +112,7 @@ def _draw_iterations(axes: "Axes", reports: Mapping[str, Report], minimum: float
             marker="o" if len(steps) <= 40 else "",
             markersize=4,
             linestyle="-" if report.converged else "--",
-            label=str(label) if report.converged else f"{label} (not converged)".strip(),
+            label=literal(label if report.converged else f"{label} (not converged)".strip()),
         )
         if report.converged and len(steps) and steps[-1] < report.iterations:
             arrivals.append((steps[-1], errors[-1], line.get_color()))

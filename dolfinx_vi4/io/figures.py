@@ -23,6 +23,11 @@ def new_figure() -> "Figure":
     return Figure(layout="compressed")
 
 
+def literal(text: object) -> str:
+    """A user's words, so that matplotlib takes nothing between two dollar signs for a formula."""
+    return str(text).replace("$", r"\$")
+
+
 def write_figure(figure: "Figure", path: Path) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=150, bbox_inches="tight")

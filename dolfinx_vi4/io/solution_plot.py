@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from dolfinx import fem
 
-from dolfinx_vi4.io.figures import new_figure, picture_path, write_figure
+from dolfinx_vi4.io.figures import literal, new_figure, picture_path, write_figure
 from dolfinx_vi4.io.markings import Dots, contact_dots, control_dots, supports_and_loads
 from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
@@ -119,5 +119,5 @@ def _chosen(problem: Problem, results: dict[str, Result], result: object) -> Res
         raise ValueError("result is a Function on another mesh. After adapt, take it from the new problem.")
     if result is problem.u:
         return results["u"]
-    words = _TITLES.get(result.name, result.name.replace("_", " "))
+    words = _TITLES.get(result.name, literal(result.name).replace("_", " "))
     return Result(words.capitalize() if "_" in result.name and words.islower() else words, lambda: result)
