@@ -1,4 +1,4 @@
-"""The formats that are read through meshio: as meshio and DOLFINx write them, and as people type them."""
+"""Abaqus, Nastran, VTK, Medit and DOLFIN XML files, as meshio and DOLFINx write them or people type them."""
 
 import gzip
 import re
@@ -84,10 +84,14 @@ def test_text_as_editors_save_it(name, tmp_path):
 def test_truncated_files_are_refused_in_silence(name, tmp_path, capfd):
     content = from_meshio(tmp_path / name).read_bytes()
     capfd.readouterr()
+    is_nastran = name.endswith((".bdf", ".nas"))
     # What follows the elements is optional in these two formats.
     last = re.search(rb"\*ELSET|CELL_DATA|\Z", content).start() - 20
     for end in np.linspace(30, last - 30 * name.endswith(".inp"), 12, dtype=int):
-        with pytest.raises(ValueError, match=r"truncated|damaged"):
+        # Nastran's last line is often left out, so its absence gives a warning, which is raised here.
+        with pytest.raises(
+            (ValueError, UserWarning) if is_nastran else ValueError, match=r"truncated|damaged"
+        ):
             vi4.read_mesh(written(tmp_path / name, content[:end].rstrip()))
     assert capfd.readouterr() == ("", "")
 

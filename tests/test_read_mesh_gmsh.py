@@ -28,13 +28,15 @@ Mesh.MeshSizeMax = 0.4;
 """
 EXPORTS = f"""{PLATE}Mesh 2;
 Mesh.SaveElementTagType = 2;
-Save "plate.unv"; Save "plate.med"; Save "plate.bdf"; Save "plate.vtk"; Save "plate.mesh";
+Save "plate.unv"; Save "plate.bdf"; Save "plate.vtk"; Save "plate.mesh";
 Mesh.SaveGroupsOfNodes = 1; Save "plate.inp";
 Mesh.MshFileVersion = 4.0; Save "old.msh"; Mesh.MshFileVersion = 4.1;
 Mesh.SecondOrderIncomplete = 1; Mesh.ElementOrder = 2; Delete Meshes; Mesh 2;
 Save "second.inp"; Save "second.unv";
-Mesh.SecondOrderIncomplete = 0; Mesh.ElementOrder = 3; Delete Meshes; Mesh 2;
-Save "third.msh";
+Mesh.SecondOrderIncomplete = 0; Delete Meshes; Mesh 2;
+Save "complete.unv";
+Mesh.ElementOrder = 3; Delete Meshes; Mesh 2;
+Save "third.msh"; Save "third.unv";
 Delete Meshes; Delete Physicals;
 Disk(9) = {{0.5, 0.5, 0, 0.2}};
 BooleanDifference{{Surface{{1}}; Delete;}}{{Surface{{9}}; Delete;}}
@@ -46,6 +48,14 @@ def run_gmsh(folder, *arguments):
     program = "import gmsh, sys; gmsh.initialize(sys.argv, run=True); gmsh.finalize()"
     command = [sys.executable, "-c", program, *arguments, "-v", "1"]
     on_first_rank(lambda: subprocess.run(command, cwd=folder, check=True))
+
+
+def export_med(folder):
+    program = "import gmsh; gmsh.initialize(); print(gmsh.option.getString('General.BuildOptions'))"
+    options = subprocess.check_output([sys.executable, "-c", program]) if COMM.rank == 0 else None
+    if b"Med" not in COMM.bcast(options).split():
+        pytest.skip("this Gmsh cannot write MED")
+    run_gmsh(folder, "plate.geo", "-2", "-o", "plate.med")
 
 
 @pytest.fixture(scope="module")
@@ -60,10 +70,13 @@ def exported(tmp_path_factory):
     "name",
     [
         *(pytest.param(f"plate.{suffix}", marks=pytest.mark.parallel) for suffix in ("geo", "unv", "med")),
+        *("complete.unv", "third.unv"),
         *("plate.inp", "plate.bdf", "plate.vtk", "plate.mesh", "second.inp", "second.unv", "third.msh"),
     ],
 )
 def test_one_plate_in_every_format(name, exported, capfd):
+    if name.endswith("med"):
+        export_med(exported)
     data = vi4.read_mesh(exported / name)
     assert capfd.readouterr() == ("", "")
     assert (data.mesh.topology.cell_name(), area(data.mesh)) == ("triangle", pytest.approx(2))
@@ -81,16 +94,11 @@ def test_step_is_meshed_with_curved_cells_in_its_own_unit(prefix, exported, tmp_
     assert area(data.mesh) == pytest.approx(2 - 0.04 * np.pi, abs=1e-6)
 
 
-def test_the_commands_for_old_msh_and_polydata_work(exported):
-    polydata = "# vtk DataFile Version 2.0\n\nASCII\nDATASET POLYDATA\nPOINTS 3 float\n0 0 0 4 0 0 0 1 0\n"
-    for path in (
-        exported / "old.msh",
-        written(exported / "old.vtk", f"{polydata}POLYGONS 1 4\n3 0 1 2\n".encode()),
-    ):
-        with pytest.raises(ValueError, match="Convert it: gmsh") as refusal:
-            vi4.read_mesh(path)
-        run_gmsh(exported, *str(refusal.value).split(": gmsh ")[1].split())
-        assert area(vi4.read_mesh(exported / "new.msh").mesh) == pytest.approx(2)
+def test_the_command_for_old_msh_works(exported):
+    with pytest.raises(ValueError, match="Convert it: gmsh") as refusal:
+        vi4.read_mesh(exported / "old.msh")
+    run_gmsh(exported, *str(refusal.value).split(": gmsh ")[1].split())
+    assert area(vi4.read_mesh(exported / "new.msh").mesh) == pytest.approx(2)
 
 
 def test_a_script_in_utf16_that_includes_another_and_leaves_out_a_surface(tmp_path):
@@ -134,7 +142,7 @@ def test_bad_scripts(script, cause, tmp_path, capfd, monkeypatch):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("suffix", ["unv", "med", "step"])
+@pytest.mark.parametrize("suffix", ["unv", "step"])
 def test_truncated_files(suffix, exported, tmp_path, capfd):
     content = (exported / f"plate.{suffix}").read_bytes()
     with pytest.raises(ValueError, match=r"truncated|damaged"):
@@ -152,13 +160,13 @@ def test_absurd_counts_in_unv(place, exported, tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_unv_group_of_nodes_gets_a_warning(exported, tmp_path):
+def test_a_unv_group_of_nodes_tags_them(exported, tmp_path):
     group = (
         b"%10d" * 8 % (99, 0, 0, 0, 0, 0, 0, 2) + b"\npins\n" + b"%10d" * 8 % (7, 1, 0, 0, 7, 2, 0, 0) + b"\n"
     )
     content = (exported / "plate.unv").read_bytes().replace(b"  2477\n", b"  2477\n" + group)
-    with pytest.warns(UserWarning, match="groups of nodes pins were left out"):
-        data = vi4.read_mesh(written(tmp_path / "pins.unv", content))
+    data = vi4.read_mesh(written(tmp_path / "pins.unv", content))
+    assert len(data.ridge_tags.find(data.physical_groups["pins"].tag)) == 2
     assert named_length(data, "wall") == pytest.approx(1)
 
 

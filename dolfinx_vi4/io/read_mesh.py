@@ -38,8 +38,8 @@ def read_mesh(
     another plane is laid in the xy-plane, and quadrilaterals among triangles are split.
 
     Args:
-        path: A Gmsh, XDMF, Abaqus, Nastran, VTK, Medit or DOLFIN XML file. With Gmsh installed, also a
-            ``.unv`` or ``.med`` mesh, a flat STEP or BREP model, or a ``.geo`` script, which is run.
+        path: A Gmsh, XDMF, Abaqus, Nastran, UNV, MED, VTK, Medit or DOLFIN XML file. With Gmsh installed,
+            also a flat STEP or BREP model, or a ``.geo`` script, which is run.
         comm: The ranks that share the mesh.
         tags: A second file with tags for the same mesh, or several. They replace the mesh file's own tags
             of the same dimension.

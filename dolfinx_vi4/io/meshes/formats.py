@@ -1,19 +1,19 @@
 """The choice of a reader for a file."""
 
-import gzip
 import re
 import shlex
-import zlib
 from pathlib import Path
 
 from dolfinx_vi4.io.meshes.abaqus import read_abaqus
 from dolfinx_vi4.io.meshes.dolfin_xml import read_dolfin_xml
 from dolfinx_vi4.io.meshes.gmsh_process import GMSH_SUFFIXES, read_with_gmsh
+from dolfinx_vi4.io.meshes.med import read_med
 from dolfinx_vi4.io.meshes.medit import read_binary_medit, read_medit
 from dolfinx_vi4.io.meshes.mesh_file import MeshFile
 from dolfinx_vi4.io.meshes.msh import read_msh
 from dolfinx_vi4.io.meshes.nastran import read_nastran
-from dolfinx_vi4.io.meshes.text import decoded, normalised
+from dolfinx_vi4.io.meshes.text import decoded, decompressed, normalised
+from dolfinx_vi4.io.meshes.unv import read_unv
 from dolfinx_vi4.io.meshes.vtk import read_vtk, read_vtu
 from dolfinx_vi4.io.meshes.xdmf import read_xdmf
 
@@ -29,9 +29,8 @@ def read_file(path: Path, merge: bool, tags_of: MeshFile | None = None) -> MeshF
         merge: Whether a CAD model's faces are fused before they are meshed.
         tags_of: The mesh, if this is a file of tags.
     """
-    raw, suffix = path.read_bytes(), path.suffix.lower()
-    if raw.startswith(b"\x1f\x8b"):
-        raw, suffix = _decompressed(raw), Path(path.stem).suffix.lower() if suffix == ".gz" else suffix
+    raw = decompressed(path.read_bytes())
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     content = normalised(raw)
     head = content[:_HEAD].lstrip()
     if not head:
@@ -47,24 +46,21 @@ def read_file(path: Path, merge: bool, tags_of: MeshFile | None = None) -> MeshF
         return read_msh(content)
     if head.startswith(b"# vtk DataFile"):
         return read_vtk(content.lstrip())
+    if suffix == ".med":
+        return read_med(raw)
+    if suffix == ".unv":
+        return read_unv(decoded(content))
     if suffix in GMSH_SUFFIXES:
         return read_with_gmsh(content, path, suffix, merge)
     if suffix == ".meshb":
         return read_binary_medit(raw)
     if b"MeshVersionFormatted" in head:
         return read_medit(decoded(content))
-    if suffix == ".inp" and re.search(rb"(?m)^[ \t]*\*[A-Za-z]", content):
+    if suffix == ".inp" and re.search(rb"(?m)^[ \t]*\*[ \t]*[A-Za-z]", content):
         return read_abaqus(decoded(content), path.parent)
-    if suffix in _NASTRAN_SUFFIXES and re.search(rb"(?im)^ *(GRID|BEGIN +BULK|INCLUDE)\b", content):
+    if suffix in _NASTRAN_SUFFIXES and re.search(rb"(?im)^[ \t]*(GRID|BEGIN\s+BULK|INCLUDE)\b", content):
         return read_nastran(decoded(content), path.parent)
     raise ValueError(_unknown_format(path, suffix, head))
-
-
-def _decompressed(content: bytes) -> bytes:
-    try:
-        return gzip.decompress(content)
-    except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"its gzip data are truncated or damaged ({error}).") from None
 
 
 def _unknown_format(path: Path, suffix: str, head: bytes) -> str:

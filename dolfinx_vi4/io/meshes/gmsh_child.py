@@ -1,4 +1,4 @@
-"""A program that converts a file to MSH 4.1 with Gmsh, and meshes it first if it is a geometry.
+"""A program that meshes a geometry with Gmsh, and saves it as MSH 4.1.
 
 ``gmsh_process`` runs it by its path, so it imports nothing from the package. Like Gmsh, it reports on lines
 that start with "Error :". Lines that start with "Note :" become warnings.
@@ -16,7 +16,7 @@ _EDGES_ON_A_CIRCLE = 32
 
 
 def main(source: str, target: str, kind: str, unit: str, seconds: str, memory: str) -> None:
-    """``kind`` is "mesh", "script", "model", or "fused model" for one whose faces are to be joined."""
+    """``kind`` is "script", "model", or "fused model" for one whose faces are to be joined."""
     _limit(int(seconds), int(memory))
     try:
         import gmsh
@@ -28,8 +28,7 @@ def main(source: str, target: str, kind: str, unit: str, seconds: str, memory: s
         gmsh.option.setNumber("General.Verbosity", 2)
         gmsh.option.setString("Geometry.OCCTargetUnit", unit)
         gmsh.open(source)
-        if kind != "mesh":
-            _mesh(gmsh, kind)
+        _mesh(gmsh, kind)
         _save(gmsh, target, kind)
     except Exception as error:
         sys.exit(f"Error : {error}")

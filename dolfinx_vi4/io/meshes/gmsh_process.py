@@ -1,4 +1,4 @@
-"""The formats that Gmsh reads for us, in a process of its own.
+"""The geometries that Gmsh meshes for us, in a process of its own.
 
 Gmsh prints, may exit, crash or loop on a damaged file, has one global model that the user may be using, and
 carries its own HDF5 and PETSc. A child process with limits on time and memory contains all of that.
@@ -12,7 +12,6 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,16 +19,10 @@ from dolfinx_vi4.io.meshes.mesh_file import MeshFile
 from dolfinx_vi4.io.meshes.msh import read_msh
 
 #: What ``gmsh_child`` takes each suffix for.
-GMSH_SUFFIXES = {
-    ".geo": "script",
-    **dict.fromkeys([".unv", ".med"], "mesh"),
-    **dict.fromkeys([".step", ".stp", ".brep"], "model"),
-}
+GMSH_SUFFIXES = {".geo": "script", ".step": "model", ".stp": "model", ".brep": "model"}
 # CPU seconds and bytes, for a small file. Both grow with its size.
-_READING_SECONDS = 4
 _MESHING_SECONDS = 120
 _MEMORY = 2**32
-_UNV_NODE = b"7"
 _RELATIVE_NAME = re.compile(rb'\b(?:Include|Merge|ShapeFromFile)[\s(]*"(?!/)')
 _REPORT = re.compile(r"^(?:\x1b\[\d+m)*(\w+) *: *([^\x1b\n]*)", re.MULTILINE)
 # STEP's units of length, and their names in OpenCASCADE. Those that are defined by another come first.
@@ -52,7 +45,6 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install gmsh, or the extra ".[gmsh]".')
     _check_complete(content, suffix)
-    omissions = _check_unv(content) if suffix == ".unv" else []
     kind, unit = GMSH_SUFFIXES[suffix], _length_unit(content, suffix)
     with tempfile.TemporaryDirectory() as folder:
         source, target = path.absolute(), Path(folder, "converted.msh")
@@ -63,7 +55,7 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
             source.write_bytes(_relocated(content, path) + b"\n" if kind == "script" else content)
         notes = _convert(source, target, "fused model" if merge and kind == "model" else kind, unit, path)
         file = read_msh(target.read_bytes())
-    return replace(file, warnings=notes + omissions, is_deck=kind == "mesh")
+    return replace(file, warnings=notes)
 
 
 def _relocated(script: bytes, path: Path) -> bytes:
@@ -78,37 +70,6 @@ def _check_complete(content: bytes, suffix: str) -> None:
         raise ValueError("it has no END-ISO-10303-21. It is truncated, or not a STEP file.")
 
 
-def _check_unv(content: bytes) -> list[str]:
-    """Refuse a truncated file. Returns a warning for groups of nodes alone, which Gmsh does not read."""
-    pieces, names = re.split(rb"(?m)^ {0,4}-1[ \t\r]*$", content), []
-    if len(pieces) % 2 == 0 or pieces[-1].strip():
-        raise ValueError("its last dataset is not closed by -1. It is truncated or damaged.")
-    for dataset in pieces[1::2]:
-        if dataset.split(maxsplit=1)[:1] in ([b"2467"], [b"2477"]):
-            groups = _groups(dataset.strip().splitlines()[1:])
-            names += [name for name, kinds in groups if kinds == {_UNV_NODE}]
-    advice = "were left out. To name supports, make them groups of edges."
-    return [f"the groups of nodes {', '.join(names)} {advice}"] if names else []
-
-
-def _groups(lines: list[bytes]) -> Iterator[tuple[str, set[bytes]]]:
-    """The name of each UNV group and the kinds of its members.
-
-    A group has a line that ends in its size, a name, and two members of four numbers to a line.
-    """
-    start = 0
-    while start < len(lines):
-        size = b"".join(lines[start].split()[7:])
-        end = start + 2 + (int(size) + 1) // 2 if size.isdigit() else len(lines) + 1
-        if end > len(lines):
-            raise ValueError("a group declares more members than it holds. It is damaged.")
-        yield (
-            lines[start + 1].decode(errors="replace").strip(),
-            set(b" ".join(lines[start + 2 : end]).split()[::4]),
-        )
-        start = end
-
-
 def _length_unit(content: bytes, suffix: str) -> str:
     """That of a STEP file, whose lengths Gmsh would otherwise convert to millimetres."""
     units = _STEP_UNITS if suffix in (".step", ".stp") else {}
@@ -118,7 +79,7 @@ def _length_unit(content: bytes, suffix: str) -> str:
 def _convert(source: Path, target: Path, kind: str, unit: str, path: Path) -> list[str]:
     """Write ``target`` and return warnings, or raise an error that says why Gmsh could not."""
     size = source.stat().st_size
-    seconds = (_READING_SECONDS if kind == "mesh" else _MESHING_SECONDS) + size // 10**6
+    seconds = _MESHING_SECONDS + size // 10**6
     status, output = _run([str(source), str(target), kind, unit], seconds, _MEMORY + 100 * size)
     reports: dict[str, list[str]] = {}
     for label, text in _REPORT.findall(output.replace(str(source), path.name)):
@@ -133,9 +94,7 @@ def _convert(source: Path, target: Path, kind: str, unit: str, path: Path) -> li
         raise ValueError("it holds a solid, but a plate is a surface. Export or model its mid-plane alone.")
     if status == -signal.SIGXCPU:
         advice = f"If so fine a mesh is meant, make it with: gmsh -2 {shlex.quote(path.name)} -o new.msh"
-        raise ValueError(
-            f"Gmsh did not finish in {seconds} s. {'It is damaged.' if kind == 'mesh' else advice}"
-        )
+        raise ValueError(f"Gmsh did not finish in {seconds} s. {advice}")
     if "Error" in reports:
         advice = "Correct the script." if kind == "script" else "It is damaged, or has unsupported content."
         raise ValueError(f"Gmsh stopped: {reports['Error'][0] or 'an unknown error'}. {advice}")

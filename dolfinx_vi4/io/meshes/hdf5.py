@@ -21,7 +21,7 @@ def read_dataset(path: Path, name: str) -> NDArray[Any]:
 
     filters = []
     try:
-        with path.open("rb") as stream, pyfive.File(_from_superblock(stream, path.stat().st_size)) as file:
+        with path.open("rb") as stream, pyfive.File(from_superblock(stream, path.stat().st_size)) as file:
             dataset = file[name]
             filters = [entry["filter_id"] for entry in dataset.id.filter_pipeline or []]
             if math.prod(dataset.shape) * dataset.dtype.itemsize > _BEST_COMPRESSION * path.stat().st_size:
@@ -46,7 +46,7 @@ def read_dataset(path: Path, name: str) -> NDArray[Any]:
     return values
 
 
-def _from_superblock(stream: BinaryIO, size: int) -> BinaryIO:
+def from_superblock(stream: BinaryIO, size: int) -> BinaryIO:
     """A complete file without its user block, behind which pyfive reads data from the wrong place."""
     start = 0
     while not (superblock := stream.read(64)).startswith(_SIGNATURE):

@@ -3,6 +3,7 @@
 Every reader returns a ``MeshFile``, or raises a ``ValueError`` that completes "Cannot read the file: …".
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -73,6 +74,41 @@ class MeshFile:
     groups: dict[str, tuple[int, int]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     is_deck: bool = False
+
+
+class Numbering:
+    """The numbers that a file gives to its nodes or its elements. They may be sparse and in any order."""
+
+    def __init__(self, numbers: Ints, what: str) -> None:
+        self.numbers = numbers
+        self._order = np.argsort(numbers, kind="stable")
+        self._sorted = numbers[self._order]
+        if len(repeated := self._sorted[1:][np.diff(self._sorted) == 0]):
+            raise ValueError(f"it lists {what} {repeated[0]} more than once. It is damaged.")
+
+    def find(self, wanted: Ints) -> Ints:
+        """The row of each number, or −1 if the file does not list it."""
+        count = len(self._sorted)
+        if not count:
+            return np.full(wanted.shape, -1)
+        is_consecutive = int(self._sorted[-1]) - int(self._sorted[0]) == count - 1
+        places = wanted - self._sorted[0] if is_consecutive else np.searchsorted(self._sorted, wanted)
+        places = places.clip(0, count - 1)
+        return np.where(self._sorted[places] == wanted, self._order[places], -1)
+
+    def rows(self, nodes: Ints) -> Ints:
+        """The rows of the nodes of elements."""
+        rows = self.find(nodes)
+        if len(missing := nodes[rows < 0]):
+            raise ValueError(
+                f"an element uses node {missing[0]}, which the file does not list. It is damaged."
+            )
+        return rows
+
+
+def concatenated(arrays: Iterable[NDArray[Any]]) -> Ints:
+    """All entries of any number of arrays of integers."""
+    return np.concatenate([np.empty(0, np.int64), *(array.ravel() for array in arrays)])
 
 
 def with_gmsh_tags(block: ElementBlock, tags: Ints) -> list[ElementBlock]:

@@ -12,17 +12,7 @@ from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dolfinx_vi4.io.meshes.mesh_file import (
-    SOLID,
-    ElementBlock,
-    MeshFile,
-    can_be_tags,
-    check_nodes,
-    tag_priority,
-    with_tags,
-)
+from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, check_nodes
 from dolfinx_vi4.io.meshes.text import whole
 
 # A shape, meshio's names for it, and the numbers of nodes for which their order is Gmsh's.
@@ -82,18 +72,3 @@ def element_blocks(mesh: Any) -> list[ElementBlock]:
         blocks.append(ElementBlock(_SHAPES.get((cells.type, size), "point"), nodes.reshape(-1, size or 1)))
     check_nodes(blocks, len(mesh.points))
     return blocks
-
-
-def tagged_by_cell_data(mesh: Any) -> MeshFile:
-    """A ``meshio.Mesh`` with the array of cell data that is most likely to be its tags."""
-    points, blocks = np.asarray(mesh.points, float), element_blocks(mesh)
-    if len(points) and (points.ndim != 2 or points.shape[1] not in (2, 3)):
-        raise ValueError(f"its points have the shape {points.shape}, not two or three coordinates each.")
-    arrays = {name: [part.ravel() for part in parts] for name, parts in mesh.cell_data.items() if parts}
-    for name in sorted(arrays, key=lambda name: tag_priority(name, arrays[name][0].dtype.kind != "f")):
-        pairs = list(zip(blocks, arrays[name], strict=True))
-        if all(len(values) == len(block.nodes) and can_be_tags(name, values) for block, values in pairs):
-            return MeshFile(
-                points, [part for block, values in pairs for part in with_tags(block, name, values)]
-            )
-    return MeshFile(points, blocks)

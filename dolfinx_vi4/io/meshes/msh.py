@@ -9,7 +9,14 @@ import re
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, check_count, with_gmsh_tags
+from dolfinx_vi4.io.meshes.mesh_file import (
+    SOLID,
+    ElementBlock,
+    MeshFile,
+    Numbering,
+    check_count,
+    with_gmsh_tags,
+)
 from dolfinx_vi4.io.meshes.msh_sections import Numbers, split_sections
 from dolfinx_vi4.io.meshes.text import decoded, group_records
 
@@ -55,7 +62,9 @@ def read_msh(content: bytes) -> MeshFile:
             memberships |= _entities(numbers("PartitionedEntities"), partitioned=True)
         node_numbers, points = _nodes_4(numbers("Nodes"))
         blocks = _elements_4(numbers("Elements"), memberships)
-    return MeshFile(points, _by_row(blocks, node_numbers), _group_names(sections.get("PhysicalNames", b"")))
+    numbering = Numbering(node_numbers, "node")
+    blocks = [ElementBlock(block.shape, numbering.rows(block.nodes), block.tags) for block in blocks]
+    return MeshFile(points, blocks, _group_names(sections.get("PhysicalNames", b"")))
 
 
 def _header(body: bytes) -> tuple[int, str | None, int]:
@@ -108,7 +117,7 @@ def _elements_2(numbers: Numbers) -> list[ElementBlock]:
     numbers.expect(count, "elements", 2)
 
     def describe(words: list[int]) -> tuple[tuple[int, int, int], int, slice]:
-        first, second, tags = words
+        first, second, tags = words[:3]
         kind, repeats = (first, second) if numbers.binary else (second, 1)
         if repeats < 0 or tags < 0:
             raise ValueError("its section $Elements has a negative count. It is damaged.")
@@ -180,24 +189,3 @@ def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[ElementBloc
     numbers.finish()
     check_count(total, found, "elements")
     return blocks
-
-
-def _by_row(blocks: list[ElementBlock], node_numbers: Ints) -> list[ElementBlock]:
-    """Replace node numbers, which may be sparse and in any order, by rows of the points."""
-    known, rows, repeats = np.unique(node_numbers, return_index=True, return_counts=True)
-    if (repeats > 1).any():
-        raise ValueError(f"it lists node {known[repeats > 1][0]} more than once. It is damaged.")
-    is_consecutive = len(known) > 0 and int(known[-1]) - int(known[0]) == len(known) - 1
-    renumbered = []
-    for block in blocks:
-        if is_consecutive:
-            places = block.nodes - known[0]
-            missing = (places < 0) | (places >= len(known))
-        else:
-            places = np.searchsorted(known, block.nodes)
-            missing = places == len(known)
-            missing[~missing] = known[places[~missing]] != block.nodes[~missing]
-        if missing.any():
-            raise ValueError(f"an element uses node {block.nodes[missing][0]}, which the file does not list.")
-        renumbered.append(ElementBlock(block.shape, rows[places], block.tags))
-    return renumbered

@@ -2,8 +2,11 @@
 
 import codecs
 import errno
+import glob
+import gzip
 import os
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from xml.etree import ElementTree
@@ -20,8 +23,15 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _UNMARKED = {rb"([\t-~]\0){8}": "utf-16-le", rb"(\0[\t-~]){8}": "utf-16-be"}
-_DEEPEST_INCLUDE = 16
+_INCLUDES = "the mesh file includes"
 _DIGITS = b"0123456789 \t\r\n"
+
+
+def decompressed(content: bytes) -> bytes:
+    try:
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"its gzip data are truncated or damaged ({error}).") from None
 
 
 def normalised(content: bytes) -> bytes:
@@ -46,24 +56,56 @@ def decoded(content: bytes) -> str:
     return text.replace("\r\n", "\n").removesuffix("\x1a")
 
 
-def with_includes(text: str, folder: Path, directive: re.Pattern[str], depth: int = 0) -> str:
-    """The text, with each ``directive`` replaced by the file that its first group names."""
+def with_includes(
+    text: str, folder: Path, directive: re.Pattern[str], file_name: Callable[[re.Match[str]], str]
+) -> tuple[str, list[str]]:
+    """The text with each ``directive`` replaced by the file that it names, and warnings.
 
-    def included(match: re.Match[str]) -> str:
-        if depth == _DEEPEST_INCLUDE:
-            raise ValueError(f"{match[1]} includes itself. Remove that line.")
-        path = file_beside(folder, match[1], "the mesh file includes")
-        return with_includes(decoded(normalised(path.read_bytes())), path.parent, directive, depth + 1)
+    Programs differ on where a nested file lies: beside the main file, or beside the file that includes it.
+    """
+    warnings = []
 
-    return directive.sub(included, text)
+    def expanded(text: str, parents: list[Path]) -> str:
+        def included(match: re.Match[str]) -> str:
+            name = file_name(match)
+            found = _files_named(name, [folder, *(parent.parent for parent in parents[-1:])], _INCLUDES)
+            if not (paths := [path for path in found if path not in parents]):
+                raise ValueError(f"{name} includes itself. Remove that line.")
+            if len(paths) > 1:
+                warnings.append(f"{name} may mean {paths[0]} or {paths[1]}. The first was read.")
+            return expanded(_text_of(paths[0]), [*parents, paths[0]])
+
+        return directive.sub(included, text)
+
+    return expanded(text, []), warnings
+
+
+def included_text(folder: Path, name: str) -> str:
+    return _text_of(file_beside(folder, name, _INCLUDES))
 
 
 def file_beside(folder: Path, name: str, role: str) -> Path:
-    """A file that a mesh file names. Some writers name it relative to their working directory."""
-    for path in (folder / name, folder / re.split(r"[/\\]", name)[-1]):
-        if path.is_file():
-            return path
-    raise FileNotFoundError(errno.ENOENT, f"{os.strerror(errno.ENOENT)}; {role}", str(folder / name))
+    """A file that a mesh file names. ``role`` says why it is needed, should it be missing."""
+    return _files_named(name, [folder], role)[0]
+
+
+def _files_named(name: str, folders: list[Path], role: str) -> list[Path]:
+    """The files that fit best. A name may come from Windows, or from the writer's working directory."""
+    written = Path(name.replace("\\", "/"))
+    for relative in (written, Path(written.name)):
+        paths = [folder / relative for folder in folders if (folder / relative).is_file()]
+        if not paths and relative.name and not relative.is_absolute():
+            pattern = glob.escape(str(relative))
+            paths = [
+                path for folder in folders for path in sorted(folder.glob(pattern, case_sensitive=False))
+            ]
+        if files := [path.resolve() for path in paths if path.is_file()]:
+            return list(dict.fromkeys(files))
+    raise FileNotFoundError(errno.ENOENT, f"{os.strerror(errno.ENOENT)}; {role}", str(folders[0] / name))
+
+
+def _text_of(path: Path) -> str:
+    return decoded(normalised(decompressed(path.read_bytes())))
 
 
 def parse_xml(content: bytes) -> ElementTree.Element:
@@ -109,13 +151,13 @@ def group_records[K](
 ) -> dict[K, tuple[Ints, Ints]]:
     """Sort records of varying length into a table for each kind, and give the position of each record.
 
-    From the first three words of a record, ``describe`` gives its kind, its positive length, and the words
+    From the first six words of a record, ``describe`` gives its kind, its positive length, and the words
     that determine both.
     """
     starts: dict[tuple[K, int], list[Ints]] = {}
     start, window = 0, 1
     while start < len(words):
-        kind, length, header = describe([*words[start : start + 3].tolist(), 0, 0][:3])
+        kind, length, header = describe((words[start : start + 6].tolist() + [0] * 5)[:6])
         count = min(window, (len(words) - start) // length)
         if not count:
             raise ValueError("its list of elements ends in the middle of one. It is truncated or damaged.")

@@ -146,7 +146,7 @@ def _integers(element: Element, name: str) -> Ints:
 
 def _describe(words: list[int]) -> tuple[tuple[str, int, int], int, slice]:
     """A record of a mixed topology, for ``group_records``."""
-    code, stated, _ = words
+    code, stated = words[:2]
     if code == _POLYGON:
         shape, size = _polygon(stated), stated
     elif code in _BY_CODE:

@@ -1,0 +1,143 @@
+"""I-DEAS universal files, as Salome writes them.
+
+Gmsh is not used: it skips Salome's groups and all groups of nodes, cuts names at a blank, and mixes the
+numbers of groups with those of materials.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.io.meshes.mesh_file import (
+    SOLID,
+    ElementBlock,
+    MeshFile,
+    Numbering,
+    concatenated,
+    with_gmsh_tags,
+)
+from dolfinx_vi4.io.meshes.named_sets import NamedSet, elements_at, with_named_sets
+from dolfinx_vi4.io.meshes.text import group_records, parse_numbers, whole
+
+_DELIMITER = re.compile(r"^ {0,4}-1[ \t]*$", re.MULTILINE)
+_NODES, _ELEMENTS = "2411", "2412"
+# The datasets of groups, and the number of words for each member. The first two are its kind and its label.
+_GROUPS = {"2417": 2, "2429": 2, "2430": 2, "2432": 2, "2435": 4, "2452": 4, "2467": 4, "2477": 4}
+_NODE_MEMBER, _ELEMENT_MEMBER = 7, 8
+
+_BEAMS, _SURFACES, _SOLIDS = range(11, 33), range(41, 97), range(101, 120)
+# The descriptors of surfaces, their shape, and by the number of nodes their places in Gmsh's order. The nodes
+# of a parabolic cell run round it. Gmsh writes its other cells of high order as linear, in its own order.
+_KINDS: list[tuple[tuple[int, ...], str, dict[int, list[int]]]] = [
+    ((41, 51, 61, 74, 81, 91), "triangle", {size: list(range(size)) for size in (3, 10)}),
+    ((44, 54, 64, 71, 84, 94), "quadrilateral", {size: list(range(size)) for size in (4, 9, 16)}),
+    ((42, 52, 62, 72, 82, 92), "triangle", {6: [0, 2, 4, 1, 3, 5], 7: [0, 2, 4, 1, 3, 5]}),
+    (
+        (45, 55, 65, 75, 85, 95),
+        "quadrilateral",
+        {8: [0, 2, 4, 6, 1, 3, 5, 7], 9: [0, 2, 4, 6, 1, 3, 5, 7, 8]},
+    ),
+]
+
+
+def read_unv(text: str) -> MeshFile:
+    """Groups are the tags. In a dimension that has no group, the numbers of materials are."""
+    datasets = list(_datasets(text))
+    if not any(number == _NODES for number, _ in datasets):
+        raise ValueError(
+            f"it has no dataset {_NODES} of nodes. It is truncated, holds results only, or has a format "
+            "older than I-DEAS Master Series. Export the mesh again."
+        )
+
+    def text_of(wanted: str) -> str:
+        return " ".join(body for number, body in datasets if number == wanted)
+
+    words = parse_numbers(text_of(_NODES).upper().replace("D", "E"))
+    if len(words) % 7:
+        raise ValueError("one of its nodes is incomplete. It is truncated or damaged.")
+    table = words.reshape(-1, 7)  # a label, two coordinate systems, a colour and the coordinates
+    nodes = Numbering(whole(table[:, 0]), "node")
+
+    blocks, labels, materials, left_out, warnings = [], [], [], [], []
+    for (descriptor, size), (records, _) in group_records(
+        whole(parse_numbers(text_of(_ELEMENTS))), _record
+    ).items():
+        if descriptor in _BEAMS or descriptor in _SURFACES:
+            blocks.append(_block(descriptor, nodes.rows(records[:, -size:])))
+            labels.append(records[:, 0])
+            materials.append(records[:, 3].clip(min=0))
+        else:
+            left_out.append(records[:, 0])
+            warnings.append(
+                f"the elements of the type {descriptor} were left out: they are no part of a plate's mesh."
+            )
+    elements = Numbering(concatenated(labels + left_out), "element")
+
+    sets = []
+    for number, body in datasets:
+        for tag, name, members in _groups(body, _GROUPS[number]) if number in _GROUPS else ():
+            node_rows = nodes.find(members[members[:, 0] == _NODE_MEMBER, 1])
+            element_rows = elements.find(members[members[:, 0] == _ELEMENT_MEMBER, 1])
+            if (node_rows < 0).any() or (element_rows < 0).any():
+                warnings.append(f"the group {name} has members that the file does not list. Check the mesh.")
+            points = ElementBlock("point", node_rows[node_rows >= 0, None])
+            sets.append(NamedSet(name, tag, [points, *elements_at(blocks, element_rows)]))
+    file = with_named_sets(MeshFile(table[:, 4:].astype(float), blocks, {}, warnings, is_deck=True), sets)
+
+    grouped = {block.dimension for block in file.blocks if block.tags is not None}
+    by_material = [
+        part
+        for block, numbers in zip(blocks, materials, strict=True)
+        for part in ([block] if block.dimension in grouped else with_gmsh_tags(block, numbers))
+    ]
+    return replace(file, blocks=by_material + file.blocks[len(blocks) :])
+
+
+def _datasets(text: str) -> Iterator[tuple[str, str]]:
+    """The number and the lines of each dataset."""
+    pieces = _DELIMITER.split(text)
+    if len(pieces) % 2 == 0 or pieces[-1].strip():
+        raise ValueError("its last dataset is not closed by -1. It is truncated or damaged.")
+    for piece in pieces[1::2]:
+        number, _, body = piece.lstrip().partition("\n")
+        yield number.strip(), body
+
+
+def _record(words: list[int]) -> tuple[tuple[int, int], int, slice]:
+    """For ``group_records``: six words, three more for the section of a beam, and the nodes."""
+    _, descriptor, _, _, _, size = words
+    if descriptor in _SOLIDS:
+        raise ValueError(SOLID)
+    if size < (2 if descriptor in _BEAMS else 1):
+        raise ValueError(f"one of its elements has {size} nodes. It is truncated or damaged.")
+    return (descriptor, size), (9 if descriptor in _BEAMS else 6) + size, slice(1, 6, 4)
+
+
+def _block(descriptor: int, nodes: Ints) -> ElementBlock:
+    size = nodes.shape[1]
+    if descriptor in _BEAMS:
+        return ElementBlock("line", nodes[:, [0, 2, 1]] if size == 3 else nodes)
+    for descriptors, shape, orders in _KINDS:
+        if descriptor in descriptors and size in orders:
+            return ElementBlock(shape, nodes[:, orders[size]])
+    raise ValueError(
+        f"it holds elements of the type {descriptor} with {size} nodes. It is damaged, or they are not "
+        "supported: mesh it with triangles or quadrilaterals of order 1 or 2."
+    )
+
+
+def _groups(body: str, width: int) -> Iterator[tuple[int, str, Ints]]:
+    """The number, the name and the members of each group. Its first line ends in their count."""
+    lines = iter(body.split("\n"))
+    for first in filter(str.strip, lines):
+        header = whole(parse_numbers(first)).tolist()
+        name, count = next(lines, "").strip(), header[-1]
+        words: list[str] = []
+        while len(words) < count * width and (line := next(lines, None)) is not None:
+            words += line.split()
+        if len(words) != count * width:
+            raise ValueError(
+                f"its group {name} does not hold the {count} members that it declares. It is damaged."
+            )
+        yield header[0], name or str(header[0]), whole(parse_numbers(" ".join(words))).reshape(count, width)
