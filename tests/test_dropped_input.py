@@ -232,3 +232,14 @@ def test_more_point_supports_than_the_mesh_can_carry_get_a_warning():
     points = np.random.default_rng(0).random((81, 2))
     with pytest.warns(UserWarning, match="They lock it"):
         vi4.PlateProblem(square(3), 1, supports=[vi4.PointSupport(points)]).solve()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_raft_with_no_supports_is_clamped_with_a_warning():
+    domain, bed = square(4), vi4.Winkler(100)
+    with pytest.warns(UserWarning, match=r"supports=\[\].*supports=\[Clamped\(\)\]"):
+        raft = vi4.PlateProblem(domain, -1, foundation=bed)
+    clamped = vi4.PlateProblem(domain, -1, foundation=bed, supports=[vi4.Clamped()])
+    assert raft.solve().x.array == pytest.approx(clamped.solve().x.array)
+    vi4.PlateProblem(domain, -1, foundation=bed, supports=[])
+    raft.estimate_error()

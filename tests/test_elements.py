@@ -253,3 +253,22 @@ def test_rounding_does_not_act_as_a_foundation():
     found = inside(problem.solve(vi4.ActiveSet()))
     # The discretisation error is 1e-10. An unmended matrix gives 3e-8.
     assert largest(found.value - wave(found.x)) < 1e-9
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_morley_warns_of_a_material_for_which_it_is_too_soft():
+    def solve(n=16, **options):
+        options = {"load": 1, "supports": [vi4.SimplySupported()]} | options
+        return vi4.PlateProblem(square(n), element=vi4.Morley(), **options).solve()
+
+    no_twist = vi4.Orthotropic(1, 1, 0, 0.005)
+    for options in {"stiffness": no_twist}, {"poisson": -0.99, "supports": None}:
+        with pytest.warns(UserWarning, match="Morley is far too soft.*C0IP"):
+            solve(**options)
+    # Navier's series.
+    assert vi4.evaluate(solve(64, stiffness=no_twist), (0.5, 0.5)) == pytest.approx(8.121962e-3, rel=0.04)
+    solve(stiffness=vi4.Orthotropic(1, 0.1, 0.02, 0.05))
+    solve(4, poisson=0.5)
+    solve(4, stiffness=no_twist, load=0, supports=[vi4.SimplySupported(value=lambda x: 1 + x[0])])
+    solve(4, stiffness=no_twist, load=-1, supports=[], foundation=vi4.Winkler(10))

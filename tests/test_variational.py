@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 import dolfinx_vi4 as vi4
 from cases import dome, largest, paper_plate, square
@@ -155,3 +155,40 @@ def test_bad_arguments_of_the_exported_form():
         vi4.c0ip_form(U, V, stiffness=-1)
     with pytest.raises(TypeError, match="clamped must be a measure"):
         vi4.c0ip_form(U, V, clamped=True)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_second_derivatives_with_no_edge_terms_are_warned_of():
+    bare = vi4.hessian_form(U, V)
+    for a in bare, bare + ufl.avg(U * V) * ufl.dS, U.dx(0).dx(0) * V.dx(0).dx(0) * ufl.dx:
+        with pytest.warns(UserWarning, match="kink.*c0ip_form"):
+            vi4.VIProblem(a, LOAD, bcs=held())
+    for a in vi4.c0ip_form(U, V), family(), U * V * ufl.dx:
+        vi4.VIProblem(a, LOAD, bcs=held())
+
+
+@pytest.mark.parametrize("bound", ["own space", "equal space", "expression", "u itself"])
+def test_damage_does_not_heal_at_any_node_as_with_snes(bound):
+    centre, x = fem.Constant(DOMAIN, 0.0), ufl.SpatialCoordinate(DOMAIN)
+    a = (0.01 * ufl.dot(ufl.grad(U), ufl.grad(V)) + U * V) * ufl.dx
+    L = (2 - 40 * (x[0] - centre) ** 2) * V * ufl.dx
+    damage, expected, floor, one = (fem.Function(SPACE) for _ in range(4))
+    one.x.array[:] = 1
+    options = {"snes_type": "vinewtonrsls", "snes_atol": 1e-13, "snes_rtol": 0, "pc_type": "lu"}
+    options |= {"pc_factor_mat_solver_type": "mumps", "snes_error_if_not_converged": True}
+    snes = NonlinearProblem(
+        ufl.action(a, expected) - L, expected, petsc_options_prefix="snes_", petsc_options=options
+    )
+    snes.solver.setVariableBounds(floor.x.petsc_vec, one.x.petsc_vec)
+
+    space = fem.functionspace(DOMAIN, ("Lagrange", 2)) if bound == "equal space" else SPACE
+    previous = damage if bound == "u itself" else fem.Function(space)
+    lower = ufl.max_value(previous, 0) if bound == "expression" else previous
+    problem = vi4.VIProblem(a, L, u=damage, lower=lower, upper=1)
+    for centre.value in (0.3, 0.7):
+        before = damage.x.array.copy()
+        floor.x.array[:], previous.x.array[:] = expected.x.array, before
+        problem.solve()
+        snes.solve()
+        assert largest(np.maximum(before - damage.x.array, 0)) <= (1e-15 if bound == "expression" else 0)
+        assert largest(damage.x.array - expected.x.array) < 1e-6

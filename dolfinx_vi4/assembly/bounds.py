@@ -1,5 +1,7 @@
 """The obstacles, as bounds on the unknowns."""
 
+from typing import Any, TypeGuard
+
 from mpi4py import MPI
 
 import numpy as np
@@ -31,6 +33,15 @@ _TOO_CLOSE = (
 )
 
 
+def has_nodes_of(datum: Any, space: fem.FunctionSpace) -> TypeGuard[fem.Function]:
+    """Whether it is a Function of that space, or of an equal one."""
+    return (
+        isinstance(datum, fem.Function)
+        and datum.function_space.ufl_domain() == space.ufl_domain()
+        and datum.ufl_element() == space.ufl_element()
+    )
+
+
 class Bounds:
     """The obstacles and the ``Resting`` supports, as a box for the unknowns. Every method is collective.
 
@@ -53,6 +64,7 @@ class Bounds:
         self.exist = lower is not None or upper is not None or bool(self.resting)
         self.space = fem.functionspace(mesh, ("Lagrange", 1))
         self.nodes = NodalUnknowns(subspace, self.space, all_nodes=subspace.enforce != "vertices")
+        self._nodal = [bound for bound in (lower, upper) if has_nodes_of(bound, self.nodes.space)]
         self._resting_dofs = [
             fem.locate_dofs_topological(self.nodes.space, 1, term.facets) for term in self.resting
         ]
@@ -86,6 +98,9 @@ class Bounds:
 
     def read(self) -> tuple[Floats, Floats]:
         """The obstacles' present values at the nodes."""
+        for function in self._nodal:
+            # SNES reads only the owned entries, so users' scripts need not have updated the others.
+            function.x.scatter_forward()
         return self.lower.at_nodes(self.nodes.space), self.upper.at_nodes(self.nodes.space, least=True)
 
     def split(self, forces: Floats) -> tuple[Floats, Floats]:

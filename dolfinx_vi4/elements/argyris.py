@@ -32,6 +32,7 @@ class Argyris(HermiteElement):
     polygon that stands for a curve acts as if clamped, and gets a warning. So does an obtuse corner.
     """
 
+    _is_c1 = True
     _layout = DofLayout(
         "Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True
     )

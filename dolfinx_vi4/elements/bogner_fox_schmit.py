@@ -14,6 +14,7 @@ class BognerFoxSchmit(HermiteElement):
     norm is O(h²).
     """
 
+    _is_c1 = True
     _layout = DofLayout(
         "BognerFoxSchmit", "rectangles", ("Lagrange", 3), at_vertices=(0, 1, 2, 4), edge_slopes=False
     )

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.element import Element, Subspace
-from dolfinx_vi4.elements.interior_penalty import EdgeTerms, InteriorPenaltyEnergy
+from dolfinx_vi4.elements.interior_penalty import EdgeTerms, InteriorPenaltyEnergy, StiffenedEnergy
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.model.bending import Bending, bending_in_forms
@@ -65,7 +65,8 @@ class C0IP(Element):
     def _energy(
         self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
     ) -> InteriorPenaltyEnergy:
-        return InteriorPenaltyEnergy(carrier, bending, self.penalty, bcs)
+        energy = InteriorPenaltyEnergy if bending.plate is bending else StiffenedEnergy
+        return energy(carrier, bending, self.penalty, bcs)
 
 
 def chosen_element(element: object) -> Element:

@@ -77,6 +77,8 @@ class Element(ABC):
 
     #: The values of ``enforce`` that it can honour.
     _enforcements: ClassVar[tuple[str, ...]] = ("vertices", "nodes", "everywhere")
+    #: Whether its functions have continuous slopes.
+    _is_c1: ClassVar[bool] = False
 
     @abstractmethod
     def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
@@ -92,6 +94,10 @@ class Element(ABC):
     ) -> BendingEnergy:
         """The element's version of the bending energy."""
         return BendingEnergy(carrier.mesh, bending)
+
+    def _why_too_soft(self, law: Bending, u: fem.Function) -> str | None:
+        """A warning, if a solution shows that the element does not suit the material. Collective."""
+        return None
 
     def _why_moments_mislead(self, subspace: Subspace) -> str | None:
         """A warning, if its moments do not converge at the supports of ``subspace``. Collective."""

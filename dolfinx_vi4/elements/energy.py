@@ -14,12 +14,16 @@ from dolfinx_vi4.model.term import Term
 class BendingEnergy(Term):
     """½Σ_T ∫_T (∇²u − κ):C(∇²u − κ), which is all that an element with continuous slopes needs.
 
+    Attributes:
+        law: The law that was given. It includes what a user's terms add, and those integrate their own part.
+        bending: The plate's own part of it, C.
+
     Args:
         quadrature_degree: For the bilinear form, if UFL's own estimate would be too high.
     """
 
     def __init__(self, mesh: Mesh, bending: Bending, quadrature_degree: int | None = None) -> None:
-        self.mesh, self.bending = mesh, bending
+        self.mesh, self.law, self.bending = mesh, bending, bending.plate
         self._quadrature_degree = quadrature_degree
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:

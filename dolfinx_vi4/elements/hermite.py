@@ -44,7 +44,7 @@ class HermiteElement(Element):
     ) -> BendingEnergy:
         # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
         hessians = self._degree - (2 if self._layout.shape == "triangles" else 0)
-        return BendingEnergy(carrier.mesh, bending, 2 * hessians + bending.degree)
+        return BendingEnergy(carrier.mesh, bending, 2 * hessians + bending.plate.degree)
 
 
 class HermiteSubspace(Subspace):

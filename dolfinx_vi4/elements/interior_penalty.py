@@ -182,5 +182,9 @@ class InteriorPenaltyEnergy(BendingEnergy):
         return facet_measure("ds", self.mesh, parts), len(parts)
 
     def _stress_free_moment(self) -> Expr | None:
-        curvature = self.bending.curvature
-        return None if curvature is None else self.edges.normal_part(self.bending.apply(curvature))
+        moment = self.law.stress_free_moment
+        return None if moment is None else self.edges.normal_part(moment)
+
+
+class StiffenedEnergy(InteriorPenaltyEnergy):
+    """The same where a user's terms add to M, and so to the terms on edges. Its forms are always compiled."""

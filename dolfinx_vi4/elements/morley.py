@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
@@ -16,7 +17,14 @@ from dolfinx_vi4.mesh.bends import gentle_turns
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending, IsotropicBending
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.model.fields import Field, joint_samples
 from dolfinx_vi4.parallel.collective import anywhere
+
+# A law is lopsided if the cube of its mean eigenvalue is this many times their product. That spares ν ≥ −0.6.
+_LOPSIDED = 2
+_TOLERATED_SHARE = 0.07
+# Over one cell, a bend of less than this fraction of the deflection is none.
+_FLAT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,49 @@ class Morley(HermiteElement):
         ):
             return _LaplacianEnergy(carrier.mesh, bending.stiffness)
         return super()._energy(carrier, bending, bcs)
+
+    def _why_too_soft(self, law: Bending, u: fem.Function) -> str | None:
+        if (
+            not _is_lopsided(law, u.function_space.mesh)
+            or (share := _zigzag_share(law, u)) < _TOLERATED_SHARE
+        ):
+            return None
+        return (
+            "Morley is far too soft for this material on this mesh: the material resists some curvatures "
+            f"much less than others, and about {100 * round(share, 1):.0f}% of the bending energy is in a "
+            "false zigzag of those. Use element=C0IP(3) or Argyris(), or refine the mesh, as adapt() does."
+        )
+
+
+def _is_lopsided(law: Bending, mesh: Mesh) -> bool:
+    """Whether the eigenvalues of C are far apart somewhere. Collective."""
+    found = False
+    for samples in joint_samples([Field(law.name, each, mesh) for each in law.coefficients]):
+        d11, d22, d12, d66, _, _, *couplings = law.moduli(*samples)
+        d16, d26 = couplings or (0, 0)
+        product = 2 * (d66 * (d11 * d22 - d12**2) + 2 * d12 * d16 * d26 - d11 * d26**2 - d22 * d16**2)
+        found |= bool(np.any(((d11 + d22 + 2 * d66) / 3) ** 3 > _LOPSIDED * product))
+    return anywhere(mesh.comm, found)
+
+
+def _zigzag_share(law: Bending, u: fem.Function) -> float:
+    """The part of the bending energy that is in curvatures ±δ which alternate between cells. Collective.
+
+    Nothing ties the cells' twists and tangential curvatures together but the material. The plate's compliance
+    is too large by about the energy of δ, which is of order h² over the least eigenvalue of C.
+    """
+    mesh, curvature = u.function_space.mesh, ufl.grad(ufl.grad(u))
+    # CellVolume and FacetArea refuse a second-order mesh, even if it is straight.
+    area, length = abs(ufl.JacobianDeterminant(mesh)) / 2, abs(ufl.classes.FacetJacobianDeterminant(mesh))
+    # Each cell has 3/2 edges, and the jump across each is 2δ.
+    zigzag = ufl.avg(area / length) / 6 * ufl.inner(ufl.jump(curvature), ufl.jump(law.apply(curvature)))
+    # A plate that only moves rigidly has nothing but the solver's error in its curvatures.
+    noise = law.coefficients[0] * (_FLAT * u / area) ** 2
+    whole = ufl.inner(curvature, law.apply(curvature)) + noise
+    false, total = (
+        mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))) for form in (zigzag * ufl.dS, whole * ufl.dx)
+    )
+    return min(float(false / total), 1.0) if total > 0 else 0.0
 
 
 class _LaplacianEnergy(BendingEnergy):

@@ -64,9 +64,11 @@ class TraceConstants:
                 Field("poisson", bending.poisson, space.mesh, FINITE),
             ]
         else:
-            self._material = [Field("stiffness", each, space.mesh) for each in bending.coefficients]
+            d11, *others = bending.coefficients
+            self._material = [Field(bending.name, d11, space.mesh, POSITIVE)]
+            self._material += [Field(bending.name, each, space.mesh) for each in others]
         degrees = [2 if field.degree is None else field.degree for field in self._material]
-        varying = sum(degrees) if self._is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
+        varying = bending.degree_with(degrees)
         self._general = None
         if varying or not is_affine(space.mesh):
             on_edges = varying + (degrees[1] if self._is_isotropic else varying)

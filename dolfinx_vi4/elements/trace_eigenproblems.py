@@ -48,9 +48,11 @@ class TraceEigenproblems:
         )
 
     def __call__(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        """λ_T, from ``nodes`` (2, node, cell), ``moduli`` (6, site, cell) and ``shares`` (edge, cell)."""
+        """λ_T, from ``nodes`` (2, node, cell), ``moduli`` (·, site, cell) and ``shares`` (edge, cell)."""
         size = np.abs(nodes).max(axis=(0, 1))
-        nodes, moduli[:4] = nodes / size, moduli[:4] / moduli[0, :1]
+        nodes, scale = nodes / size, moduli[0, :1].copy()
+        moduli[:4] /= scale
+        moduli[6:] /= scale
         varying = moduli if (moduli != moduli[:, :1]).any() else moduli[:, :1]
         traits = np.vstack([*nodes, *varying, *([] if shares is None else [shares])])
         first, alike = _distinct_columns(np.rint(np.ldexp(traits, _PLACES)))
@@ -133,11 +135,21 @@ def _hessians(x: Floats, y: Floats, determinant: Floats) -> tuple[Floats, Floats
 
 
 def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
-    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares."""
-    d11, d22, d12, d66, cosine, sine = moduli
+    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares.
+
+    A user's terms may make the law indefinite. A negative pivot counts as positive, and the test of the
+    assembled matrix then decides.
+    """
+    d11, d22, d12, d66, cosine, sine, *couplings = moduli
+    d16, d26 = couplings or (0, 0)
     k11, k22, k12 = turned(xx, yy, xy, cosine, sine)
-    second, shear = (np.maximum(rest, _SHIFT**2 * d11) for rest in (d22 - d12**2 / d11, 4 * d66))
-    return (d11 * k11 + d12 * k22) / np.sqrt(d11), np.sqrt(second) * k22, np.sqrt(shear) * k12
+    second, coupling = np.maximum(np.abs(d22 - d12**2 / d11), _SHIFT**2 * d11), d26 - d12 * d16 / d11
+    shear = np.maximum(4 * np.abs(d66 - d16**2 / d11 - coupling**2 / second), _SHIFT**2 * d11)
+    return (
+        (d11 * k11 + d12 * k22 + 2 * d16 * k12) / np.sqrt(d11),
+        np.sqrt(second) * (k22 + 2 * coupling / second * k12),
+        np.sqrt(shear) * k12,
+    )
 
 
 def _distinct_columns(keys: Floats) -> tuple[Ints, Ints]:

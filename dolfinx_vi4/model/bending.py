@@ -1,7 +1,9 @@
 """The laws that give a Kirchhoff plate's moments from its curvature."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import ufl
@@ -9,8 +11,12 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.model.integrands import with_derivatives
 
 type Coefficient = Expr | float
+
+#: The curvatures with κ₁₁, κ₂₂ or 2κ₁₂ equal to 1.
+UNIT_CURVATURES = ([[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0.5], [0.5, 0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,14 +28,16 @@ class Bending(ABC):
     """
 
     curvature: Expr | None = field(default=None, kw_only=True)
+    #: How a message calls its coefficients.
+    name: ClassVar[str] = "stiffness"
 
     @abstractmethod
     def apply(self, curvature: Expr) -> Expr:
         """C times a symmetric 2×2 expression."""
 
-    @abstractmethod
     def normal_stiffness(self, normal: Expr) -> Coefficient:
         """The stiffness nn:C(nn) for bending across an edge."""
+        return ufl.dot(self.apply(ufl.outer(normal, normal)) * normal, normal)
 
     @property
     @abstractmethod
@@ -38,12 +46,28 @@ class Bending(ABC):
 
     @abstractmethod
     def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
-        """From values of ``coefficients``: D₁₁, D₂₂, D₁₂, D₆₆, cos 2θ and sin 2θ, as in orthotropy."""
+        """From values of ``coefficients``: D₁₁, D₂₂, D₁₂, D₆₆, cos 2θ and sin 2θ, as in orthotropy.
+
+        A law with no symmetry appends D₁₆ and D₂₆.
+        """
+
+    @abstractmethod
+    def degree_with(self, degrees: Sequence[int]) -> int:
+        """The polynomial degree of C on a cell, if ``coefficients`` have these."""
 
     @property
-    @abstractmethod
     def degree(self) -> int:
-        """The polynomial degree of C on a cell."""
+        return self.degree_with([estimate_total_polynomial_degree(ufl.as_ufl(c)) for c in self.coefficients])
+
+    @property
+    def plate(self) -> "Bending":
+        """The law of the plate's own material."""
+        return self
+
+    @property
+    def stress_free_moment(self) -> Expr | None:
+        """Cκ."""
+        return None if self.curvature is None else self.apply(self.curvature)
 
     def moment(self, u: Expr) -> Expr:
         """M(u) = C∇²u, which is linear in u."""
@@ -56,9 +80,6 @@ class Bending(ABC):
     def form(self, u: Expr, v: Expr) -> ufl.Form:
         """Σ_T ∫_T M(u):∇²v."""
         return ufl.inner(self.moment(u), ufl.grad(ufl.grad(v))) * ufl.dx
-
-    def _degrees(self) -> list[int]:
-        return [estimate_total_polynomial_degree(ufl.as_ufl(each)) for each in self.coefficients]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +104,8 @@ class IsotropicBending(Bending):
         d, ratio = coefficients
         return d, d, ratio * d, (1 - ratio) * d / 2, np.ones_like(d), np.zeros_like(d)
 
-    @property
-    def degree(self) -> int:
-        return sum(self._degrees())
+    def degree_with(self, degrees: Sequence[int]) -> int:
+        return sum(degrees)
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +131,6 @@ class OrthotropicBending(Bending):
         xx, yy, xy = turned(m11, m22, 2 * self.d66 * k12, c, -s)
         return ufl.as_matrix([[xx, xy], [xy, yy]])
 
-    def normal_stiffness(self, normal: Expr) -> Coefficient:
-        return ufl.dot(self.apply(ufl.outer(normal, normal)) * normal, normal)
-
     @property
     def coefficients(self) -> tuple[Coefficient, ...]:
         return self.d11, self.d22, self.d12, self.d66, self.cosine, self.sine
@@ -121,10 +138,63 @@ class OrthotropicBending(Bending):
     def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
         return coefficients
 
-    @property
-    def degree(self) -> int:
-        *rigidities, cosine, sine = self._degrees()
+    def degree_with(self, degrees: Sequence[int]) -> int:
+        *rigidities, cosine, sine = degrees
         return max(rigidities) + 2 * max(cosine, sine)
+
+
+@dataclass(frozen=True, eq=False)
+class StiffenedBending(Bending):
+    """A plate's law plus a user's terms (added − applied):∇²v in cells. It need have no symmetry.
+
+    Attributes:
+        added: A 2×2 expression that is linear in ``trial``. It may contain its value and its slope too.
+        applied: One that is free of it.
+    """
+
+    material: Bending
+    trial: ufl.Argument
+    added: Expr
+    applied: Expr | None
+    name: ClassVar[str] = "For a positive definite energy, the stiffness with extra_form"
+
+    @classmethod
+    def of(cls, material: Bending, trial: ufl.Argument, added: Expr | None, applied: Expr | None) -> Self:
+        law = cls(material, trial, ufl.zero(2, 2) if added is None else added, applied)
+        if (moment := law.stress_free_moment) is None:
+            return law
+        d11, d22, d12, d66, d16, d26 = law.coefficients
+        compliance = ufl.inv(ufl.as_matrix([[d11, d12, d16], [d12, d22, d26], [d16, d26, d66]]))
+        xx, yy, twist = compliance * ufl.as_vector([moment[0, 0], moment[1, 1], moment[0, 1]])
+        return replace(law, curvature=ufl.as_matrix([[xx, twist / 2], [twist / 2, yy]]))
+
+    def apply(self, curvature: Expr) -> Expr:
+        return self.material.apply(curvature) + with_derivatives(self.added, self.trial, {2: curvature})
+
+    def moment(self, u: Expr) -> Expr:
+        return self.material.moment(u) + ufl.replace(self.added, {self.trial: u})
+
+    @property
+    def plate(self) -> Bending:
+        return self.material
+
+    @property
+    def stress_free_moment(self) -> Expr | None:
+        own = self.material.stress_free_moment
+        return own if self.applied is None else self.applied if own is None else own + self.applied
+
+    @property
+    def coefficients(self) -> tuple[Coefficient, ...]:
+        """D₁₁, D₂₂, D₁₂, D₆₆, D₁₆ and D₂₆."""
+        xx, yy, xy = (self.apply(ufl.as_matrix(unit)) for unit in UNIT_CURVATURES)
+        return xx[0, 0], yy[1, 1], xx[1, 1], xy[0, 1], xx[0, 1], yy[0, 1]
+
+    def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
+        zero = np.zeros_like(coefficients[0])
+        return *coefficients[:4], zero + 1, zero, *coefficients[4:]
+
+    def degree_with(self, degrees: Sequence[int]) -> int:
+        return 2 * max(degrees)
 
 
 def turned[T: (Expr, Floats)](xx: T, yy: T, xy: T, cosine: T, sine: T) -> tuple[T, T, T]:

@@ -1,10 +1,8 @@
 """UFL forms that the user wrote."""
 
-from collections.abc import Callable
 from typing import Any
 
 import ufl
-from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -12,9 +10,6 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.model.term import Term
-from dolfinx_vi4.parallel.collective import failing_together
-
-type ExtraForm = Callable[[ufl.Argument, ufl.Argument], ufl.Form]
 
 
 class UserForms(Term):
@@ -32,42 +27,6 @@ class UserForms(Term):
 
     def why_indefinite(self) -> str | None:
         return None if self._a is None else self._why_indefinite
-
-
-def extra_term(extra_form: Any, space: fem.FunctionSpace) -> UserForms:
-    """The terms of ``extra_form(u, v)``, split as ``ufl.lhs`` and ``ufl.rhs`` do. Collective."""
-    mesh, u, v = space.mesh, ufl.TrialFunction(space), ufl.TestFunction(space)
-    if not callable(extra_form) or isinstance(extra_form, ufl.Form | Expr):
-        raise TypeError("extra_form must be a function of u and v, such as lambda u, v: k * u * v * ufl.dx.")
-    form = extra_form(u, v)
-    with failing_together(mesh.comm):
-        a, L = (None, None) if is_zero(form) else _split(form, u, v)
-        if a is not None and any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(form)):
-            raise ValueError(
-                "extra_form uses another mesh. Build its coefficients and measures on the plate's."
-            )
-    return UserForms(
-        a,
-        L,
-        "With extra_form the plate's energy is not positive definite, so it has no minimum, as in buckling. "
-        "Check the signs and the sizes of its bilinear terms.",
-    )
-
-
-def _split(form: Any, u: ufl.Argument, v: ufl.Argument) -> tuple[ufl.Form, ufl.Form]:
-    message = (
-        "extra_form must return a UFL form in which each term is linear in v, and is linear in u or free of "
-        "it, such as (k * u - f) * v * ufl.dx."
-    )
-    if not isinstance(form, ufl.Form) or v not in form.arguments() or set(form.arguments()) - {u, v}:
-        raise TypeError(message)
-    try:
-        a, L, rest = ufl.lhs(form), ufl.rhs(form), ufl.functional(form)
-    except (ValueError, ArityMismatch) as error:
-        raise TypeError(message) from error
-    if not (is_zero(rest) and (is_zero(a) or is_linear_in(2, a)) and (is_zero(L) or is_linear_in(1, L))):
-        raise TypeError(message)
-    return a, L
 
 
 def _with_arguments(form: ufl.Form | None, *arguments: Expr) -> ufl.Form | None:

@@ -18,6 +18,7 @@ from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.model.edge_supports import RigidEdges
+from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
 from dolfinx_vi4.model.fields import Datum, Field
 from dolfinx_vi4.model.foundations import BondedFoundation, Winkler, foundation_term
 from dolfinx_vi4.model.load_terms import DistributedLoad, PointLoads
@@ -32,7 +33,6 @@ from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.model.tension import Tension
 from dolfinx_vi4.model.tensor_fields import TensorDatum
 from dolfinx_vi4.model.term import Term
-from dolfinx_vi4.model.user_forms import ExtraForm, extra_term
 from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.problems.adaptivity import AdaptiveProblem
 from dolfinx_vi4.problems.problem import Derived
@@ -57,7 +57,8 @@ class PlateProblem(AdaptiveProblem):
         lower, upper: The obstacles. They may be infinite in places.
         supports: A list of ``Clamped``, ``SimplySupported``, ``Guided``, ``Resting``, ``ElasticSupport`` and
             ``PointSupport``. An edge goes to the last entry that names it, and other edges are free. The list
-            may be empty if obstacles or a foundation carry the plate. ``None`` clamps the whole boundary.
+            may be empty if obstacles or a foundation carry the plate. ``None`` clamps the whole boundary,
+            with a warning if there is a foundation.
         point_loads: A list of ``((x, y), force)``, the same on every rank. A force may be a Constant.
         loads: A list of ``LineLoad``, ``EdgeMoment`` and ``PatchLoad``.
         stiffness: The flexural rigidity D = E t³/(12(1 − ν²)), or an ``Orthotropic`` one.
@@ -66,7 +67,7 @@ class PlateProblem(AdaptiveProblem):
         tension: The in-plane force per length N, scalar or 2×2. It is negative in compression.
         curvature: The stress-free curvature κ, scalar or 2×2, as from a difference of temperature.
         extra_form: ``lambda u, v: ...``, further UFL terms. The bilinear ones join the plate's form, and the
-            linear ones are loads with the sign of ``ufl.rhs``.
+            linear ones are loads with the sign of ``ufl.rhs``. A rib on edges needs a C1 element.
         element: ``C0IP()`` if ``None``.
         enforce: Where the bounds hold: ``"vertices"``, ``"nodes"`` or ``"everywhere"``. ``None`` is vertices
             for ``solve`` and nodes for ``adapt``.
@@ -106,6 +107,11 @@ class PlateProblem(AdaptiveProblem):
         self._material = Material(mesh, stiffness, poisson, curvature, degree)
         self._tension = Tension(mesh, tension, degree)
         self._foundation = None if foundation is None else foundation_term(foundation, mesh, degree)
+        if supports is None and foundation is not None:
+            warn(
+                "The plate has a foundation but no supports were given, so its whole boundary is clamped. "
+                "Pass supports=[] for a raft with free edges, or supports=[Clamped()] to keep it clamped."
+            )
         self._supports = place_supports(mesh, [Clamped()] if supports is None else supports)
         supporting = [placed.term for placed in self._supports]
         bcs = [bc for term in supporting for bc in term.bcs]
@@ -117,7 +123,13 @@ class PlateProblem(AdaptiveProblem):
         subspace = self._subspace_with(
             mesh, bcs, [term for term in supporting if isinstance(term, RigidPoints)]
         )
-        self._energy = self._element._energy(subspace.carrier, self._material.bending, bcs)
+        law, extra = self._material.bending, None
+        if extra_form is not None:
+            extra = ExtraTerm(extra_form, subspace.carrier)
+            law = extra.added_to(law)
+            if (reason := extra.why_wrong(self._element._is_c1)) is not None:
+                warn(reason)
+        self._energy = self._element._energy(subspace.carrier, law, bcs)
         terms: list[Term] = [self._material, SpringLimits(mesh, self._material, supporting), self._energy]
         terms += [*supporting, pressure]
         terms += [placed.term for placed in self._loads]
@@ -125,8 +137,8 @@ class PlateProblem(AdaptiveProblem):
             terms.append(self._tension)
         if self._foundation is not None:
             terms.append(self._foundation)
-        if extra_form is not None:
-            terms.append(extra_term(extra_form, subspace.carrier))
+        if extra is not None:
+            terms.append(extra)
         discretisation = Discretisation(subspace, [*terms, self._point_loads])
         super().__init__(discretisation, lower, upper, petsc_options_prefix, petsc_options)
 
@@ -220,6 +232,10 @@ class PlateProblem(AdaptiveProblem):
     def _system(self) -> tuple[System, Floats]:
         system, lift = super()._system()
         return system if self._bed is None else self._bed.added_to(system, lift), lift
+
+    def _resolution_warnings(self) -> list[str]:
+        reason = self._element._why_too_soft(self._energy.law, self._u)
+        return super()._resolution_warnings() + ([] if reason is None else [reason])
 
     def _record_forces(self) -> None:
         if self._bed is not None:

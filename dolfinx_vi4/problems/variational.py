@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Grad
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.assembly.bounds import has_nodes_of
 from dolfinx_vi4.assembly.discretisation import Discretisation, dofs_near
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
@@ -22,8 +22,9 @@ from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.facets import boundary_facets, entity_mask
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
 from dolfinx_vi4.model.fields import Datum, Field
+from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
-from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.parallel.collective import require, warn
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
 from dolfinx_vi4.problems.problem import Problem
 
@@ -47,7 +48,8 @@ class VIProblem(Problem):
         u: The Function that receives the solution. A new one if ``None``.
         lower, upper: A number, a callable of x, a Constant, a Function or a UFL expression. They may be
             infinite in places.
-        enforce: Where the bounds hold: ``"vertices"`` (the default), ``"nodes"`` or ``"everywhere"``.
+        enforce: Where the bounds hold: ``"vertices"``, ``"nodes"`` or ``"everywhere"``. ``None`` is nodes if
+            a bound is a Function of the solution's space, or an expression of one, and else vertices.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.
     """
@@ -73,6 +75,8 @@ class VIProblem(Problem):
             raise ValueError("u must be a Function of type float64 in the space of a.")
         self._conditions = conditions = _Conditions(space, bcs)
         fixed = conditions.fixed
+        if enforce is None and (_is_nodal(lower, space) or _is_nodal(upper, space)):
+            enforce = "nodes"
         subspace = self._owned(
             enforced(LagrangeSubspace(space, fixed, np.zeros_like(fixed), conditions.values), enforce)
         )
@@ -139,12 +143,22 @@ def _space_of(a: Any) -> fem.FunctionSpace:
         raise ValueError("a must have its trial and test functions in the same space.")
     check_mesh(space.mesh)
     check_lagrange("The space of a", space)
-    if space.ufl_element().degree < 2 and any(
-        isinstance(term.ufl_operands[0], Grad) and extract_type(term, ufl.Argument)
-        for term in extract_type(expand_derivatives(a), Grad)
-    ):
+    if space.ufl_element().degree < 2 and highest_derivative(a.integrals()) > 1:
         raise ValueError("a has second derivatives, so its space needs degree 2 or more, not degree 1.")
+    in_cells, on_edges = (derivative_orders(a.integrals_by_type(kind)) for kind in ("cell", "interior_facet"))
+    if (2, 2) in in_cells and not on_edges & {(1, 1), (1, 2)}:
+        warn(
+            "a has second derivatives, as hessian_form has, but no terms for the jumps of the slope on inner "
+            "edges. Lagrange functions can then kink at no cost, so the answer is wrong on any mesh. Use "
+            "c0ip_form, add interior penalty terms on ufl.dS, or use PlateProblem."
+        )
     return space
+
+
+def _is_nodal(bound: Any, space: fem.FunctionSpace) -> bool:
+    """Whether it is a Function with the nodes of ``space``, or an expression of one."""
+    functions = extract_coefficients(bound) if isinstance(bound, Expr) else ()
+    return any(has_nodes_of(function, space) for function in functions)
 
 
 def _check_linear_form(L: Any, space: fem.FunctionSpace) -> None:

@@ -72,6 +72,7 @@ class Fluxes:
         )
         self._penalised = energy if isinstance(energy, InteriorPenaltyEnergy) else None
         self._is_morley = self._penalised is None and degree == 2
+        self._is_stiffened = energy.law is not energy.bending
         self._moments_known = not UserIntegrals(terms, u.function_space).may_apply_moments
 
         moment, normal = energy.bending.elastic_moment(u), ufl.FacetNormal(mesh)
@@ -81,7 +82,11 @@ class Fluxes:
             edges, slopes = self._penalised.edges, self._penalised.slopes
             ratio = abs(ufl.classes.FacetJacobianDeterminant(mesh) / ufl.JacobianDeterminant(mesh))
             lifted = components(ratio * energy.bending.apply(ufl.outer(normal, normal)))
-            quantities += [edges.slope(u), edges.one_sided, *lifted]
+            penalty = edges.one_sided
+            if self._is_stiffened:
+                # A user's terms carry the rest of the flux.
+                penalty *= energy.bending.normal_stiffness(normal) / energy.law.normal_stiffness(normal)
+            quantities += [edges.slope(u), penalty, *lifted]
         self._on_sides = _SideExpression(mesh, quantities, self._fractions)
         self._slopes = [self._on_facets(*each) for each in slopes]
         moments = [moment for term in terms if (moment := term.edge_moment(u)) is not None]
@@ -118,6 +123,7 @@ class Fluxes:
         elif self._is_morley:
             # Across a cut, the stiff side's error would swamp the soft side's moment.
             is_unknown |= cuts[: len(cells)] & ~is_one_sided[..., 0]
+            is_unknown |= self._is_stiffened
             shares *= _MORLEY_WEIGHT
         else:
             # With continuous slopes the traces are no fluxes, and are less accurate than the cells' moments.

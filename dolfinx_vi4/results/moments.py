@@ -48,7 +48,9 @@ class InternalForces:
         )
         # k layers about a vertex on a straight boundary contain 3k² triangles.
         self._layers = CellLayers(mesh, math.ceil(math.sqrt(self._patch_size / 3)))
-        self._cuts = Cuts(u, energy.bending, terms, self._layers)
+        self._cuts = [
+            Cuts(u, law, terms, self._layers) for law in dict.fromkeys([energy.bending, energy.law])
+        ]
         self._fluxes = Fluxes(u, energy, terms, self._layers)
         self._u, self._stiffness = u, Field("stiffness", energy.bending.coefficients[0], mesh)
         self._unchecked: set[str] = set()
@@ -58,7 +60,7 @@ class InternalForces:
 
     def fill(self) -> None:
         """Recover both from the present ``u``."""
-        mesh, cuts = self._mesh, self._cuts.find()
+        mesh, cuts = self._mesh, np.logical_or.reduce([each.find() for each in self._cuts])
         hats = basis_values(basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1), self._nodes)
         layers, least_cells = self._layers, math.ceil(self._patch_size / self._triangles_per_cell)
         # Across one row of quadratic triangles, the errors of its two kinds of cell look like a gradient.

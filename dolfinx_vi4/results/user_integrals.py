@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Argument, Grad
 
 from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.model.integrands import highest_derivative
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.model.user_forms import UserForms
 
@@ -33,16 +31,10 @@ class UserIntegrals:
             for integral in form.integrals()
         ]
         self.may_apply_moments = any(
-            _highest_derivative(integral) >= (2 if integral.integral_type() == "cell" else 1)
+            highest_derivative([integral]) >= (2 if integral.integral_type() == "cell" else 1)
             for integral in integrals
         )
         self.facets = np.concatenate([np.zeros(0, np.int32), *map(_tagged_inner_facets, integrals)])
-
-
-def _highest_derivative(integral: ufl.Integral) -> int:
-    """That of the trial and test functions, which are scalars: each gradient adds an axis."""
-    gradients = extract_type(expand_derivatives(integral.integrand()), Grad)
-    return max((len(each.ufl_shape) for each in gradients if extract_type(each, Argument)), default=0)
 
 
 def _tagged_inner_facets(integral: ufl.Integral) -> Ints:
