@@ -19,6 +19,7 @@ from dolfinx_vi4.assembly import (
 )
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.parallel.products import local_rows, multiply
+from periodic_meshes import periodic_square, sector
 from problem_cases import curved_disc, grid, line
 
 SUPPORTS = [
@@ -118,6 +119,35 @@ def test_quadratics_with_every_term(seed):
     )
     matrix = check_against_dolfinx(problem)
     assert np.array_equal(matrix, matrix.T)
+
+
+def uneven(points):
+    """Parallelograms of many sizes."""
+    x, y = points.T + 0.1 * np.sin(2 * np.pi * points.T)
+    return np.column_stack([x + 0.4 * y, y])
+
+
+@pytest.mark.parametrize(
+    ("axes", "cell", "place", "element"),
+    [
+        pytest.param((0, 1), "triangle", uneven, vi4.C0IP(), marks=pytest.mark.key),
+        ((0,), "quadrilateral", uneven, vi4.C0IP()),
+        ((0,), "triangle", sector, vi4.C0IP(3)),
+        ((0,), "triangle", lambda points: points * (1 + points[:, ::-1]), vi4.C0IP()),
+        ((0,), "triangle", lambda points: points * (1 + points[:, ::-1]), vi4.C0IP(2, 30.0)),
+    ],
+    ids=["torus", "quadrilaterals", "turned", "unequal sides", "given penalty"],
+)
+@pytest.mark.usefixtures("no_compiler")
+def test_periodic_meshes(axes, cell, place, element):
+    problem = vi4.PlateProblem(
+        periodic_square(4, axes, cell, place, seed=0),
+        supports=[] if len(axes) == 2 else None,
+        stiffness=vi4.Orthotropic(3, 1, 0.4, 0.7, angle=0.5),
+        foundation=vi4.Winkler(100),
+        element=element,
+    )
+    check_against_dolfinx(problem)
 
 
 @pytest.mark.parametrize(("degree", "penalty"), [(2, 7.0), (3, None), (4, 90.0), (5, None)])

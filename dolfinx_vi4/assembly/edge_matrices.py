@@ -104,36 +104,35 @@ class EdgeMatrices:
         return LocalMatrices(dofs, partial(tensor.combine, factors))
 
     def _weights(self, points: Floats, cells: Ints, frames: Ints) -> tuple[Floats, Floats, Floats, Floats]:
-        """The weights of the derivatives in |e|j and in |e|²m, then |e|σ and |e|²."""
+        """The weights of the derivatives in |e|j and in |e|²m, then |e|σ and |e|², of the first side."""
         count, size = cells.shape
         slopes = np.zeros((1 + count, size))
         moments = np.zeros((1 + 2 * count, points.shape[1] if self._law.degree else 1, size))
         penalty = np.zeros(moments.shape[1:])
-        start, end = self._corners(cells[0], frames[0], slice(2))
-        square = (end - start).real ** 2 + (end - start).imag ** 2
-        length, to_frame = np.sqrt(square), (end - start).conj() / square
         for side, (cell, frame) in enumerate(zip(cells, frames, strict=True)):
+            # Each side has its own ends, since a periodic mesh puts them in two places.
+            start, end, third = self._x.take(_in_frames(self._nodes, cell, frame, self._frames.corners))
+            length, to_frame = np.abs(end - start), 1 / (end - start)
+            if side == 0:
+                measure = length
+            stretch = measure / length
             # With the edge as the unit of the real axis, the third corner is at foot + i height. Then the
             # derivatives along and across the edge are ∂X and (∂Y − foot ∂X)/height, over its length.
-            third = (self._corners(cell, frame, slice(2, 3))[0] - start) * to_frame
+            third = (third - start) * to_frame
             foot, per_height = third.real, 1 / third.imag
-            slopes[1 + side] = -np.abs(per_height)
+            slopes[1 + side] = -np.abs(per_height) * stretch
             slopes[0] -= foot * slopes[1 + side]
-            across, along, twist = self._normal_moment(
-                self._law.moduli(points, cell, frame), to_frame, length
-            )
-            normal, mixed = across * per_height**2, twist * per_height
-            moments[0] += (normal * foot - mixed) * foot + along
+            moduli = self._law.moduli(points, cell, frame)
+            across, along, twist = self._normal_moment(moduli, to_frame, length)
+            normal, mixed = across * (per_height * stretch) ** 2, twist * per_height * stretch**2
+            moments[0] += (normal * foot - mixed) * foot + along * stretch**2
             moments[1 + 2 * side] = mixed - 2 * normal * foot
             moments[2 + 2 * side] = normal
             if self._strength is None:
-                penalty += across * (self._term.penalty / count)
+                penalty += across * (self._term.penalty / count) * stretch
             else:
-                penalty += across / count**2 * self._strength.at(points, cell) * square
-        return slopes, moments / count, penalty, square
-
-    def _corners(self, cells: Ints, frames: Ints, chosen: slice) -> NDArray[np.complex128]:
-        return self._x.take(_in_frames(self._nodes, cells, frames, self._frames.corners[:, chosen]))
+                penalty += across / count**2 * self._strength.at(points, cell) * (measure * length)
+        return slopes, moments / count, penalty, measure**2
 
     def _normal_moment(
         self, moduli: tuple[Floats, ...], to_frame: NDArray[np.complex128], length: Floats

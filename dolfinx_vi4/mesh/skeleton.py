@@ -9,13 +9,17 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.mesh.cells import cell_nodes, entities_of_cells, geometry_element, local_cells
+from dolfinx_vi4.mesh.cells import cell_nodes, edge_ends, entities_of_cells, geometry_element, local_cells
 from dolfinx_vi4.mesh.outline import STRAIGHT
-from dolfinx_vi4.parallel.collective import anywhere, bounding_box
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box, require
 from dolfinx_vi4.parallel.ghosts import local_size
 
 # Mesh generators place nodes to about this fraction of a cell's width.
 _MISPLACED = 1e-7
+_TURNED = (
+    "The mesh is periodic, and the sides that it joins are not translations of each other. Morley, Argyris, "
+    "BognerFoxSchmit and enrich() cannot carry derivatives across such a seam. Use element=C0IP()."
+)
 
 
 class Skeleton:
@@ -50,13 +54,21 @@ class Skeleton:
         ends = topology.connectivity(1, 0).array.reshape(-1, 2)
         numbers = self.index_maps[0].local_to_global(np.arange(self.counts[0], dtype=np.int32))
         self.edge_vertices: Ints = np.take_along_axis(ends, numbers[ends].argsort(axis=1), axis=1)
-        chords = self.points[self.edge_vertices[:, 1]] - self.points[self.edge_vertices[:, 0]]
+        # On a periodic mesh a vertex is in several places, so only a cell can measure its edges.
+        first, second = edge_ends(mesh).T
+        is_reversed = self.cell_vertices[:, first] != self.edge_vertices[self.cell_edges, 0]
+        sides = (nodes[:, second] - nodes[:, first]) * np.where(is_reversed, -1, 1)[..., None]
+        chords, self.midpoints = np.empty((2, self.counts[1], 2))
+        chords[self.cell_edges] = sides
+        self.midpoints[self.cell_edges] = (nodes[:, first] + nodes[:, second]) / 2
+        self._centres = nodes[:, :corners].mean(axis=1)
+        slack = STRAIGHT * np.abs(sides).max(axis=2, keepdims=True) + self._rounding
+        require(mesh.comm, (np.abs(chords[self.cell_edges] - sides) <= slack).all(), _TURNED)
         if self.shape == "rectangles":
             chords, self.jacobians = _along_axes(chords), _along_axes(self.jacobians)
         self.edge_lengths: Floats = np.hypot(*chords.T)
         self.tangents = chords / self.edge_lengths[:, None]
         self.normals = self.tangents[:, ::-1] * [1, -1]
-        self.midpoints = self.points[self.edge_vertices].mean(axis=1)
         own = self.edge_vertices[: self.owned[1]]
         total = self.sum_at(0, own, self.edge_lengths[: len(own), None])
         self.vertex_lengths = total / self.count_at(0, own)
@@ -82,7 +94,7 @@ class Skeleton:
     def outward_signs(self, edges: Ints) -> Floats:
         """+1 where a boundary edge's normal leaves the mesh, else −1."""
         links = self.mesh.topology.connectivity(1, 2)
-        centres = self.points[self.cell_vertices[links.array[links.offsets[edges]]]].mean(axis=1)
+        centres = self._centres[links.array[links.offsets[edges]]]
         return np.sign(np.einsum("ei,ei->e", self.midpoints[edges] - centres, self.normals[edges]))
 
     def _classify(self, nodes: Floats, corners: int) -> str:

@@ -1,21 +1,22 @@
 """Ways to cut a mesh's cells into smaller ones. Every function is collective.
 
 The new mesh is partitioned afresh, with a layer of ghost cells. Its nodes are placed by the maps of the old
-cells, so curved cells stay curved and the domain does not change. DOLFINx's own ``refine`` takes straight
-triangles only.
+cells, so curved cells stay curved, a periodic mesh stays periodic, and the domain does not change. DOLFINx's
+own ``refine`` takes straight triangles only.
 
 A cell's children are given by *labels*: its corners, then the midpoints of its edges, then its centre.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx import cpp, fem
+from dolfinx.mesh import CellType, GhostMode, Mesh, create_cell_partitioner, create_geometry, create_mesh
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import (
@@ -29,7 +30,7 @@ from dolfinx_vi4.mesh.cells import (
     positions,
     reference_corners,
 )
-from dolfinx_vi4.mesh.facets import entity_mask
+from dolfinx_vi4.mesh.facets import entity_mask, periodic_facets
 from dolfinx_vi4.mesh.refinement import Refinement, mapped, route_to_rows
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
@@ -135,6 +136,8 @@ def _subdivided(
         parents + mesh.topology.index_map(2).local_range[0],
         _labelled_points(mesh)[labels],
     )
+    if anywhere(mesh.comm, periodic_facets(mesh)):
+        return _periodic(refinement)
     return refinement if geometry_element(mesh).degree == 1 else _curved(refinement)
 
 
@@ -162,21 +165,38 @@ def _new_vertices(mesh: Mesh, split: Mask, centres: bool) -> tuple[Ints, Floats]
 
 def _curved(straight: Refinement) -> Refinement:
     """The same cells, with the degree and the shape of their parents."""
-    parent, mesh = straight.parent, straight.mesh
+    element, dofmap, x, numbers = _placed_nodes(straight, shared=True)
+    cells, owned = owned_cells(straight.mesh), x[: dofmap.index_map.size_local]
+    origins = straight.parents[cells], straight.corners[cells]
+    return _distributed(straight.parent, element, numbers[dofmap.list[cells]], owned, *origins)
+
+
+def _periodic(joined: Refinement) -> Refinement:
+    """The same topology, with each cell in the place of its parent and with nodes of its own."""
+    element, dofmap, x, numbers = _placed_nodes(joined, shared=False)
+    shape = fem.coordinate_element(element.basix_element)
+    geometry = create_geometry(dofmap.index_map, dofmap.list, shape, x, numbers)
+    parts = joined.mesh.topology._cpp_object, geometry._cpp_object
+    mesh = Mesh(cpp.mesh.Mesh_float64(joined.mesh.comm, *parts), ufl.Mesh(element))
+    hold_communicator(mesh)
+    return replace(joined, mesh=mesh)
+
+
+def _placed_nodes(
+    refinement: Refinement, shared: bool
+) -> tuple[ufl.AbstractFiniteElement, fem.DofMap, Floats, Ints]:
+    """Nodes of the parents' degree, placed by their maps: the element, layout, places and global numbers."""
+    parent, mesh = refinement.parent, refinement.mesh
     shape = geometry_element(parent)
-    element = basix.ufl.element(
-        "Lagrange", mesh.basix_cell(), shape.degree, shape.lagrange_variant, shape=(2,)
-    )
-    dofmap = fem.functionspace(mesh, element).dofmap
-    points = mapped(straight.corners, element.basix_element.points)
+    kind = "Lagrange", mesh.basix_cell(), shape.degree, shape.lagrange_variant
+    element = basix.ufl.element(*kind, shape=(2,))
+    dofmap = fem.functionspace(mesh, basix.ufl.element(*kind, discontinuous=not shared)).dofmap
+    points = mapped(refinement.corners, element.basix_element.points)
     basis = shape.tabulate(0, points.reshape(-1, 2)).reshape(*points.shape[:2], shape.dim)
-    nodes = straight.inherit(np.moveaxis(cell_nodes(parent, owned_cells(parent)), 0, 2))
+    nodes = refinement.inherit(np.moveaxis(cell_nodes(parent, owned_cells(parent)), 0, 2))
     x = np.empty((local_size(dofmap.index_map), 2))
     x[dofmap.list] = nodes[:, :1] + basis @ (nodes - nodes[:, :1])
-    cells = owned_cells(mesh)
-    numbers = dofmap.index_map.local_to_global(np.arange(len(x), dtype=np.int32))[dofmap.list[cells]]
-    owned = x[: dofmap.index_map.size_local]
-    return _distributed(parent, element, numbers, owned, straight.parents[cells], straight.corners[cells])
+    return element, dofmap, x, dofmap.index_map.local_to_global(np.arange(len(x), dtype=np.int32))
 
 
 def _distributed(
