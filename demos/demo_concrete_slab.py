@@ -55,10 +55,12 @@ slab = vi4.PlateProblem(
     curvature=EXPANSION * args.cooling / THICKNESS,
 ).adapt(0.1 if args.quick else args.tolerance, progress=True)
 
-# Concrete cracks in tension. At the top, the principal stresses are 6/t² times the principal moments.
-top_stress = fem.Function(slab.moments.function_space.sub(0).collapse()[0], name="Tension at the top (MPa)")
-top_stress.x.array[:] = 6e-6 / THICKNESS**2 * np.linalg.eigvalsh(slab.moments.x.array.reshape(-1, 2, 2))[:, 1]
-greatest = comm.allreduce(top_stress.x.array.max(initial=0), MPI.MAX)
+# Concrete cracks in tension. The principal stresses are 6/t² times the principal moments at the top, and the
+# opposite at the bottom. Curling stretches the top, and a tyre the bottom under it: either may govern.
+least, most = 6e-6 / THICKNESS**2 * np.linalg.eigvalsh(slab.moments.x.array.reshape(-1, 2, 2)).T
+at_top, at_bottom = (comm.allreduce(face.max(initial=0), MPI.MAX) for face in (most, -least))
+tension = fem.Function(slab.moments.function_space.sub(0).collapse()[0], name="Tension on either face (MPa)")
+tension.x.array[:] = np.maximum(most, -least)
 
 loaded_corner, far_corner, centre = vi4.evaluate(slab.u, [(0, 0), (LENGTH, WIDTH), (LENGTH / 2, WIDTH / 2)])
 weight = UNIT_WEIGHT * LENGTH * WIDTH * THICKNESS + args.axle
@@ -66,7 +68,7 @@ owned = slab.foundation_force.function_space.dofmap.index_map.size_local
 soil_force = comm.allreduce(slab.foundation_force.x.array[:owned].sum())
 
 vi4.plot_solution(slab, args.output / "concrete_slab.png")
-vi4.plot_solution(slab, args.output / "concrete_slab_stress.png", top_stress)
+vi4.plot_solution(slab, args.output / "concrete_slab_stress.png", tension)
 vi4.plot_solution(slab, args.output / "concrete_slab_soil.png", "foundation_pressure")
 vi4.save(slab, args.output / "concrete_slab.bp")
 
@@ -74,7 +76,8 @@ if comm.rank == 0:
     print(f"Deflection at the loaded corner  {loaded_corner * 1e3:7.3f} mm")
     print(f"           at the far corner     {far_corner * 1e3:7.3f} mm")
     print(f"           at the centre         {centre * 1e3:7.3f} mm")
-    print(f"Greatest tension at the top      {greatest:7.2f} MPa")
+    print(f"Greatest tension at the top      {at_top:7.2f} MPa")
+    print(f"                 at the bottom   {at_bottom:7.2f} MPa")
     print(f"Force of the soil                {soil_force / 1e3:7.1f} kN")
     print(f"Weight of the slab and the axle  {weight / 1e3:7.1f} kN")
     print(f"Wrote concrete_slab.png, _stress.png, _soil.png and .bp (for ParaView) in {args.output}.")

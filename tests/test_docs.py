@@ -1,8 +1,10 @@
 """The README, the manual and the demos work as written."""
 
+import os
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -69,6 +71,27 @@ def test_demo_runs(demo, run_script, tmp_path, capsys):
     COMM.Barrier()
     assert any((tmp_path / "out").iterdir())
     assert bool(capsys.readouterr().out) == (COMM.rank == 0)
+
+
+def test_the_concrete_demo_reports_the_bottom_face_where_that_governs(run_script, capsys):
+    run_script(ROOT / "demos/demo_concrete_slab.py", "--quick", "--cooling", "-12")
+    top, bottom = map(float, re.findall(r"at the (?:top|bottom) +([\d.]+) MPa", capsys.readouterr().out))
+    # A top that is 12 K warmer stretches the bottom of a slab that is held flat by EαΔT/(2(1 − ν)) = 2.1 MPa.
+    assert top < bottom and 1 < bottom < 5
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        pytest.param([ROOT / MAKE_SCRIPTS["demo"]], id="make demo"),
+        *(pytest.param(["-c", code], id=f"README:{line}") for line, code in blocks(PAGES[0], ["python"])),
+    ],
+)
+def test_what_a_newcomer_runs_first_gives_no_warning(arguments, tmp_path):
+    """In a new process, so that imports count too."""
+    command = [sys.executable, "-W", "error", *arguments]
+    run = subprocess.run(command, cwd=tmp_path, env=os.environ, capture_output=True, text=True)
+    assert run.returncode == 0 and "Warning" not in run.stderr, run.stderr
 
 
 SHELLS = ("bash", "console", "sh", "shell")
