@@ -13,7 +13,7 @@ dependencies:
   - make
   - matplotlib-base
   - meshio
-  - numba
+  - numba>=0.67,<0.69
   - python-gmsh
   - scipy
   - pip

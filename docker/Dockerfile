@@ -13,7 +13,8 @@ ENV NUMBA_CACHE_DIR=/var/cache/dolfinx_vi4/numba XDG_CACHE_HOME=/var/cache/dolfi
 # hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir ".[plot]" && PIP_NO_CACHE_DIR=1 make setup
 # The installed package and the checkout, which make uses, each have their own compiled loops.
-RUN python3 docker/warm_caches.py && build/python docker/warm_caches.py \
+# PYTHONPATH ends in ":", which names the working directory. So the first is run from outside the checkout.
+RUN env --chdir=/ python3 "$PWD/docker/warm_caches.py" && build/python docker/warm_caches.py \
     && mkdir -p results && chmod -R a+rwX . /var/cache/dolfinx_vi4
 
 ENTRYPOINT ["/opt/dolfinx_vi4/docker/entrypoint.sh"]

@@ -1,16 +1,20 @@
 """Importing with no DOLFINx, or an unsuitable one, says what is wrong and how to get the right one."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 from petsc4py import PETSc
 
 import dolfinx
+import numba
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from dolfinx_vi4._environment import check_environment
 
@@ -68,3 +72,26 @@ def test_set_up_names_the_ways_to_get_python(tmp_path):
     bare = {"PATH": str(tmp_path), "HOME": str(tmp_path)}
     run = subprocess.run([ROOT / "scripts/find-python"], env=bare, capture_output=True, text=True)
     assert (run.returncode, run.stdout, "pip install uv" in run.stderr) == (1, "", True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="runs a command of the image")
+def test_the_image_warms_the_installed_package(tmp_path):
+    """With a stand-in for each copy of the package, and a PYTHONPATH that ends as the base image's does."""
+    for copy in ("installed", "checkout"):
+        (tmp_path / copy / "docker").mkdir(parents=True)
+        (tmp_path / copy / "package.py").write_text(f"print({copy!r})")
+    (tmp_path / "checkout/docker/warm_caches.py").write_text(
+        f"import sys; sys.path.append({str(tmp_path / 'installed')!r}); import package"
+    )
+    command = re.search(r"^RUN (.*?warm_caches.*?) &&", (ROOT / "docker/Dockerfile").read_text(), re.M)[1]
+    bare = {"PATH": f"{Path(sys.executable).parent}:{os.defpath}", "PYTHONPATH": f"{tmp_path / 'dolfinx'}:"}
+    run = subprocess.run(command, shell=True, cwd=tmp_path / "checkout", env=bare, capture_output=True)
+    assert run.stdout == b"installed\n"
+
+
+def test_numba_is_held_to_one_range_since_its_internals_are_used():
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["dependencies"]
+    (line,) = (each for each in declared if each.startswith("numba"))
+    versions = Requirement(line).specifier
+    assert {each.operator for each in versions} == {">=", "<"} and numba.__version__ in versions
+    assert f"- {line}\n" in (ROOT / "environment.yml").read_text()
