@@ -43,7 +43,7 @@ def rate(history):
         ("D", 1e-2, 5_000),
         ("D", 1e-3, 20_000),
         ("point load", 3e-3, 8_000),
-        ("control", 1e-2, 15_000),
+        ("control", 1e-2, 20_000),
     ],
 )
 def test_the_true_error_is_within_the_tolerance(name, tolerance, most_unknowns):

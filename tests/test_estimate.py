@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, square
-from dolfinx_vi4.results.estimate import difference_in
+from dolfinx_vi4.results.estimate import Pair, moment_difference
 from exact_solutions import EXAMPLES
 from problem_cases import nodes_of
 
@@ -51,7 +51,7 @@ def test_it_agrees_with_a_much_finer_solution(data):
     problem = quietly_solved(vi4.PlateProblem(square(8), **data))
     estimate = problem.estimate_error()
     fine = problem.adapt(estimate.relative / 8)
-    difference = difference_in(fine._discretisation.forms, problem.u, fine.u, fine._ancestry[-1])
+    difference = moment_difference(Pair(problem.u, fine.u, fine._ancestry[-1]), fine._energy.bending)
     assert 1 <= estimate.absolute / np.sqrt(difference.cells.sum()) <= 3
 
 

@@ -36,9 +36,13 @@ class CellFit:
         self.coefficient = fem.Function(fem.functionspace(mesh, ("DG", degree)))
         self.array = self.coefficient.x.array
         element = self.coefficient.function_space.element.basix_element
-        self._points = element.points + _INSET * (reference_corners(mesh).mean(axis=0) - element.points)
+        centre = reference_corners(mesh).mean(axis=0)
+        # Both sets of points move, or a linear datum that is zero at a node would seem to overshoot.
+        self._points, between = (
+            x + _INSET * (centre - x) for x in (element.points, lattice(mesh, 3 * degree + 1))
+        )
         self._to_nodes = np.linalg.inv(basis_values(element, self._points)).T
-        self._to_lattice = basis_values(element, lattice(mesh, 3 * degree + 1)).T
+        self._to_lattice = basis_values(element, between).T
 
     def refresh(self) -> None:
         space = self.coefficient.function_space
@@ -49,7 +53,7 @@ class CellFit:
             excess = np.maximum(
                 between.max(axis=1) - samples.max(axis=1), samples.min(axis=1) - between.min(axis=1)
             )
-            wild = excess > _OVERSHOOT * np.abs(samples).min(axis=1)
+            wild = excess > _OVERSHOOT * np.abs(samples).min(axis=1) + 1e-9 * np.ptp(samples, axis=1)
             nodal[wild] = samples[wild].mean(axis=1, keepdims=True)
             self.coefficient.x.array[space.dofmap.list[cells]] = nodal
 

@@ -48,12 +48,16 @@ class Foundation(Term):
         """k(level − u): its force per area on the plate u, where it bears."""
         return self.coefficient * (self._level - u)
 
+    def bearing_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        """Its bilinear form if it bears everywhere."""
+        return self.coefficient * u * v * ufl.dx
+
 
 class BondedFoundation(Foundation):
     """A foundation that pulls as well as pushes."""
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
-        return self.coefficient * u * v * ufl.dx
+        return self.bearing_form(u, v)
 
     def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
         return None if self.level.is_zero else self.coefficient * self._level * v * ufl.dx

@@ -22,14 +22,14 @@ class Tracking(DistributedLoad):
 
     def __init__(self, mesh: Mesh, target: Datum, weight: Datum) -> None:
         given = Field("weight", weight, mesh, NOT_NEGATIVE)
-        self._coefficient = given.in_form(_WEIGHT_DEGREE)
-        fitted = Field("weight", self._coefficient, mesh)
+        self.weight = given.in_form(_WEIGHT_DEGREE)
+        fitted = Field("weight", self.weight, mesh)
         super().__init__(_WeightedPower(target, 1, fitted))
         self.fields = [*self.fields, given]
         self._square = _WeightedPower(target, 2, fitted)
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
-        return self._coefficient * u * v * ufl.dx
+        return self.weight * u * v * ufl.dx
 
     def constant_cost(self, space: fem.FunctionSpace) -> float:
         """½∫weight·target², by the rule that the load has on a Lagrange ``space``. Collective."""

@@ -20,6 +20,7 @@ from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter, triangulate
 from dolfinx_vi4.model.refined_data import update_copies
 from dolfinx_vi4.problems.estimation import FINEST, Comparison, EstimableProblem
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import check_count
 from dolfinx_vi4.system.system import System
@@ -246,7 +247,8 @@ class _Adaptation[P: AdaptiveProblem]:
     def _finished(self, problem: P, refinement: Refinement, comparison: Comparison[P]) -> P:
         """The problem, solved to the default solver's own tolerance, so that its forces balance."""
         problem._reports_exact_energy = True
-        problem.solve(problem._solver())
+        solver = problem._solver()
+        problem.solve(None if solver == MultilevelSchwarz() else solver)
         problem._keep(comparison)
         last = self._steps[-1]
         seconds = last.seconds + self._comm.allreduce(time.perf_counter() - self._clock, MPI.MAX)

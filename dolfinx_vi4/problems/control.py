@@ -16,6 +16,7 @@ from dolfinx_vi4.elements.c0ip import chosen_element
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.elements.enforcement import enforced, supported_enforcement
 from dolfinx_vi4.elements.lumped_p1 import LumpedP1
+from dolfinx_vi4.mesh.cells import owned_cells, reference_corners
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.outline import Outline, outline_of
@@ -31,9 +32,9 @@ from dolfinx_vi4.model.vector_fields import VectorDatum
 from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.problems.adaptivity import AdaptiveProblem
 from dolfinx_vi4.problems.problem import Assembles
-from dolfinx_vi4.results.control_estimate import ControlSolution, control_difference
+from dolfinx_vi4.results.control_estimate import in_energy_norm, lumped_difference
 from dolfinx_vi4.results.curvature import curvature_result
-from dolfinx_vi4.results.estimate import Difference
+from dolfinx_vi4.results.estimate import Difference, Pair
 from dolfinx_vi4.solvers.control.bounded_control import minimise_with_control_bounds
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
@@ -167,7 +168,7 @@ class ControlProblem(AdaptiveProblem):
         subspace = self._owned(enforced(self._element._subspace(mesh, boundary.bcs), self._given_enforce))
         # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
         bending = IsotropicBending(self._beta.in_form(0), 1 if outline.is_curved else 0)
-        energy = self._element._energy(subspace.carrier, bending, boundary.bcs)
+        self._energy = energy = self._element._energy(subspace.carrier, bending, boundary.bcs)
         energy.fields = [self._beta]
         return Discretisation(subspace, [boundary, energy, self._tracking])
 
@@ -230,10 +231,34 @@ class ControlProblem(AdaptiveProblem):
         )
 
     def _difference(self, coarse: Self, refinement: Refinement) -> Difference:
-        if self._solved_system is None:
-            return super()._difference(coarse, refinement)
-        poor, rich = (ControlSolution(problem.u, problem.control) for problem in (coarse, self))
-        return control_difference(poor, rich, refinement, self._discretisation.forms[-1], self._solved_system)
+        comm, states, beta = self.mesh.comm, Pair(coarse.u, self.u, refinement), self._beta.in_form(0)
+        state = states.difference(self._tracking.weight * states.w**2)
+        if self._solved_system is not None:
+            controls = Pair(coarse.control, self.control, refinement)
+            return lumped_difference(
+                state, controls.difference(beta * controls.w**2), self.u, self._solved_system
+            )
+        assert self._energy is not None
+        hessian, layers = ufl.grad(ufl.grad(states.w)), self._layers().missed_by(self.u)
+        bending, control = (
+            states.difference(density).plus(comm, layers)
+            for density in (
+                ufl.inner(self._energy.bending.apply(hessian), hessian),
+                beta * ufl.tr(hessian) ** 2,
+            )
+        )
+        return in_energy_norm(state, bending).or_larger(comm, control)
+
+    def _decay(self) -> tuple[Floats, Floats]:
+        if self._equation is None:
+            return super()._decay()
+        centre, cells = reference_corners(self.mesh).mean(axis=0, keepdims=True), owned_cells(self.mesh)
+        conductivity, weight = (
+            field.sample(centre, cells)[:, 0]
+            for field in (self._equation.conductivity, Field("weight", self._tracking.weight, self.mesh))
+        )
+        stiffness = self._beta.value() * conductivity**2
+        return stiffness, (weight.clip(min=0) / stiffness) ** 0.25
 
 
 def _set_owned(function: fem.Function, values: Floats) -> None:

@@ -4,9 +4,11 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
@@ -14,15 +16,19 @@ from dolfinx_vi4.elements.c0ip import C0IP
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.elements.energy import BendingEnergy
 from dolfinx_vi4.elements.hermite import HermiteElement
+from dolfinx_vi4.mesh.cell_sums import cell_function
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.marking import graded, singular_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.model.foundations import Foundation
+from dolfinx_vi4.model.point_supports import PointSprings
 from dolfinx_vi4.model.refined_data import prolong
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, require
 from dolfinx_vi4.problems.problem import Problem
-from dolfinx_vi4.results.estimate import Difference, ErrorEstimate, difference_in, stress_free_part
-from dolfinx_vi4.results.missed_data import cells_with_point_forces, missed_data, rough_cells
+from dolfinx_vi4.results.boundary_layers import BoundaryLayers
+from dolfinx_vi4.results.estimate import LEAST_STRESSED, Difference, ErrorEstimate, Pair, moment_difference
+from dolfinx_vi4.results.missed_data import cells_with_point_forces, missed_data, relief, rough_cells
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
@@ -41,8 +47,9 @@ _SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
 _LOOSEST_RTOL = 0.01
 # A norm within this factor of its own rounding error is zero.
 _ROUNDING = 1e3
-# A plate that curls or settles freely has no stress. Its error is measured against this fraction of its norm.
-_LEAST_STRESSED = 1e-3
+# The default solver goes on until its error is at most this share of the bending, however small that is.
+_STRESS_ACCURACY = 1e-4
+_TIGHTEST_RTOL = 1e-15
 # Resolving the data may add this many cells to the richer mesh, and as many again as it had.
 _SPARE_CELLS = 20_000
 # Multigrid slows down once the smallest cell is this fraction of the largest.
@@ -60,8 +67,8 @@ class Comparison[P: Problem]:
         norm: The energy norm of the exact solution, or of the computed one if that ``is_flat``.
         is_flat: Whether the richer solution has no energy, apart from rounding.
         rounding: The part of ``relative`` that rounding may explain.
-        stressed: ``norm`` over the norm of u itself, against which solvers measure. It is less than 1 if a
-            stress-free curvature or a tensionless foundation has been taken out.
+        stressed: ``norm`` over the norm against which solvers measure, which includes beds and tension.
+        is_stress_free: Whether the richer solution has no stress, apart from its own error.
         misses_data: Whether a part of the error is due to data that the poorer mesh does not resolve.
     """
 
@@ -73,11 +80,8 @@ class Comparison[P: Problem]:
     is_flat: bool
     rounding: float
     stressed: float = 1.0
+    is_stress_free: bool = True
     misses_data: bool = False
-
-    @property
-    def is_stress_free(self) -> bool:
-        return self.is_flat or self.stressed < 1.01 * _LEAST_STRESSED
 
 
 class EstimableProblem(Problem, ABC):
@@ -90,9 +94,12 @@ class EstimableProblem(Problem, ABC):
     _solved_digest: Floats
     # That of a tensionless foundation, which has no form.
     _bed_energy: float
+    # The norm of the solution against which solvers measure.
+    _size: float
+    _energy: BendingEnergy | None = None
 
     def estimate_error(self) -> ErrorEstimate:
-        """The error of the last solution against the exact one, in the energy norm. Collective.
+        """The error of the last solution against the exact one. Collective.
 
         The problem is solved once more, loosely, with a degree higher by one and with bounds at every node.
         Where the mesh misses a narrow load or obstacle, that solve is on a finer mesh. The estimate is a
@@ -118,15 +125,52 @@ class EstimableProblem(Problem, ABC):
 
     def _difference(self, coarse: Self, refinement: Refinement) -> Difference:
         """How this solution differs from that of ``coarse``, on ``refinement.parent``. Collective."""
-        difference = difference_in(self._discretisation.forms, coarse.u, self.u, refinement)
-        # Loads that cancel, as a stress-free curvature's do on a clamped plate, leave their rounding errors.
-        cancelled = 1e-24 * abs(self._discretisation.constant_energy())
-        norm, elastic = difference.norm + 2 * self._bed_energy, difference.norm
-        for term in self._discretisation.terms:
-            if isinstance(term, BendingEnergy) and term.bending.curvature is not None:
-                elastic = min(elastic, elastic - stress_free_part(term.bending, self.u))
-        elastic = max(elastic, _LEAST_STRESSED**2 * norm)
-        return Difference(difference.cells, norm, difference.rounding + cancelled, elastic)
+        assert self._energy is not None
+        difference = moment_difference(Pair(coarse.u, self.u, refinement), self._energy.bending)
+        least = difference.least + LEAST_STRESSED**2 * 2 * self._bed_energy
+        return difference.plus(self.mesh.comm, self._layers().missed_by(self.u))._replace(least=least)
+
+    def _layers(self) -> BoundaryLayers:
+        assert self._energy is not None
+        return BoundaryLayers(self._subspace.carrier, self._energy, self._discretisation.terms)
+
+    def _decay(self) -> tuple[Floats, Floats]:
+        """On each owned cell, the stiffness, and the reciprocal of the length over which bending dies out."""
+        layers = self._layers()
+        return layers.stiffness, layers.decay
+
+    def _finer_solver(self, system: System, lift: Floats, outcome: Outcome) -> MultilevelSchwarz | None:
+        """Solvers measure against the whole energy, and little of that bends a settled or taut plate."""
+        if self._bending_square is None or not outcome.error_estimate:
+            return None
+        (u, form), values = self._bending_square, self._subspace.extend(outcome.x) + lift
+        u.x.array[: len(values)] = values
+        u.x.scatter_forward()
+        bending = math.sqrt(abs(self.mesh.comm.allreduce(fem.assemble_scalar(form))))
+        needed = _STRESS_ACCURACY * bending / system.size(*outcome.point(system))
+        return (
+            MultilevelSchwarz(max(needed / 10, _TIGHTEST_RTOL)) if needed < outcome.error_estimate else None
+        )
+
+    @cached_property
+    def _bending_square(self) -> tuple[fem.Function, fem.Form] | None:
+        """∫M:C⁻¹M of a Function, if the energy has any other part."""
+        space, terms = self._subspace.carrier, self._discretisation.terms
+        u, v = fem.Function(space), ufl.TestFunction(space)
+        if self._energy is None:
+            return None
+        bending = self._energy.bending
+        others = [term for term in terms if term is not self._energy]
+        if bending.curvature is None and not any(
+            isinstance(term, Foundation | PointSprings)
+            or term.bilinear_form(ufl.TrialFunction(space), v) is not None
+            for term in others
+        ):
+            return None
+        curvature = ufl.grad(ufl.grad(u))
+        if bending.curvature is not None:
+            curvature -= bending.curvature
+        return u, fem.form(ufl.inner(bending.apply(curvature), curvature) * ufl.dx)
 
     def _system(self) -> tuple[System, Floats]:
         system, lift = super()._system()
@@ -135,7 +179,7 @@ class EstimableProblem(Problem, ABC):
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         self._solved_digest, self._estimate = self._digest, None
-        self._bed_energy = system.spring_energy(outcome.x)
+        self._bed_energy, self._size = system.spring_energy(outcome.x), system.size(*outcome.point(system))
         super()._record(system, lift, outcome, history)
 
     def _inner(self, refinement: Refinement, element: Element, enforce: str) -> Self:
@@ -152,7 +196,7 @@ class EstimableProblem(Problem, ABC):
             initial = fem.Function(self.u.function_space)
             prolong(start[0], initial, start[1])
         with warnings.catch_warnings(action="ignore"):
-            self.solve(self._solver(min(rtol, _LOOSEST_RTOL)), initial=initial)
+            self.solve(self._solver(min(max(rtol, _TIGHTEST_RTOL), _LOOSEST_RTOL)), initial=initial)
 
     def _solver(self, rtol: float = MultilevelSchwarz.rtol) -> Solver:
         """The default solver, or a direct one if the mesh is graded too deeply for multigrid."""
@@ -163,10 +207,15 @@ class EstimableProblem(Problem, ABC):
             return ActiveSet()
         return MultilevelSchwarz(rtol=rtol)
 
+    @property
+    def _may_raise_degree(self) -> bool:
+        """Whether ``C0IP`` of a higher degree solves the same problem."""
+        needs_c1 = any(term.needs_c1 for term in self._discretisation.terms)
+        return isinstance(self._element, C0IP | HermiteElement) and not needs_c1
+
     def _compared(self, expected: float) -> Comparison[Self]:
         """With a richer solution, given a guess at the relative error."""
-        has_degrees = isinstance(self._element, C0IP | HermiteElement)
-        refinement = Refinement.identity(self.mesh) if has_degrees else quarter(self.mesh)
+        refinement = Refinement.identity(self.mesh) if self._may_raise_degree else quarter(self.mesh)
         # A higher degree gains nothing on a jump inside a cell, and little on a point force.
         cuts = np.maximum(
             4 * rough_cells(self._discretisation), 2 * cells_with_point_forces(self._discretisation)
@@ -176,11 +225,11 @@ class EstimableProblem(Problem, ABC):
 
     def _compared_on(self, refinement: Refinement, expected: float) -> Comparison[Self]:
         comm, element = self.mesh.comm, self._element
-        if isinstance(element, C0IP | HermiteElement):
+        if self._may_raise_degree:
             element = C0IP(element._degree + 1)
-        # A plate that lies on a level floor would lift at any node whose basis function has a negative mean.
-        low, high = bounding_box(comm, self.u.x.array[:, None])
-        lies_flat = high - low <= 1e-12 * abs(high) and anywhere(comm, self.contact_force.x.array)
+        # A plate that lies on a plane floor would lift at any node whose basis function has a negative mean.
+        height = np.abs(bounding_box(comm, self.u.x.array[:, None])).max()
+        lies_flat = anywhere(comm, self.contact_force.x.array) and relief(self.u) <= 1e-12 * height
         rich = self._inner(refinement, element, "everywhere" if lies_flat else "nodes")
         rich._solve_quietly(_SOLVER_SHARE * expected, (self.u, refinement))
         return self._compared_with(rich, refinement)
@@ -193,26 +242,32 @@ class EstimableProblem(Problem, ABC):
             squares = _SAFETY**2 * refinement.sum_over_children(difference.cells)
             if isinstance(self._element, C0IP):
                 squares[singular_corners(self.mesh, squares).any(axis=1)] *= _AT_SINGULARITIES**2
-            error, norm, rounding, elastic = np.sqrt([comm.allreduce(squares.sum()), *difference[1:]])
+            error, norm, rounding, least, reference = np.sqrt(
+                [comm.allreduce(squares.sum()), *difference[1:]]
+            )
             if is_flat := norm <= _ROUNDING * rounding:
                 norm = error / _SAFETY
                 if norm <= _ROUNDING * rounding:
                     return Comparison(rich, refinement, 0 * squares, 0.0, 0.0, True, 0.0)
-            reached, needed = rich.report.error_estimate, _SOLVER_SHARE * max(error / norm, FINEST)
+            if is_stress_free := norm < min(least, 2 * error / _SAFETY):
+                norm = reference = least
+            stressed = min(reference, norm, rich._size) / (rich._size or 1) or 1.0
+            reached, needed = rich.report.error_estimate, _SOLVER_SHARE * max(error / norm, FINEST) * stressed
             if reached > 2 * needed:
                 rich._solve_quietly(min(needed, reached / 10))
             if not rich.report.error_estimate < reached / 2:
-                scale = norm if is_flat else min(norm, elastic)
                 return Comparison(
-                    rich, refinement, squares, error / scale, scale, is_flat, rounding / scale, scale / norm
-                )
+                    rich, refinement, squares, error / norm, norm, is_flat, rounding / norm, stressed,
+                    is_flat or is_stress_free,
+                )  # fmt: skip
 
     def _with_missed_data(self, comparison: Comparison[Self]) -> Comparison[Self]:
         """The comparison, on a richer mesh if that is needed to see all of the data."""
         comm = self.mesh.comm
 
         def missed_by(problem: Self) -> tuple[Floats, float]:
-            cells = missed_data(problem._discretisation, problem._bounds, problem.u, comparison.norm)
+            norm = comparison.stressed * comparison.rich._size
+            cells = missed_data(problem._discretisation, problem._bounds, problem.u, norm, *problem._decay())
             return cells, math.sqrt(dot(comm, cells, cells))
 
         own, own_size = missed_by(self)
@@ -239,10 +294,7 @@ class EstimableProblem(Problem, ABC):
         return replace(comparison, squares=squares, relative=relative, misses_data=True)
 
     def _keep(self, comparison: Comparison[Self]) -> ErrorEstimate:
-        indicators = fem.Function(fem.functionspace(self.mesh, ("DG", 0)), name="error_indicators")
-        dofs = indicators.function_space.dofmap.list[owned_cells(self.mesh), 0]
-        indicators.x.array[dofs] = np.sqrt(comparison.squares)
-        indicators.x.scatter_forward()
+        indicators = cell_function(self.mesh, np.sqrt(comparison.squares), "error_indicators")
         relative = float(comparison.relative)
         self._estimate = ErrorEstimate(relative, relative * float(comparison.norm), indicators)
         return self._estimate

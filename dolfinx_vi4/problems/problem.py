@@ -111,7 +111,7 @@ class Problem:
             ValueError, TypeError: The data are bad. ``u`` and the other results are left as they were.
             NotConvergedError: The solver stopped short. The results describe its last feasible iterate.
         """
-        solver = MultilevelSchwarz() if solver is None else solver
+        is_ours, solver = solver is None, MultilevelSchwarz() if solver is None else solver
         if not isinstance(solver, Solver):
             raise TypeError(f"solver must be a solver object, such as ActiveSet(), not {solver!r}.")
         comm = self._mesh.comm
@@ -125,6 +125,11 @@ class Problem:
                     system, lift = self._system()
                 with history.timing("solve"):
                     outcome = self._minimise(solver, system, start, history)
+                    while is_ours and not outcome.failure:
+                        finer = self._finer_solver(system, lift, outcome)
+                        if finer is None or finer.rtol > solver.rtol / 2:
+                            break
+                        solver, outcome = finer, self._minimise(finer, system, outcome.x, history)
                     system, outcome = self._equilibrium.restored(solver, system, lift, outcome, history)
             except IndefiniteError as error:
                 if (reason := self._discretisation.why_indefinite()) is not None:
@@ -186,6 +191,10 @@ class Problem:
 
     def _new_assembler(self) -> Assembles:
         return Assembler(self._discretisation, self._options.prefix)
+
+    def _finer_solver(self, system: System, lift: Floats, outcome: Outcome) -> MultilevelSchwarz | None:
+        """The solver to go on with, if the default tolerance is too loose for the results. Collective."""
+        return None
 
     def _resolution_warnings(self) -> list[str]:
         """What the latest solution shows the mesh to be too coarse for. Collective."""

@@ -1,52 +1,31 @@
-"""How a lumped solution of a control problem differs from that on a finer mesh."""
+"""How a solution of a control problem differs from a richer one.
 
-from typing import NamedTuple
+The state often dominates the energy norm (∫weight·y² + β∫control²)^½, and users want the control. So the
+relative difference is the larger of that in the energy norm and that of the control in L².
+"""
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.parallel.collective import bounding_box
-from dolfinx_vi4.results.estimate import Difference, difference_in
+from dolfinx_vi4.results.estimate import Difference
 from dolfinx_vi4.system.control_system import ControlSystem
 
 
-class ControlSolution(NamedTuple):
-    state: fem.Function
-    control: fem.Function
+def in_energy_norm(state: Difference, control: Difference) -> Difference:
+    return Difference(*(one + other for one, other in zip(state[:3], control[:3], strict=True)))
 
 
-def control_difference(
-    coarse: ControlSolution,
-    rich: ControlSolution,
-    refinement: Refinement,
-    tracking: ufl.Form,
-    system: ControlSystem,
+def lumped_difference(
+    state: Difference, control: Difference, rich: fem.Function, system: ControlSystem
 ) -> Difference:
-    """In the energy norm (∫weight·y² + β∫control²)^½, which the state often dominates. Collective.
-
-    Users want the control, so ``norm`` is scaled to make the relative difference the larger of that in the
-    energy norm and that of the control in L². The cells share it out as they do those two together.
-
-    Args:
-        tracking: ∫weight·u v.
-        system: The one that ``rich`` solves.
-    """
-    comm, space, beta = refinement.mesh.comm, rich.control.function_space, system.beta
-    mass = fem.Constant(refinement.mesh, beta) * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx
-    state = difference_in([tracking], coarse.state, rich.state, refinement)
-    control = difference_in([mass], coarse.control, rich.control, refinement)
+    """From the differences in ∫weight·y² and β∫control², where the ``rich`` state solves ``system``."""
     # What a solver leaves of a solution that is zero would otherwise look like an error of 100%.
-    least = beta * system.negligible_control(np.zeros(len(system.load))) ** 2
-    norm = max(state.norm + control.norm, least)
-    energy = Difference(state.cells + control.cells, norm, state.rounding + control.rounding)
-    control_norm = max(control.norm, beta * _slight_control(rich.state, system) ** 2, energy.rounding, least)
-    if not (total := comm.allreduce(energy.cells.sum())):
-        return energy
-    relative = [energy.cells / energy.norm, control.cells / control_norm]
-    sums = comm.allreduce(np.sum(relative, axis=1))
-    return Difference(sum(relative) * total / sums.sum(), total / sums.max(), energy.rounding)
+    least = system.beta * system.negligible_control(np.zeros(len(system.load))) ** 2
+    energy = in_energy_norm(state, control)
+    control_norm = max(control.norm, system.beta * _slight_control(rich, system) ** 2, energy.rounding, least)
+    energy = energy._replace(norm=max(energy.norm, least))
+    return energy.or_larger(system.comm, control._replace(norm=control_norm))
 
 
 def _slight_control(state: fem.Function, system: ControlSystem) -> float:

@@ -1,27 +1,34 @@
 """The error of a solution, measured against the solution of the same problem in a richer space."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import EPSILON, Floats
-from dolfinx_vi4.mesh.cells import owned_cells
+from dolfinx_vi4.mesh.cell_sums import CellSums
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.refined_data import prolong
 
+#: A plate that curls or settles freely has no stress. Its error is measured against this share of the norm
+#: of its stress-free curvature and of its tensionless bed's compression.
+LEAST_STRESSED = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorEstimate:
-    """The estimated error of the discretisation, in the energy norm. The numbers are the same on every rank.
+    """The estimated error of the discretisation. The numbers are the same on every rank.
 
     Attributes:
-        relative: ``absolute`` over the norm of the solution.
-        absolute: The estimate of ‖u − u_h‖.
+        relative: The mean error of a plate's moments, or of a control, over their size.
+        absolute: The estimate of ‖u − u_h‖ in the energy norm. That of a plate has its bending alone.
         indicators: Each cell's part, as a DG0 Function. Their squares add up to ``absolute`` squared.
     """
 
@@ -36,52 +43,100 @@ class ErrorEstimate:
 
 
 class Difference(NamedTuple):
-    """How a coarse solution differs from a richer one. All entries are squares of energy norms.
+    """How a coarse solution differs from a richer one. All entries are squares, in the unit of energy.
 
     Attributes:
         cells: The difference, on each owned cell of the richer solution's mesh.
-        norm: The richer solution.
-        rounding: What rounding its coefficients to double precision adds to it.
-        elastic: The part of ``norm`` that stresses the plate, if that is less.
+        norm: What the difference is relative to.
+        rounding: What rounding the richer solution's coefficients to double precision adds to it.
+        least: What takes the place of ``norm`` if that is smaller, and is itself mostly error.
+        reference: What a solver's error is relative to, if that is less than ``norm``.
     """
 
     cells: Floats
     norm: float
     rounding: float = 0.0
-    elastic: float = np.inf
+    least: float = 0.0
+    reference: float = np.inf
+
+    def plus(self, comm: MPI.Comm, cells: Floats) -> "Difference":
+        """With a part of the exact solution that both of them lack."""
+        return self._replace(cells=self.cells + cells, norm=self.norm + comm.allreduce(cells.sum()))
+
+    def or_larger(self, comm: MPI.Comm, other: "Difference") -> "Difference":
+        """This difference, with ``norm`` scaled so that it is relatively as large as the larger of the two.
+
+        The cells share it out as they do the two relative differences together.
+        """
+        total = comm.allreduce(self.cells.sum())
+        if not total or not self.norm or not other.norm:
+            return self
+        relative = [self.cells / self.norm, other.cells / other.norm]
+        sums = comm.allreduce(np.sum(relative, axis=1))
+        return self._replace(
+            cells=sum(relative) * total / sums.sum(),
+            norm=total / sums.max(),
+            reference=min(self.norm, other.norm),
+        )
 
 
-def difference_in(
-    forms: Sequence[ufl.Form], coarse: fem.Function, rich: fem.Function, refinement: Refinement
-) -> Difference:
-    """In the norm that the cell integrals of the bilinear ``forms`` give. Collective."""
-    mesh = refinement.mesh
-    w = fem.Function(fem.functionspace(mesh, ("DG", rich.ufl_element().degree)))
-    constants = fem.functionspace(mesh, ("DG", 0))
-    cell = ufl.TestFunction(constants)
-    integrals = [
-        integral.reconstruct(ufl.replace(integral.integrand(), dict.fromkeys(form.arguments(), w)) * cell)
-        for form in forms
-        for integral in form.integrals_by_type("cell")
-    ]
-    density = fem.form(ufl.Form(integrals))
+class Pair:
+    """A coarse and a richer Function, cell by cell on the richer one's mesh. Every method is collective.
 
-    def energies(values: Floats) -> Floats:
-        w.x.array[:] = values
-        # A compression has a negative energy, which may outweigh the bending of a cell.
-        return np.abs(fem.assemble_vector(density).array[constants.dofmap.list[owned_cells(mesh), 0]])
+    Attributes:
+        w: What stands for either in a density.
+    """
 
-    prolong(coarse, w, refinement)
-    poor = w.x.array.copy()
-    prolong(rich, w, Refinement.identity(mesh))
-    good = w.x.array.copy()
-    noise = EPSILON * good * (-1) ** np.arange(len(good))
-    norm, rounding = (mesh.comm.allreduce(float(energies(values).sum())) for values in (good, noise))
-    return Difference(energies(good - poor), norm, rounding)
+    def __init__(self, coarse: fem.Function, rich: fem.Function, refinement: Refinement) -> None:
+        self.mesh = mesh = refinement.mesh
+        self.w = fem.Function(fem.functionspace(mesh, ("DG", rich.ufl_element().degree)))
+        prolong(coarse, self.w, refinement)
+        self._coarse = self.w.x.array.copy()
+        prolong(rich, self.w, Refinement.identity(mesh))
+        self._rich = self.w.x.array.copy()
+
+    def difference(self, density: Expr) -> Difference:
+        """In the norm whose square is the integral of a ``density`` that is quadratic in ``w``."""
+        integrals = self._integrals(density)
+        noise = EPSILON * self._rich * (-1) ** np.arange(len(self._rich))
+        norm, rounding = (self.mesh.comm.allreduce(integrals(each).sum()) for each in (self._rich, noise))
+        return Difference(integrals(self._rich - self._coarse), float(norm), float(rounding))
+
+    def of_rich(self, density: Expr) -> float:
+        """The integral of any density for the richer Function."""
+        return float(self.mesh.comm.allreduce(self._integrals(density)(self._rich).sum()))
+
+    def _integrals(self, density: Expr) -> Callable[[Floats], Floats]:
+        sums = CellSums(self.mesh, lambda cell: density * cell * ufl.dx)
+
+        def integrals(values: Floats) -> Floats:
+            self.w.x.array[:] = values
+            return np.abs(sums())
+
+        return integrals
 
 
-def stress_free_part(bending: Bending, u: fem.Function) -> float:
-    """How much the squared energy norm of ``u`` falls if ∇²u − κ takes the place of ∇²u. Collective."""
-    curvature, mesh = bending.curvature, u.function_space.mesh
-    density = ufl.inner(2 * ufl.grad(ufl.grad(u)) - curvature, bending.apply(curvature))
-    return float(mesh.comm.allreduce(fem.assemble_scalar(fem.form(density * ufl.dx(mesh)))))
+def moment_difference(pair: Pair, bending: Bending) -> Difference:
+    """The difference of the moments M, in the norm (∫M:C⁻¹M)^½ of the bending energy. Collective.
+
+    That norm hardly sees the stiffest parts of a plate. So where the stiffness varies, the relative
+    difference in (∫M:M)^½ counts if it is larger.
+    """
+    comm, hessian = pair.mesh.comm, ufl.grad(ufl.grad(pair.w))
+
+    def measured(density: Callable[[Expr], Expr]) -> Difference:
+        difference = pair.difference(density(hessian))
+        if bending.curvature is None:
+            return difference
+        free, elastic = (
+            pair.of_rich(density(each)) for each in (bending.curvature, hessian - bending.curvature)
+        )
+        # Loads that cancel, as a stress-free curvature's do on a clamped plate, leave their rounding errors.
+        rounding = difference.rounding + 1e-24 * free
+        return Difference(difference.cells, min(difference.norm, elastic), rounding, LEAST_STRESSED**2 * free)
+
+    in_energy = measured(lambda curvature: ufl.inner(bending.apply(curvature), curvature))
+    if not isinstance(stiffness := bending.coefficients[0], fem.Function):
+        return in_energy
+    stiffest = fem.Constant(pair.mesh, comm.allreduce(stiffness.x.array.max(initial=0.0), MPI.MAX))
+    return in_energy.or_larger(comm, measured(lambda curvature: bending.apply(curvature) ** 2 / stiffest))

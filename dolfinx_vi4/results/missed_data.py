@@ -17,9 +17,17 @@ from dolfinx.mesh import Mesh
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.mesh.cells import batches, cell_nodes, determinants, jacobians, owned_cells
+from dolfinx_vi4.mesh.cells import (
+    batches,
+    cell_nodes,
+    determinants,
+    jacobians,
+    owned_cells,
+    reference_corners,
+)
 from dolfinx_vi4.mesh.location import Locator
 from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.model.load_terms import DistributedLoad, PointLoads, PolygonLoad
 from dolfinx_vi4.model.point_supports import PointSprings, RigidPoints
 from dolfinx_vi4.parallel.collective import bounding_box, dot
@@ -33,8 +41,10 @@ _ACROSS_THE_PLATE = 256
 _SAMPLES_AT_ONCE = 2**16
 # What an element sees of a datum: its projection on this degree, by the quadrature rule of twice the degree.
 _DEGREE = 5
-# A cell is rough if the datum leaves that projection by this fraction of its size there.
+# A cell is rough if the datum leaves that projection by this fraction of its range there.
 _ROUGH = 0.05
+# A change of a datum by this fraction of its size may be rounding.
+_NOISE = 1e-10
 # A point force bends a clamped plate this many times more, in the energy norm, than when it is spread out.
 _CONCENTRATION = 4
 # Pushing a plate by some fraction of its deflection changes it by at least that fraction, in the energy norm.
@@ -50,7 +60,8 @@ def rough_cells(discretisation: Discretisation) -> Mask:
             misfit, size = np.zeros((2, len(rough)))
             for cells, _, values, seen in _in_cells(field, dense=False):
                 rest = values - seen @ _projection(mesh.basix_cell())
-                misfit[cells], size[cells] = np.abs(rest).max(axis=1), np.abs(values).max(axis=1)
+                misfit[cells] = np.abs(rest).max(axis=1) - _NOISE * np.abs(values).max(axis=1)
+                size[cells] = np.ptp(values, axis=1)
             # The tail of a smooth bump is no polynomial either, but it is too small to matter.
             rough |= misfit > _ROUGH * size + 1e-4 * mesh.comm.allreduce(size.max(initial=0.0), MPI.MAX)
     return rough
@@ -68,19 +79,70 @@ def cells_with_point_forces(discretisation: Discretisation) -> Mask:
     return chosen
 
 
-def missed_data(discretisation: Discretisation, bounds: Bounds, u: fem.Function, norm: float) -> Floats:
+def missed_data(
+    discretisation: Discretisation,
+    bounds: Bounds,
+    u: fem.Function,
+    norm: float,
+    stiffness: Floats,
+    decay: Floats,
+) -> Floats:
     """For each owned cell, the rough size of the error that is due to data missed there.
 
     The errors are relative to ``norm``, the energy norm of the solution ``u``, and add up in squares.
+
+    Args:
+        stiffness, decay: On each owned cell, D and the reciprocal of the length over which bending dies out.
     """
     mesh = u.function_space.mesh
-    span, length = float(np.ptp(bounding_box(mesh.comm, u.x.array[:, None]))), _length(mesh)
+    span, length = relief(u), _length(mesh)
+    # A bed or a tension may carry most of the load, so a force is also judged by how much it would bend the
+    # plate: on a bed, a unit force deflects it by ℓ²/8D.
+    flexibility = 1 / (np.maximum(decay, 4 / length) * np.sqrt(8 * stiffness))
+    per_force = flexibility / norm if norm else np.zeros(len(flexibility))
+    forces = _forces_per_unit(discretisation, u)
     # A datum that is far smaller than would move the plate by so much does not matter, however rough it is.
     telling = dict.fromkeys(_loads(discretisation), norm**2 / span if span else 0.0)
-    for bc in discretisation.bcs:
-        telling |= {bc.value: span * length, bc.slope: span}
-    parts = [_missed_integral(field, telling.get(field, 0.0)) for field in _unknown(discretisation)]
-    return np.sqrt(sum((part**2 for part in parts), _missed_obstacles(u, bounds, span) ** 2))
+    heights = {bc.value: span * length for bc in discretisation.bcs} | {
+        bc.slope: span for bc in discretisation.bcs
+    }
+    squares = _missed_obstacles(u, bounds, span, 1 / (flexibility * norm) if norm else per_force) ** 2
+    for field in _unknown(discretisation):
+        missed, total = _missed_integral(field)
+        total = (
+            max(heights[field], _NOISE * total) if field in heights else max(total, telling.get(field, 0.0))
+        )
+        squares += (
+            missed * np.maximum(_CONCENTRATION / (total or 1), forces.get(field, 0.0) * per_force)
+        ) ** 2
+    return np.sqrt(squares)
+
+
+def relief(u: fem.Function) -> float:
+    """The range of a Lagrange Function less the plane that fits it best, which no rigid motion changes."""
+    space = u.function_space
+    comm, owned = space.mesh.comm, space.dofmap.index_map.size_local
+    x, values = space.tabulate_dof_coordinates()[:owned, :2], u.x.array[:owned]
+    low, high = bounding_box(comm, x)
+    planes = np.column_stack([np.ones(owned), (x - (low + high) / 2) / (high - low)])
+    gram = comm.allreduce(planes.T @ planes)
+    for _ in range(2):  # the second pass removes the rounding errors of the first
+        values = values - planes @ np.linalg.lstsq(gram, comm.allreduce(values @ planes))[0]
+    return float(np.ptp(bounding_box(comm, values[:, None])))
+
+
+def _forces_per_unit(discretisation: Discretisation, u: fem.Function) -> dict[Field | None, Floats | float]:
+    """For the data that press on the plate, the pressure of a unit more in each owned cell."""
+    mesh = u.function_space.mesh
+    centre, cells = reference_corners(mesh).mean(axis=0, keepdims=True), owned_cells(mesh)
+    forces: dict[Field | None, Floats | float] = dict.fromkeys(_loads(discretisation), 1.0)
+    for term in discretisation.terms:
+        if isinstance(term, Foundation):
+            modulus, level, height = (
+                field.sample(centre, cells)[:, 0] for field in (term.modulus, term.level, Field("u", u, mesh))
+            )
+            forces |= {term.level: modulus, term.modulus: np.abs(level - height)}
+    return forces
 
 
 def _loads(discretisation: Discretisation) -> list[Field | None]:
@@ -92,8 +154,8 @@ def _unknown(discretisation: Discretisation) -> list[Field]:
     return [field for field in discretisation.fields() if field.degree is None and field.rule is None]
 
 
-def _missed_integral(field: Field, least_total: float) -> Floats:
-    """From peaks between the quadrature points, relative to the integral of |datum| or to ``least_total``.
+def _missed_integral(field: Field) -> tuple[Floats, float]:
+    """Each owned cell's integral of the peaks between its quadrature points, and the integral of |datum|.
 
     A feature that those points do see is left to the richer solution.
     """
@@ -102,14 +164,15 @@ def _missed_integral(field: Field, least_total: float) -> Floats:
         _in_cells(field, dense=True) if field.facets is None else _on_edges(field)
     ):
         low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
-        hidden = values - values.clip(2 * low - high, 2 * high - low)
+        margin = high - low + _NOISE * np.abs(high)
+        hidden = values - values.clip(low - margin, high + margin)
         missed[cells] += sizes * np.abs(hidden).mean(axis=1)
         total += float(sizes @ np.abs(values).mean(axis=1))
-    return _CONCENTRATION * missed / (max(field.mesh.comm.allreduce(total), least_total) or 1)
+    return missed, field.mesh.comm.allreduce(total)
 
 
-def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float) -> Floats:
-    """From how far u passes an obstacle, relative to the range of its values."""
+def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float, per_depth: Floats) -> Floats:
+    """From how far u passes an obstacle, relative to its relief, or else times each cell's ``per_depth``."""
     mesh = u.function_space.mesh
     depths, solution = np.zeros(len(owned_cells(mesh))), Field("u", u, mesh)
     # An obstacle that is constant cannot hide between nodes.
@@ -121,11 +184,12 @@ def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float) -> Floats:
             values = solution.sample(points, cells)
             beyond = sign * (obstacle.sample(points, cells) - values) - 1e-12 * np.abs(values)
             depths[cells] = np.maximum(depths[cells], beyond.max(axis=1))
-    deepest = mesh.comm.allreduce(depths.max(initial=0.0), MPI.MAX)
-    if not deepest:
+    if not (deepest := mesh.comm.allreduce(depths.max(initial=0.0), MPI.MAX)):
         return depths
+    locally = mesh.comm.allreduce((depths * per_depth).max(initial=0.0), MPI.MAX)
+    error = max(_PER_DEPTH * deepest / (span + deepest), min(locally, _PER_DEPTH))
     # Lifting the plate at the deepest point lifts it at the others too, so the depths do not add up.
-    return depths / np.sqrt(dot(mesh.comm, depths, depths)) * _PER_DEPTH * deepest / (span + deepest)
+    return depths / np.sqrt(dot(mesh.comm, depths, depths)) * error
 
 
 def _in_cells(field: Field, dense: bool) -> Iterator[Samples]:
