@@ -160,3 +160,47 @@ def test_the_tolerance_covers_the_control(element, cell, tolerance):
         )
     error = root_mean_square(fine.mesh, fine.control - exact) / root_mean_square(fine.mesh, exact)
     assert error <= fine.estimate_error().relative <= min(tolerance, 3 * error)
+
+
+def ribbed(cell="triangle", **options):
+    """A simply supported square with a beam along y = ½, whose EI is 2."""
+    domain = square(4, cell)
+    edges = mesh.locate_entities(domain, 1, line(1, 0.5))
+    rib = ufl.dS(domain, subdomain_data=mesh.meshtags(domain, 1, edges, 1))(1)
+    return vi4.PlateProblem(
+        domain,
+        1,
+        supports=[vi4.SimplySupported()],
+        extra_form=lambda u, v: 2 * ufl.avg(u.dx(0).dx(0)) * ufl.avg(v.dx(0).dx(0)) * rib,
+        **options,
+    )
+
+
+def ribbed_deflection():
+    """At the centre, by Navier's series: the beam couples the terms that have the same sine in x."""
+    m, n = np.meshgrid(np.arange(1, 200, 2), np.arange(1, 200, 2), indexing="ij")
+    sign, stiffness, beam = (-1) ** (n // 2), np.pi**4 * (m**2 + n**2) ** 2 / 4, (np.pi * m[:, 0]) ** 4
+    free, flexibility = (sign * 4 / (np.pi**2 * m * n) / stiffness).sum(axis=1), (1 / stiffness).sum(axis=1)
+    return sign[0] @ (free / (1 + beam * flexibility))
+
+
+@pytest.mark.filterwarnings("ignore:extra_form has second derivatives on edges")
+@pytest.mark.parametrize(
+    ("element", "cell"),
+    [
+        pytest.param(None, "triangle", marks=pytest.mark.parallel),
+        (vi4.Argyris(), "triangle"),
+        (vi4.BognerFoxSchmit(), "quadrilateral"),
+    ],
+    ids=str,
+)
+def test_adapt_is_right_for_a_rib(element, cell):
+    fine = ribbed(cell, element=element).adapt(1e-2)
+    assert vi4.evaluate(fine.u, (0.5, 0.5)) == pytest.approx([ribbed_deflection()], rel=1e-3)
+
+
+def test_adapt_does_not_vouch_for_an_element_that_cannot_take_a_rib():
+    with pytest.warns(UserWarning, match="rib"):
+        plate = ribbed(element=vi4.C0IP(3))
+    with pytest.warns(UserWarning, match="cannot be trusted.*Argyris"):
+        plate.adapt(0.5)

@@ -12,9 +12,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.c0ip import C0IP
 from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.mesh.cells import geometry_element
 from dolfinx_vi4.mesh.marking import is_smallest, refined_for
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter, triangulate
@@ -95,7 +97,13 @@ class AdaptiveProblem(EstimableProblem):
 
     def _adaptive_element(self) -> Element:
         """What ``adapt`` uses if the user gave no element."""
-        return C0IP(_DEGREE)
+        needs_c1 = any(term.needs_c1 for term in self._discretisation.terms)
+        is_straight = geometry_element(self.mesh).degree == 1
+        return (
+            Argyris()
+            if needs_c1 and is_straight and self._given_enforce in (None, "vertices")
+            else C0IP(_DEGREE)
+        )
 
     def _system(self) -> tuple[System, Floats]:
         self._update_inherited_data()
@@ -115,6 +123,7 @@ class _Adaptation[P: AdaptiveProblem]:
         self._prints = progress and self._comm.rank == 0
         self._clock = time.perf_counter()
         self._element = original._given_element or original._adaptive_element()
+        original._warn_if_wrong(self._element)
         self._enforce = original._given_enforce or "nodes"
         self._is_uniform = isinstance(self._element, BognerFoxSchmit)
         # The power of h at which the error falls at best. For LumpedP1 it is that of the control, in L².

@@ -21,10 +21,11 @@ from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.marking import graded, singular_corners
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.model.extra_form import ExtraTerm
 from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.model.point_supports import PointSprings
 from dolfinx_vi4.model.refined_data import prolong
-from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, require
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, require, warn
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.results.boundary_layers import BoundaryLayers
 from dolfinx_vi4.results.estimate import LEAST_STRESSED, Difference, ErrorEstimate, Pair, moment_difference
@@ -117,6 +118,7 @@ class EstimableProblem(Problem, ABC):
             "The data have changed since the last solve, so its error is unknown. Call solve() first.",
             RuntimeError,
         )
+        self._warn_if_wrong(self._element)
         return self._keep(self._with_missed_data(self._compared(expected=0.1)))
 
     @abstractmethod
@@ -211,7 +213,13 @@ class EstimableProblem(Problem, ABC):
     def _may_raise_degree(self) -> bool:
         """Whether ``C0IP`` of a higher degree solves the same problem."""
         needs_c1 = any(term.needs_c1 for term in self._discretisation.terms)
-        return isinstance(self._element, C0IP | HermiteElement) and not needs_c1
+        return isinstance(self._element, C0IP | HermiteElement) and not (needs_c1 and self._element._is_c1)
+
+    def _warn_if_wrong(self, element: Element) -> None:
+        """No refinement shows the error of an element that converges to the wrong answer."""
+        for term in self._discretisation.terms:
+            if isinstance(term, ExtraTerm) and (reason := term.why_wrong(element._is_c1)) is not None:
+                warn(f"The error estimate cannot be trusted. {reason}")
 
     def _compared(self, expected: float) -> Comparison[Self]:
         """With a richer solution, given a guess at the relative error."""
