@@ -140,7 +140,7 @@ def test_petsc_options_that_nothing_reads_get_a_warning():
 )
 def test_bad_plates_are_refused(options, error, words):
     with pytest.raises(error, match=words):
-        vi4.PlateProblem(square(4), 1, **options).solve()
+        vi4.PlateProblem(square(4), 1, **({"supports": [vi4.Clamped()]} | options)).solve()
 
 
 def test_results_first_read_after_a_refused_solve_are_those_of_the_last_solution():

@@ -169,7 +169,9 @@ def test_supports_that_meet_share_the_corner_and_repeated_points_share_their_for
 )
 def test_an_extra_form_is_like_the_terms_that_it_restates(element, cell):
     def answer(**options):
-        plate = vi4.PlateProblem(square(8, cell), upper=2e-3, element=element, **options)
+        plate = vi4.PlateProblem(
+            square(8, cell), upper=2e-3, supports=[vi4.Clamped()], element=element, **options
+        )
         return np.append(100 * vi4.evaluate(plate.solve(EXACT), PROBES), plate.reactions)
 
     def extra_form(u, v):

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 import dolfinx_vi4 as vi4
-from cases import dome, largest, paper_plate, square
+from cases import dome, largest, owned, paper_plate, square
 from problem_cases import distance, line
 
 pytestmark = pytest.mark.parallel
@@ -192,3 +192,13 @@ def test_damage_does_not_heal_at_any_node_as_with_snes(bound):
         snes.solve()
         assert largest(np.maximum(before - damage.x.array, 0)) <= (1e-15 if bound == "expression" else 0)
         assert largest(damage.x.array - expected.x.array) < 1e-6
+
+
+def test_a_bound_from_the_space_is_met_exactly_and_its_ghosts_may_be_stale():
+    u, v = arguments(("Lagrange", 5))
+    floor = fem.Function(u.ufl_function_space())
+    floor.x.array[:] = 9
+    owned(floor)[:] = np.random.default_rng(0).uniform(1, 1.1, len(owned(floor)))
+    solution = vi4.VIProblem(u * v * ufl.dx, 0 * v * ufl.dx(DOMAIN), lower=floor, upper=floor).solve()
+    assert largest(owned(solution) - owned(floor)) == 0
+    assert largest(solution.x.array) < 2
