@@ -66,7 +66,7 @@ def test_unv_groups_keep_their_own_members_and_whole_names(dataset, tmp_path):
         (3, "slab", [1, 2, 4, 5], []),
         (4, "slab", [], [4]),
         (1, "top", [4, 5, 6], []),
-        (5, "pin", [3], []),
+        (5, "pin", [3], [99]),  # as Gmsh writes a point
     ]
     data = read(tmp_path, {"a.unv": unv(STRIP, STRIP_ELEMENTS, groups, dataset).replace("\n", "\r\n")})
     assert list(data.physical_groups) == ["left wall", "left walls", "slab", "top", "pin"]
@@ -224,6 +224,7 @@ def deck(cards):
         "INCLUDE 'sub/beside_itself.blk'",
         f"$ INCLUDE 'absent.blk'\n{RIGHT}DEQATN  1       F(A,B)=A+B;\n        G=MAX(F,1.)\nPARAM POST -1",
         "CQUAD4  2       2       2       3       6       5                       +A,1",
+        "CQUAD4,2,2,\n2,3,6,5\nSPC1,1,123,1,\n4",
         "GRID*,7,,9.,9.,9.\nCQUAD4*,2,2,2,3,+\n*,6,5",
     ],
 )

@@ -19,6 +19,7 @@ _END = re.compile(r"^[ \t]*ENDDATA", re.I | re.M)
 _MESH_CARD = re.compile(r"^[ \t]*(?:GRID|CTRIA\w|CQUAD\w?)[ \t,*]+\d", re.I | re.M)
 # Only a comma after the first field makes the fields free: equations and labels have commas too.
 _FREE_FIELDS = re.compile(r" *(?:[A-Z][A-Z\d]* *\*?|[+*][^ ,]*)? *,")
+_BROKEN_LIST = re.compile(r",[ \t]*\n(?=-?[.\d])")  # free fields that go on without a mark
 _SHORT_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # 1.5-3 is 1.5E-3
 # For each card, its shape and the numbers of nodes that it may have. Those on edges are optional.
 _ELEMENTS: dict[str, tuple[str, tuple[int, ...]]] = {
@@ -108,7 +109,7 @@ def _file_name(include: re.Match[str]) -> str:
 def _cards(bulk: str) -> Iterator[list[str]]:
     """The name and the data fields of each card, from small, large or free fields."""
     card: list[str] = []
-    for full_line in bulk.split("\n"):
+    for full_line in _BROKEN_LIST.sub(",", bulk).split("\n"):
         line = full_line.partition("$")[0].expandtabs(8).rstrip()
         if not line or line.startswith(("#", "//")):
             continue

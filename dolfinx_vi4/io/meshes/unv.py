@@ -79,7 +79,9 @@ def read_unv(text: str) -> MeshFile:
         for tag, name, members in _groups(body, _GROUPS[number]) if number in _GROUPS else ():
             node_rows = nodes.find(members[members[:, 0] == _NODE_MEMBER, 1])
             element_rows = elements.find(members[members[:, 0] == _ELEMENT_MEMBER, 1])
-            if (node_rows < 0).any() or (element_rows < 0).any():
+            # Gmsh lists a physical point as its node and as an element, which it does not write.
+            are_points = len(node_rows) == len(element_rows) and (element_rows < 0).all()
+            if (node_rows < 0).any() or ((element_rows < 0).any() and not are_points):
                 warnings.append(f"the group {name} has members that the file does not list. Check the mesh.")
             points = ElementBlock("point", node_rows[node_rows >= 0, None])
             sets.append(NamedSet(name, tag, [points, *elements_at(blocks, element_rows)]))
