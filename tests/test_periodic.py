@@ -96,3 +96,23 @@ def test_a_sector_stands_for_a_ring():
     assert vi4.evaluate(u, sector(np.array([(0, 0.5), (0.5, 0.5)]))) == pytest.approx(exact, rel=5e-3)
     with pytest.raises(ValueError, match=r"periodic.*not translations.*C0IP"):
         vi4.PlateProblem(domain, 1, element=vi4.Morley())
+
+
+@pytest.mark.parallel
+def test_moments_are_right_at_the_seam():
+    plate = strip(periodic_square(16), element=vi4.C0IP(3))
+    plate.solve()
+    exact = 4 * np.pi**2 * mode(POINTS.T)
+    assert vi4.evaluate(plate.moments, POINTS)[:, 0, 0] == pytest.approx(exact, rel=5e-3)
+
+
+def test_a_plate_with_no_boundary_needs_something_to_hold_it():
+    with pytest.raises(ValueError, match="move up and down"):
+        vi4.PlateProblem(periodic_square(4, axes=(0, 1)), 1, supports=[]).solve()
+
+
+def test_one_line_of_support_holds_a_periodic_strip():
+    """Each span is a clamped beam."""
+    wall = vi4.SimplySupported(lambda x: np.isclose(x[0], 0.5), interior=True)
+    u = vi4.PlateProblem(periodic_square(8), 1, supports=[wall], element=vi4.C0IP(3)).solve()
+    assert vi4.evaluate(u, (0, 0.5)) == pytest.approx(1 / 384, rel=1e-3)

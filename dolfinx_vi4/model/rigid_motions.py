@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, entities_of_cells, owned_cells, positions
-from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.mesh.facets import boundary_facets, periodic_facets
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.pieces import connected_pieces
 from dolfinx_vi4.model.boundary_condition import BoundaryCondition
@@ -28,6 +28,8 @@ def check_supported(mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> None:
         has_value[bc.facets] |= bc.value is not None
         has_slope[bc.facets] |= bc.slope is not None
     if not anywhere(mesh.comm, boundary & ~has_value):
+        return
+    if anywhere(mesh.comm, periodic_facets(mesh)):  # the seam stops some turns
         return
     count, pieces = connected_pieces(mesh)
     edges = entities_of_cells(mesh, 1)[owned_cells(mesh)]

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, edge_ends, entities_of_cells, owned_cells
-from dolfinx_vi4.mesh.facets import entity_mask
+from dolfinx_vi4.mesh.facets import entity_mask, periodic_facets
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
@@ -37,6 +37,8 @@ class Cuts:
         facets = [term.line_facets for term in terms] + [bc.facets for term in terms for bc in term.bcs]
         facets += [moment.facets for term in terms if (moment := term.edge_moment(u)) is not None]
         facets.append(UserIntegrals(terms, u.function_space).facets)
+        # A patch is fitted in one system of coordinates, which a periodic mesh's seam breaks.
+        facets.append(np.flatnonzero(periodic_facets(mesh)))
         listed = entity_mask(mesh, 1, np.concatenate(facets))[entities_of_cells(mesh, 1)[: layers.owned]]
         self._fixed = listed | self._nearest_to(np.concatenate([term.line_segments for term in terms]))
 

@@ -128,7 +128,9 @@ def _balanced(comm: MPI.Comm, basis: Floats, motions: Floats) -> Floats:
 
 def _is_supported_all_round(unknowns: Unknowns) -> bool:
     boundary = vertices_of(unknowns.mesh, boundary_facets(unknowns.mesh))
-    return not anywhere(unknowns.mesh.comm, boundary[unknowns.entities[unknowns.is_vertex_value]])
+    is_free = boundary[unknowns.entities[unknowns.is_vertex_value]]
+    # A mesh that is periodic both ways has no boundary.
+    return anywhere(unknowns.mesh.comm, boundary) and not anywhere(unknowns.mesh.comm, is_free)
 
 
 def _pieces_of_unknowns(unknowns: Unknowns) -> tuple[int, Ints]:
