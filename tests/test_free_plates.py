@@ -249,3 +249,28 @@ def test_they_take_as_few_cycles_as_a_clamped_plate(options):
     plate = free_plate(domain=square(64), **options)
     plate.solve()
     assert plate.report.cycles <= 16
+
+
+def pins(centres, radius=0.004):
+    def height(x):
+        distances = np.linalg.norm(x[:2].T[:, None] - centres, axis=2)
+        return np.where(distances.min(axis=1) < radius, 0, -np.inf)
+
+    return height
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("first", [(0.23, 0.24), (0.2, 0.2)], ids=["all missed", "one at a vertex"])
+def test_pins_that_the_vertices_miss_are_named_as_the_cause(first):
+    with pytest.raises(ValueError, match=r"lower is finite at .* no vertex .* a vertex on each pin"):
+        free_plate(lower=pins([first, (0.77, 0.24), (0.52, 0.83)])).solve()
+
+
+def test_pins_too_thin_to_find_are_still_named():
+    with pytest.raises(ValueError, match="lower is finite at no vertex"):
+        free_plate(lower=pins([(0.2345, 0.2468)], radius=1e-9)).solve()
+
+
+def test_pins_at_vertices_are_not_blamed_for_tipping():
+    with pytest.raises(ValueError, match="tips over"):
+        free_plate(lower=pins([(0.1, 0.1), (0.3, 0.1), (0.1, 0.3)], radius=0.08)).solve()

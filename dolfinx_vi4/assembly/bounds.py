@@ -10,6 +10,8 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
+from dolfinx_vi4.mesh.cells import batches, entities_of_cells, lattice, owned_cells, positions
+from dolfinx_vi4.mesh.facets import entity_mask
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.edge_supports import RestingEdges
 from dolfinx_vi4.model.fields import Datum, Field, Range
@@ -25,6 +27,8 @@ _CROSSING_SLACK = 1e-10
 _CUTTING_SLACK = 1e-4
 # The same for a point support, as a fraction of the obstacle's height near it.
 _PIN_SLACK = 1e-6
+# A missed obstacle is sought on these lattices in each cell, while their samples are affordable.
+_SEARCH_DIVISIONS = (4, 16, 64)
 _CUTS = "cuts a support, so no deflection meets both:"
 _MOVE = "Move the obstacle, or make it infinite where it is absent."
 _TOO_CLOSE = (
@@ -124,6 +128,43 @@ class Bounds:
         values = nodes.coefficients(Field("u", u, self._mesh))[dofs]
         excess = np.maximum(lower[dofs] - values, values - upper[dofs]).max(initial=0.0)
         return float(self._mesh.comm.allreduce(excess, MPI.MAX))
+
+    def why_missed(self) -> str | None:
+        """For a plate that nothing holds: a message, if no bounded node lies on some part of an obstacle."""
+        for field, values in zip((self.lower, self.upper), self.at_nodes, strict=True):
+            if field.is_uniform:
+                continue
+            if (point := self._missed_point(field, values)) is not None:
+                cause = f"is finite at {point_text(point)}, but at no vertex near there"
+            elif not anywhere(self._mesh.comm, np.isfinite(values)):
+                cause = "is finite at no vertex"
+            else:
+                continue
+            return (
+                f"The mesh misses an obstacle: {field.name} {cause}. Bounds hold only at the mesh's nodes, "
+                "so nothing stops a rigid motion. Give the mesh a vertex on each pin, or refine it."
+            )
+        return None
+
+    def _missed_point(self, field: Field, values: Floats) -> Floats | None:
+        """A point where the obstacle is finite, over a cell away from all nodes where it is."""
+        mesh, cells = self._mesh, owned_cells(self._mesh)
+        vertices = entities_of_cells(mesh, 0)[cells]
+        is_felt = np.isfinite(values)[self.nodes.space.dofmap.list[cells]].any(axis=1)
+        cells = cells[~entity_mask(mesh, 0, vertices[is_felt].ravel())[vertices].any(axis=1)]
+        count = mesh.comm.allreduce(len(cells))
+        for divisions in _SEARCH_DIVISIONS:
+            points = lattice(mesh, divisions)
+            if not field.affords(count, len(points)):
+                break
+            for batch in batches(mesh.comm, cells):
+                rows, places = np.argwhere(np.isfinite(field.sample(points, batch)))[:1].T
+                found = np.hstack(
+                    mesh.comm.allgather(positions(mesh, points[places], batch[rows]).reshape(2, -1))
+                )
+                if found.size:
+                    return found[:, 0]
+        return None
 
     def _at_nodes(self, lift: Floats) -> Floats:
         if not anywhere(self._mesh.comm, lift):

@@ -27,6 +27,7 @@ from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
 from dolfinx_vi4.results.penetration import Penetration
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.driver import minimise
+from dolfinx_vi4.solvers.free_motions import UnheldError
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
@@ -133,6 +134,10 @@ class Problem:
                     system, outcome = self._equilibrium.restored(solver, system, lift, outcome, history)
             except IndefiniteError as error:
                 if (reason := self._discretisation.why_indefinite()) is not None:
+                    error.args = (reason,)
+                raise
+            except UnheldError as error:
+                if (reason := self._bounds.why_missed()) is not None:
                     error.args = (reason,)
                 raise
         self._record(system, lift, outcome, history)

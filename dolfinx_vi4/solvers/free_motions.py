@@ -23,8 +23,12 @@ _NO_WORK = 1e-12
 _NO_FORCE = 1e-8
 
 
+class UnheldError(ValueError):
+    """Nothing stops some rigid motion."""
+
+
 def check_equilibrium_exists(system: System) -> None:
-    """Raise a ``ValueError`` on every rank if some free body has no position of rest. Collective."""
+    """Raise an ``UnheldError`` on every rank if some free body has no position of rest. Collective."""
     below, above = _obstructed(system)
     for body in system.operator.free_bodies or ():
         work, noise = _work(system, body)
@@ -32,7 +36,7 @@ def check_equilibrium_exists(system: System) -> None:
             is_driven = np.linalg.norm(work @ unopposed) > noise
             motion = unopposed @ (work @ unopposed) if is_driven else unopposed[:, 0]
             name, line = _described(body, motion)
-            raise ValueError(
+            raise UnheldError(
                 f"The supports leave {name} a rigid motion that nothing opposes: it can "
                 f"{f'turn about {line}' if line else 'move up and down'}. So the energy is not positive "
                 "definite, and there is no single equilibrium. Add a support, an obstacle or a foundation "
@@ -41,7 +45,7 @@ def check_equilibrium_exists(system: System) -> None:
         limits = _limits(body, below, above)
         motion = _projected(body.comm, work, limits, noise)
         if motion.any():
-            raise ValueError(_no_equilibrium(body, work, noise, limits, motion))
+            raise UnheldError(_no_equilibrium(body, work, noise, limits, motion))
 
 
 def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask]:
