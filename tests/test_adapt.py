@@ -8,10 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
-import exact_control
-import exact_solutions
-from cases import COMM, largest, square, total
-from exact_solutions import EXAMPLES, Example
+from cases import COMM, exact_control, exact_solutions, largest, square, total
+from cases.exact_solutions import EXAMPLES, Example
 from problem_cases import line
 
 

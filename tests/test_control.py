@@ -7,8 +7,7 @@ import pytest
 from scipy.special import j0, jn_zeros
 
 import dolfinx_vi4 as vi4
-import exact_control
-from cases import disc, from_arrays, largest, owned, perturbed_square, square, total
+from cases import disc, exact_control, from_arrays, largest, owned, perturbed_square, square, total
 from problem_cases import curved_disc, distance, grid, nodes_of
 
 

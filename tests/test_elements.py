@@ -7,10 +7,10 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_vi4 as vi4
-import exact_control
 from calculus import Edges, Polynomial, inside, norm
 from cases import (
     COMM,
+    exact_control,
     from_arrays,
     largest,
     paper_control,
@@ -19,9 +19,9 @@ from cases import (
     square,
     total,
 )
+from cases.exact_solutions import A_CONTACT_FORCE, example_a, example_a_solution
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 from element_cases import ELEMENTS, Frame, cell_of, distorted, second_order, with_derivatives
-from exact import A_CONTACT_FORCE, example_a, example_a_solution
 
 DEGREES = {"P2": 2, "P3": 3, "Morley": 2, "Argyris": 5, "BFS": 3}
 every_element = pytest.mark.parametrize("name", DEGREES)

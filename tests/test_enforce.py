@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 from cases import dome, largest, owned, paper_plate, perturbed_square, square, total
-from exact import A_CONTACT_FORCE, example_a_slope, example_a_solution
+from cases.exact_solutions import A_CONTACT_FORCE, example_a_slope, example_a_solution
 
 POINTS = np.random.default_rng(0).random((4000, 2))
 SOLVERS = {

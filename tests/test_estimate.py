@@ -7,8 +7,8 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, square
+from cases.exact_solutions import EXAMPLES
 from dolfinx_vi4.results.estimate import difference_in
-from exact_solutions import EXAMPLES
 from problem_cases import nodes_of
 
 SPOT = (0.43, 0.57)

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, owned, perturbed_square, square, total
-from hard_meshes import strip
+from cases.meshes import strip
 
 pytestmark = pytest.mark.filterwarnings("error:The position", "ignore:The solution passes")
 SCHWARZ = vi4.AdditiveSchwarz(acceleration="momentum", local_solver="active-set", rtol=1e-6)

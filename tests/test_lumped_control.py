@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
-import exact_bounded_control as exact
+from cases import exact_bounded_control as exact
 from cases import from_arrays, largest, paper_control, square, total
-from exact_bounded_control import relative_error
+from cases.exact_bounded_control import relative_error
 from problem_cases import curved_disc, distance, grid, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solution passes a bound")

@@ -10,10 +10,9 @@ import pytest
 from scipy import linalg, sparse
 
 import dolfinx_vi4 as vi4
-import domains
-import hard_plates
-import robustness
-from cases import COMM, paper_plate
+from cases import COMM, hard_plates, paper_plate, robustness
+from cases import hard_meshes as domains
+from cases.problems import PROBLEMS
 from dolfinx_vi4.linalg.blocks import from_entries
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
@@ -24,7 +23,6 @@ from dolfinx_vi4.solvers.multilevel.multigrid.grids import first_grid
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
 from dolfinx_vi4.solvers.multilevel.multigrid.stars import choose_blocks
-from problems import PROBLEMS
 
 
 @pytest.fixture(scope="module")

@@ -7,11 +7,11 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_vi4 as vi4
-import hard_plates
-from cases import P2, dome, largest, owned, paper_control, paper_plate, perturbed_square, square
+from cases import P2, dome, hard_plates, largest, owned, paper_control, paper_plate, perturbed_square, square
+from cases.internals import true_error
+from cases.problems import example_b
+from cases.robustness import HARD_PROBLEMS
 from dolfinx_vi4.solvers.multilevel import iteration
-from exact import example_b
-from hard_problems import HARD_PROBLEMS, true_error
 
 N = 26
 

@@ -5,7 +5,7 @@ import pytest
 
 import dolfinx_vi4 as vi4
 from cases import largest, owned, perturbed_square, square, total
-from exact import radial_biharmonic
+from cases.exact_solutions import radial_biharmonic
 from problem_cases import ELEMENTS, curved_disc, distance, line, nodes_of, value_at
 
 CUBIC = vi4.C0IP(3)

@@ -4,7 +4,8 @@ import pytest
 
 import dolfinx_vi4 as vi4
 from cases import P2, largest, paper_control, paper_plate, square, total
-from exact import example_a, example_a_solution, example_b
+from cases.exact_solutions import example_a, example_a_solution
+from cases.problems import example_b
 
 pytestmark = pytest.mark.parallel
 both_solvers = pytest.mark.parametrize("solver", [None, vi4.ActiveSet()], ids=["default", "active-set"])

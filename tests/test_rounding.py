@@ -9,7 +9,8 @@ from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 from cases import COMM, largest, square, total
-from hard_meshes import graded_square, strip
+from cases.hard_meshes import graded_square
+from cases.meshes import strip
 
 # The clamped unit square under a unit force at its centre, from Timoshenko's series.
 CENTRE, CENTRE_DEFLECTION = (0.5, 0.5), 5.61202e-3

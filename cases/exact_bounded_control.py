@@ -9,9 +9,8 @@ import basix
 import numpy as np
 
 import dolfinx_vi4 as vi4
-from cases import COMM, from_arrays, square
+from cases.meshes import COMM, l_shape, square
 from dolfinx_vi4.mesh.cells import basis_values, determinants, jacobians, owned_cells, positions
-from problem_cases import grid
 
 BETA = 0.01
 _LOGARITHMS = [0.0, -0.090875, 0.059643518518519, -0.04675, -0.27823148148148]
@@ -118,9 +117,8 @@ def l_problem(n, comm=COMM):
         laplacian = -(8 - r**2) * _singular(x) / 8 + r ** (-1 / 3) / 6 * mixed
         return _target(_centred(x), BETA) + _singular(x) - BETA * laplacian
 
-    points, cells = grid(n, lambda x, y: x < 0.5 or y > 0.5)
     return vi4.ControlProblem(
-        from_arrays(4 * points - 2, cells, comm=comm),
+        l_shape(n, half_side=2, comm=comm),
         target,
         beta=BETA,
         upper=_singular,
