@@ -12,7 +12,7 @@ import pytest
 from numba.core import caching
 
 import dolfinx_vi4
-from dolfinx_vi4.linalg import jit, kernel_cache
+from dolfinx_vi4.linalg import jit
 
 COMPILING = "compiling its loops"
 
@@ -79,7 +79,7 @@ def test_kernels_run_without_a_folder_or_room_for_the_cache(fresh_kernel, monkey
     def refuse(*_):
         raise PermissionError
 
-    monkeypatch.setattr(kernel_cache.Path, "write_bytes", refuse)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
     assert fresh_kernel()(np.arange(4)) == 6
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert fresh_kernel()(np.arange(4)) == 6

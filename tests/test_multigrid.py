@@ -4,6 +4,7 @@ from fractions import Fraction
 from itertools import permutations
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import numpy as np
 import pytest
@@ -16,13 +17,12 @@ from cases.problems import PROBLEMS
 from dolfinx_vi4.linalg.blocks import from_entries
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
-from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
-from dolfinx_vi4.solvers.multilevel.multigrid.block_smoother import BlockSmoother
-from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
-from dolfinx_vi4.solvers.multilevel.multigrid.grids import first_grid
+from dolfinx_vi4.solvers.multilevel.multigrid import grids
+from dolfinx_vi4.solvers.multilevel.multigrid.fine_smoother import BlockSmoother
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
+from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import survey
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
-from dolfinx_vi4.solvers.multilevel.multigrid.stars import choose_blocks
+from dolfinx_vi4.system.operator import IndefiniteError
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,7 @@ def graded():
     """An operator whose grids have hanging nodes, and its hierarchy."""
     problem = paper_plate(domains.graded(44), vi4.C0IP())
     operator = problem._system()[0].operator
-    hierarchy = Hierarchy(operator)
+    hierarchy = Hierarchy(operator.rows, operator.unknowns)
     assert len(hierarchy.transfers) >= 2
     yield operator, hierarchy
     hierarchy.destroy()
@@ -59,13 +59,12 @@ def noise(smoother, seed):
 def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
     operator, hierarchy = graded
     fine = operator.rows.halo
-    springs = np.zeros(fine.owned)
     for seed, share in enumerate([0.3, 0.02, 0.0]):
         rng = np.random.default_rng([seed, COMM.rank])
         active = rng.random(fine.owned) < share
         hierarchy.truncate(active)
-        before, springs = springs, operator.diagonal * (rng.random(fine.owned) < share)
-        hierarchy.add_diagonal(springs - before)
+        springs = operator.diagonal * (rng.random(fine.owned) < share)
+        hierarchy.set_added_diagonal(springs)
         free = sparse.diags_array(1.0 - whole(active, fine))
         matrix = gathered(operator.rows.matrix, fine) + sparse.diags_array(whole(springs, fine))
         expected = free @ matrix @ free
@@ -76,6 +75,67 @@ def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
             product = expected @ whole(x, transfer.coarse)
             found = -whole(hierarchy.negated_product(level, x), transfer.coarse)
             assert found == pytest.approx(product, abs=1e-11 * abs(product).max())
+
+
+@pytest.mark.key
+@pytest.mark.parametrize(
+    "domain",
+    [lambda: domains.graded(44), lambda: domains.rectangle(6, 40), lambda: domains.square(1)],
+    ids=["two grids", "lines", "one unknown"],
+)
+def test_an_updated_hierarchy_acts_as_a_fresh_one(domain):
+    problem = paper_plate(domain(), vi4.C0IP())
+    operator = problem._system()[0].operator
+    rng, count = np.random.default_rng([2, COMM.rank]), len(operator.unknowns)
+    other, scale = operator.matrix.copy(), operator.matrix.createVecLeft()
+    scale.array_w[:] = 2 + np.sin(3 * operator.unknowns.points.sum(axis=1))
+    other.diagonalScale(scale, scale)
+    residual = rng.normal(size=count)
+
+    def applied(hierarchy, seed):
+        """Before and after a truncation and an added diagonal."""
+        rng, plain = np.random.default_rng([seed, COMM.rank]), hierarchy.apply(residual)
+        hierarchy.truncate(rng.random(count) < 0.1)
+        hierarchy.set_added_diagonal(operator.diagonal * (rng.random(count) < 0.1))
+        truncated = hierarchy.apply(residual * ~hierarchy.is_active)
+        assert not truncated[hierarchy.is_active].any()
+        return [np.concatenate(COMM.allgather(each)) for each in (plain, truncated)]
+
+    updated, fresh = Hierarchy(operator.rows, operator.unknowns), Hierarchy(other, operator.unknowns)
+    first, transfers = applied(updated, 0), list(updated.transfers)
+    for matrix, seed, expected in (other, 1, applied(fresh, 1)), (operator.rows, 0, first):
+        updated.update(matrix)
+        for found, wanted in zip(applied(updated, seed), expected, strict=True):
+            assert found == pytest.approx(wanted, abs=1e-7 * abs(wanted).max())
+    assert updated.transfers == transfers
+    for each in updated, fresh, other, scale:
+        each.destroy()
+
+
+@pytest.mark.parallel
+def test_a_matrix_that_does_not_fit_is_refused_and_changes_nothing(graded):
+    operator, hierarchy = graded
+    count = len(operator.unknowns)
+    residual = np.where(hierarchy.is_active, 0.0, 1.0)
+    before = hierarchy.apply(residual)
+
+    def identity(size):
+        rows = sparse.eye_array(COMM.allreduce(size), format="csr")[COMM.scan(size) - size :][:size]
+        return PETSc.Mat().createAIJ(
+            [(size, None)] * 2, csr=(rows.indptr, rows.indices, rows.data), comm=COMM
+        )
+
+    negated = operator.matrix.copy()
+    negated.scale(-1)
+    for matrix, error, message in [
+        (identity(count + (COMM.rank == 0)), ValueError, r"rows and \d+ columns on a rank that has"),
+        (identity(count), ValueError, "pattern of entries has changed"),
+        (negated, IndefiniteError, "not positive definite"),
+    ]:
+        with pytest.raises(error, match=message):
+            hierarchy.update(matrix)
+        matrix.destroy()
+    assert np.array_equal(hierarchy.apply(residual), before)
 
 
 @pytest.mark.key
@@ -106,11 +166,12 @@ def test_block_sweeps_are_multiplicative_schwarz():
     """Against dense solves on the same lines, in some order. The lines cross the ranks."""
     operator = paper_plate(domains.rectangle(4, 24), vi4.C0IP())._system()[0].operator
     halo, rng = operator.rows.halo, np.random.default_rng([0, COMM.rank])
-    blocks, is_covered = choose_blocks(operator.unknowns, CellShapes.of(operator.unknowns.mesh), halo.first)
+    _, _, blocks, is_covered = survey(operator.unknowns)
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
     lines = [line for part in lines for line in part]
     assert is_covered.all() and len(lines) == 5
-    smoother = BlockSmoother(operator.rows, blocks, operator.diagonal)
+    smoother = BlockSmoother(operator.rows, blocks)
+    smoother.set_matrix(operator.rows, operator.diagonal)
     diagonal = np.where(
         rng.random(halo.owned) < 0.1, np.inf, rng.choice([1, 2], halo.owned) * operator.diagonal
     )
@@ -211,7 +272,8 @@ def test_the_cycle_is_symmetric_and_positive(graded):
 @pytest.mark.parametrize("element", [vi4.C0IP(), vi4.Argyris()], ids=str)
 def test_graded_grids_reproduce_every_bicubic(element):
     problem = paper_plate(domains.graded(20), element)
-    grid = first_grid(problem._subspace.unknowns, CellShapes.of(problem._subspace.unknowns.mesh))
+    unknowns = problem._subspace.unknowns
+    grid = grids.GradedGrid.first(COMM, unknowns, *survey(unknowns)[:2])
     sites = grid.sites
     assert COMM.allreduce(sites.grades.max(), MPI.MAX) >= 3
     coefficients = np.random.default_rng(0).normal(size=(4, 4))
@@ -224,15 +286,11 @@ def test_graded_grids_reproduce_every_bicubic(element):
         return polynomial.polyval2d(*(points / grid.cells).T, derived)
 
     def samples(at):
-        derivatives = np.column_stack(
-            [derivative(at.points, order, at.unit) for order in bicubics.DERIVATIVES]
-        )
+        derivatives = np.column_stack([derivative(at.points, order, at.unit) for order in grids.DERIVATIVES])
         return np.einsum("nrk,nk->nr", at.functionals, derivatives).ravel()
 
-    matrix, nodes = bicubics.interpolation(COMM, sites)
-    terms = (matrix.values * samples(bicubics.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(
-        axis=1
-    )
+    matrix, nodes = grids.interpolation(COMM, sites)
+    terms = (matrix.values * samples(grids.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(axis=1)
     assert np.bincount(matrix.row_of_entries(), terms) == pytest.approx(samples(sites), abs=1e-5)
 
 

@@ -1,12 +1,15 @@
-"""Sparse matrices of small dense blocks, on one rank."""
+"""Sparse matrices of small dense blocks, on one rank, and their products."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets, spans
+from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets, spans
 from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
 from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, times, transposed_times, zero
+
+# Room for each row of a triple product, to begin with. Pages of the surplus are never touched.
+_BLOCKS_IN_A_ROW = 64
 
 
 class BlockMatrix(NamedTuple):
@@ -22,6 +25,10 @@ class BlockMatrix(NamedTuple):
 
     def row_of_entries(self) -> Ints:
         return np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.indptr))
+
+    def rows_of(self, entries: Ints) -> Ints:
+        """The rows of a few entries."""
+        return np.searchsorted(self.indptr, entries.astype(np.uint32), "right") - 1
 
     def filled_rows(self) -> Ints:
         return np.flatnonzero(self.indptr[1:] != self.indptr[:-1])
@@ -60,14 +67,9 @@ def diagonal_matrix(diagonal: Floats) -> BlockMatrix:
     return BlockMatrix(offsets(diagonal != 0), filled.astype(np.uint32), diagonal[filled])
 
 
-def rows_touching(matrix: BlockMatrix, first: int, is_marked: Mask) -> Mask:
-    """Whether each row has an entry in a marked column. Those before ``first`` do not count."""
-    is_touching = np.zeros(matrix.height, bool)
-    if is_marked[first:].any():
-        entries = np.flatnonzero(matrix.columns >= first)
-        entries = entries[is_marked[matrix.columns[entries]]].astype(np.uint32)
-        is_touching[np.searchsorted(matrix.indptr, entries, "right") - 1] = True
-    return is_touching
+def diagonals(blocks: Floats) -> Floats:
+    """A writeable view of the diagonal of each 4 × 4 block."""
+    return np.einsum("nii->ni", blocks)
 
 
 def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
@@ -82,15 +84,50 @@ def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
     """left · right, where ``right`` has ``width`` columns."""
     # Pages of the surplus are never touched. NumPy asks for huge ones, which numba would not.
     most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
-    values = np.empty((most, *product_block(left)))
+    values = np.empty((most, *_product_block(left)))
     result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
     _product(*left, *right, *result, np.zeros(width, np.uint32))
     return result.top(left.height)
 
 
-def product_block(left: BlockMatrix) -> tuple[int, ...]:
+def _product_block(left: BlockMatrix) -> tuple[int, ...]:
     """The shape of the blocks of ``left`` times a matrix with four columns in a block."""
     return (4,) if left.values.ndim < 3 else (4, 4)
+
+
+class TripleProduct:
+    """The Galerkin product (PᵀA)P. It is cheap if most rows of A are empty.
+
+    Only one row of PᵀA exists at a time, so that factor takes no memory.
+
+    Args:
+        matrix: A.
+        prolongation: P, with a row for each of A's columns.
+        width: The number of P's columns.
+    """
+
+    def __init__(self, matrix: BlockMatrix, prolongation: BlockMatrix, width: int) -> None:
+        self._matrix, self._prolongation = matrix, prolongation
+        self._by_column = transpose(prolongation, width, matrix.filled_rows())
+
+    def rows(self, first: int, addend: BlockMatrix, width: int) -> BlockMatrix:
+        """As many rows as ``addend`` has, from ``first`` on, plus that matrix of ``width`` columns."""
+        filled = np.count_nonzero(np.diff(self._by_column.indptr[first : first + addend.height + 1]))
+        result = BlockMatrix(np.zeros_like(addend.indptr), addend.columns[:0], addend.values[:0])
+        done, room = 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
+        inner = self._prolongation.height
+        longest = min(inner, len(self._matrix.columns))
+        while done < addend.height:
+            so_far = result.top(done)
+            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
+            result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
+            half = np.empty(longest, np.uint32), np.empty((longest, *_product_block(self._matrix)))
+            latest = np.zeros(width, np.uint32), np.zeros(inner, np.uint32)
+            factors = *self._matrix, *self._prolongation, *self._by_column
+            arrays: Any = *factors, *addend, *result, *half, *latest
+            done = _triple_rows(first, done, *arrays)
+            room *= 4
+        return result.top(addend.height)
 
 
 @in_place_kernel
@@ -131,7 +168,7 @@ def _transpose(
 
 
 @inlined
-def add_to_row(
+def _add_to_row(
     latest: Indices, columns: Indices, values: Floats, start: Any, end: Any, column: int, block: Any
 ) -> Any:
     """Add a block to the row that runs from ``start`` to ``end``, and return where it ends now.
@@ -159,5 +196,45 @@ def _product(
             factor, middle = load(left_values, entry), left_columns[entry]
             for other in range(right_indptr[middle], right_indptr[middle + 1]):
                 term = times(factor, load(right_values, other))
-                end = add_to_row(latest, columns, values, start, end, right_columns[other], term)
+                end = _add_to_row(latest, columns, values, start, end, right_columns[other], term)
         indptr[row + 1] = end
+
+
+@in_place_kernel
+def _triple_rows(
+    first: int, done: int,
+    a_indptr: Indices, a_columns: Indices, a_values: Floats,
+    p_indptr: Indices, p_columns: Indices, p_values: Floats,
+    pt_indptr: Indices, pt_rows: Indices, pt_entries: Indices,
+    addend_indptr: Indices, addend_columns: Indices, addend_values: Floats,
+    indptr: Indices, columns: Indices, values: Floats,
+    half_columns: Indices, half_values: Floats, latest: Indices, half_latest: Indices,
+) -> int:  # fmt: skip
+    """Go on from row ``done`` until the result is whole or out of room. Returns the rows that it has.
+
+    The ``half`` arrays hold the row of PᵀA, with its blocks transposed.
+    """
+    for row in range(done, len(indptr) - 1):
+        start = end = np.int64(indptr[row])
+        origin = length = start - end  # zero, but not a literal, for which numba would compile again
+        for link in range(pt_indptr[first + row], pt_indptr[first + row + 1]):
+            fine, weights = pt_rows[link], load(p_values, pt_entries[link])
+            for entry in range(a_indptr[fine], a_indptr[fine + 1]):
+                term = transposed_times(load(a_values, entry), weights)
+                length = _add_to_row(
+                    half_latest, half_columns, half_values, origin, length, a_columns[entry], term
+                )
+        for place in range(length):
+            fine, factor = half_columns[place], load(half_values, place)
+            half_latest[fine] = 0
+            if end + p_indptr[fine + 1] - p_indptr[fine] + len(addend_columns) > len(columns):
+                return row
+            for entry in range(p_indptr[fine], p_indptr[fine + 1]):
+                block = transposed_times(factor, load(p_values, entry))
+                end = _add_to_row(latest, columns, values, start, end, p_columns[entry], block)
+        for entry in range(addend_indptr[row], addend_indptr[row + 1]):
+            end = _add_to_row(
+                latest, columns, values, start, end, addend_columns[entry], load(addend_values, entry)
+            )
+        indptr[row + 1] = end
+    return len(indptr) - 1

@@ -1,4 +1,4 @@
-"""A rank's rows of a PETSc matrix as plain arrays, and products that rounding does not spoil."""
+"""A rank's rows of a PETSc matrix as plain arrays, their exact products, and copies of other ranks' rows."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,10 @@ import numpy as np
 from numba import extending, types
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask, offsets
+from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.blocks import BlockMatrix
-from dolfinx_vi4.linalg.jit import exact_kernel
+from dolfinx_vi4.linalg.jit import exact_kernel, inlined
 from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.halo import Halo
 
@@ -61,14 +62,15 @@ class OwnedRows:
         if first:
             columns -= first
         # Read as unsigned, the columns of earlier ranks are large too.
-        foreign = np.flatnonzero(columns.view(f"u{columns.itemsize}") >= width if comm.size > 1 else [])
+        unsigned = columns.view(f"u{columns.itemsize}")
+        foreign = np.flatnonzero(unsigned >= width) if comm.size > 1 else np.zeros(0, np.int64)
         ghosts, places = np.unique(columns[foreign], return_inverse=True)
         self.halo = Halo(comm, width, ghosts + first)
         columns[foreign] = width + places
         self.matrix = BlockMatrix(_unsigned(indptr), _unsigned(columns), values)
         self._foreign = foreign
         self.is_border = np.zeros(len(indptr) - 1, bool)
-        self.is_border[np.searchsorted(indptr, foreign.astype(indptr.dtype), "right") - 1] = True
+        self.is_border[self.matrix.rows_of(foreign)] = True
 
     def to_petsc(self) -> PETSc.Mat:
         """A new AIJ matrix."""
@@ -79,6 +81,32 @@ class OwnedRows:
             columns[self._foreign] = halo.to_global(local[self._foreign])
         return GlobalRows(halo.comm, halo.owned, indptr.view(np.int32), columns, values).to_petsc()
 
+    def diagonal(self) -> Floats:
+        """A new array of the owned diagonal entries of a square matrix."""
+        if self._diagonal_places is not None:
+            return self.matrix.values[self._diagonal_places]
+        return self._to_scipy().diagonal()
+
+    def has_pattern_of(self, other: "OwnedRows") -> bool:
+        """Whether both have entries at the same places on this rank, in whatever order. Not collective."""
+        mine, theirs = self.matrix, other.matrix
+        if not (
+            np.array_equal(self.halo.ghosts, other.halo.ghosts) and np.array_equal(mine.indptr, theirs.indptr)
+        ):
+            return False
+        if np.array_equal(mine.columns, theirs.columns):
+            return True
+        return np.array_equal(*(each._to_scipy().sorted_indices().indices for each in (self, other)))
+
+    def fetch(self, wanted: Ints) -> tuple[Ints, Ints, Floats]:
+        """The lengths, global columns and values of any ranks' rows, given in increasing order."""
+        halo = self.halo
+        requests = Route(halo.comm, halo.owners(wanted))
+        asked = self.matrix.take(requests.send(wanted) - halo.first)
+        lengths = np.diff(asked.indptr)
+        back = Route(halo.comm, np.repeat(requests.sources, lengths))
+        return requests.reply(lengths), back.send(halo.to_global(asked.columns)), back.send(asked.values)
+
     def symmetrise(self) -> Indices:
         """Copy the upper triangle of a square matrix to the lower. Returns the diagonal entries' places."""
         if self._diagonal_places is not None:
@@ -87,13 +115,14 @@ class OwnedRows:
         cursors = indptr[:-1].copy()
         _mirror(indptr, columns, values, cursors)
         if halo.comm.size > 1:
-            rows = halo.first + np.searchsorted(indptr, self._foreign, side="right") - 1
+            rows = halo.first + self.matrix.rows_of(self._foreign)
             others = halo.to_global(columns[self._foreign])
             is_upper, size = others > rows, halo.ranges[-1]
             route = Route(halo.comm, halo.owners(others[is_upper]))
             arrived = route.send((others * size + rows)[is_upper])
             _, here, there = np.intersect1d(rows * size + others, arrived, return_indices=True)
             values[self._foreign[here]] = route.send(values[self._foreign[is_upper]])[there]
+        self._diagonal_places = cursors
         return cursors
 
     def residual(self, load: Floats, x: Floats) -> Floats:
@@ -125,6 +154,12 @@ class OwnedRows:
 
     def destroy(self) -> None:
         self.halo.destroy()
+
+    def _to_scipy(self) -> csr_array:
+        indptr, columns, values = self.matrix
+        return csr_array(
+            (values, columns.view(np.int32), indptr.view(np.int32)), (self.matrix.height, self.halo.size)
+        )
 
 
 def _unsigned(indices: Ints) -> Indices:
@@ -195,3 +230,35 @@ def _squared_differences(
             term = (abs(values[entry]) if weighted else 1.0) * difference * difference
             total += term if term > 0 else 0.0
         result[row] = total
+
+
+class WideRows(NamedTuple):
+    """Row i belongs to position i of a halo. The rows of ``borrowed`` follow those of ``owned``."""
+
+    owned: BlockMatrix
+    borrowed: BlockMatrix
+
+
+def widened(rows: OwnedRows, rings: int) -> tuple[WideRows, Halo]:
+    """The owned rows, those within ``rings`` links of them, and a new halo for their columns. Collective."""
+    halo = rows.halo
+    ghosts, ring, fetched = halo.ghosts, halo.ghosts, []
+    for _ in range(rings):
+        fetched.append(rows.fetch(ring))
+        columns = keys.number(fetched[-1][1])[0]
+        ring = np.setdiff1d(columns[halo.owners(columns) != halo.comm.rank], ghosts)
+        ghosts = np.concatenate([ghosts, ring])
+    wide = Halo(halo.comm, halo.owned, ghosts)
+    lengths, columns, values = (np.concatenate(part) for part in zip(*fetched, strict=True))
+    distinct, places = keys.number(columns)
+    borrowed = BlockMatrix(offsets(lengths), wide.to_local(distinct).astype(np.uint32).take(places), values)
+    return WideRows(rows.matrix, borrowed), wide
+
+
+@inlined
+def row_of(rows: WideRows, row: int) -> tuple[Indices, Floats, int, int]:
+    """The arrays of columns and values that hold a row, and its range there."""
+    matrix, owned = rows.owned, len(rows.owned.indptr) - 1
+    if row >= owned:
+        matrix, row = rows.borrowed, row - owned
+    return matrix.columns, matrix.values, matrix.indptr[row], matrix.indptr[row + 1]

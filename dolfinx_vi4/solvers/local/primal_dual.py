@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.rows import subtract_product
-from dolfinx_vi4.linalg.submatrices import Submatrices
+from dolfinx_vi4.linalg.skyline import Submatrices
 from dolfinx_vi4.solvers.local.local_solver import LocalSolveError
 from dolfinx_vi4.system.operator import IndefiniteError
 

@@ -56,7 +56,7 @@ class TruncatedProblem:
         spectrum: Spectrum,
     ) -> None:
         self._spectrum = spectrum
-        active = hierarchy.active[hierarchy.active < len(residual)]
+        active = np.flatnonzero(hierarchy.is_active)
 
         def truncated(vector: Floats) -> Floats:
             vector[active] = 0
@@ -66,13 +66,7 @@ class TruncatedProblem:
             product = operator.apply(x)
             return truncated(product if springs is None else product + springs * x)
 
-        def cycle(right_side: Floats) -> Floats:
-            ghosts = len(operator.rows.halo.ghosts)
-            return hierarchy.cycle(0, np.pad(right_side, (0, ghosts)) if ghosts else right_side)[
-                : len(residual)
-            ]
-
-        self._cg = ConjugateGradients(operator.comm, apply, cycle, truncated(residual.copy()))
+        self._cg = ConjugateGradients(operator.comm, apply, hierarchy.apply, truncated(residual.copy()))
 
     def advance(self, reduction: float, tolerance: float, floor: float) -> NewtonStep:
         """Go on until the error is about ``reduction`` times this step, or surely within ``tolerance``.

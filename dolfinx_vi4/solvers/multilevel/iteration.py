@@ -30,20 +30,19 @@ class Levels:
     """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
-        self.hierarchy = Hierarchy(operator)
+        self.hierarchy = Hierarchy(operator.rows, operator.unknowns)
         self.local_solves = LocalSolves(operator, local_solver)
         self.spectrum = Spectrum()
         self.last_step: Floats | None = None
         self._comm = operator.comm
-        self._in_hierarchy = self._in_local_solves = np.zeros(len(operator.diagonal))
+        self._in_local_solves = np.zeros(len(operator.diagonal))
 
     def set_springs(self, compressed: Floats, bonded: Floats) -> None:
         """Let the hierarchy and the local solves have these diagonals on top of the matrix. Collective."""
-        if anywhere(self._comm, compressed != self._in_hierarchy):
-            self.hierarchy.add_diagonal(compressed - self._in_hierarchy)
+        self.hierarchy.set_added_diagonal(compressed)
         if anywhere(self._comm, bonded != self._in_local_solves):
             self.local_solves.add_diagonal(bonded - self._in_local_solves)
-        self._in_hierarchy, self._in_local_solves = compressed, bonded
+        self._in_local_solves = bonded
 
     def destroy(self) -> None:
         self.hierarchy.destroy()

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.linalg.jit import in_place_kernel
-from dolfinx_vi4.linalg.overlap import WideRows, row_of
+from dolfinx_vi4.linalg.rows import WideRows, row_of
 from dolfinx_vi4.parallel.collective import anywhere, failing_together
 from dolfinx_vi4.solvers.local.choice import make_patch_solver
 from dolfinx_vi4.solvers.multilevel import tuning

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import in_place_kernel
-from dolfinx_vi4.linalg.overlap import WideRows, row_of, widened
+from dolfinx_vi4.linalg.rows import WideRows, row_of, widened
 from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.system.operator import Operator
 

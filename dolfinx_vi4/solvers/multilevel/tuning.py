@@ -78,34 +78,6 @@ FREE_FALL = 1e-3
 #: The most Newton steps on the first grid. Grid l costs 4¹⁻ˡ as much, and may take l² times as many.
 NESTED_MAX_STEPS = 30
 
-# Grids
-
-#: A node has four coefficients, so this makes the first grid a quarter of the problem.
-UNKNOWNS_PER_GRID_CELL = 16
-#: A cell stretched beyond this counts by its long side, since the smoother's lines deal with the short one.
-STRETCH_SEEN_BY_GRIDS = 4
-#: Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
-SIZE_SMOOTHINGS = 2
-#: Every rank factorises a grid of this many nodes in less time than a further grid's messages take.
-COARSEST_NODES = 400
-#: A grid with more than this fraction of the finer one's nodes is the last, since more would not shrink.
-LEAST_SHRINKAGE = 0.75
-#: Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
-LAST_DOUBLED_LEVEL = 3
-
-# Smoothers
-
-#: Gauss–Seidel sweeps each way. One is too weak for a fourth-order operator, and a third saves too little.
-POINT_SWEEPS = 2
-#: Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
-STRETCHED = 1.7
-#: Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
-SHORT_LINK = 0.5
-#: A triangle with no edge that short, within this factor of the square, is flat at its tip instead.
-FLAT_TRIANGLE = 0.5
-#: With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
-HIGH_ORDER = 8
-
 # Local obstacle problems
 
 #: Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints, offsets
 from dolfinx_vi4.linalg import skyline
-from dolfinx_vi4.linalg.blocks import BlockMatrix
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonals
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.system.operator import IndefiniteError
 
@@ -34,19 +34,24 @@ class CoarsestSolver:
         self._position = np.argsort(self._order)
         self._position_here = self._position[halo.to_global(np.arange(halo.size))]
         self._matrix = skyline.Skyline.of_lengths(skyline.row_lengths(graph, self._order))
+        self._diagonal_tiles = self._matrix.starts[1:] - 1
+        self.set_matrix(matrix)
+
+    def set_matrix(self, matrix: BlockMatrix) -> None:
+        """Take the values of a matrix of the first one's pattern."""
         self._shifts = _SHIFTS
         self._factor: skyline.Skyline | None = None
+        self._matrix.tiles[:] = 0
         self.add(matrix)
-        diagonal = np.abs(np.einsum("nii->ni", self._matrix.tiles)[self._matrix.starts[1:] - 1])
+        diagonal = np.abs(diagonals(self._matrix.tiles)[self._diagonal_tiles])
         self._shift_scale = diagonal + _VANISHING * np.median(diagonal)
 
     def add(self, change: BlockMatrix) -> None:
         """Add a matrix whose entries are distinct and lie within this one's pattern."""
         i, j = self._position_here[change.columns], self._position_here[change.row_of_entries()]
         lower = np.flatnonzero(j <= i)
-        places, tiles = self._gathered(
-            (self._matrix.starts[i + 1] - 1 - (i - j))[lower], change.values[lower]
-        )
+        places = self._diagonal_tiles[i] - (i - j)
+        places, tiles = self._gathered(places[lower], change.values[lower])
         if len(places):
             self._matrix.tiles[places] += tiles
             self._factor = None
@@ -73,7 +78,7 @@ class CoarsestSolver:
     def _factorise(self) -> skyline.Skyline:
         while self._shifts:
             factor = self._matrix._replace(tiles=self._matrix.tiles.copy())
-            np.einsum("nii->ni", factor.tiles)[factor.starts[1:] - 1] += self._shifts[0] * self._shift_scale
+            diagonals(factor.tiles)[self._diagonal_tiles] += self._shifts[0] * self._shift_scale
             if not factor.factorise():
                 return factor
             self._shifts = self._shifts[1:]

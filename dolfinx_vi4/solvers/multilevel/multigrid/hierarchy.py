@@ -3,74 +3,102 @@
 import math
 from typing import Any
 
+from petsc4py import PETSc
+
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Mask
 from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix
-from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.solvers.multilevel import tuning
-from dolfinx_vi4.solvers.multilevel.multigrid import bicubics
-from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes
+from dolfinx_vi4.linalg.jit import in_place_kernel
+from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.parallel.collective import anywhere, dot, require
 from dolfinx_vi4.solvers.multilevel.multigrid.coarsest import CoarsestSolver
 from dolfinx_vi4.solvers.multilevel.multigrid.fine_smoother import FineSmoother
-from dolfinx_vi4.solvers.multilevel.multigrid.grids import GradedGrid, first_grid
+from dolfinx_vi4.solvers.multilevel.multigrid.grids import GradedGrid, interpolation
+from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import survey
 from dolfinx_vi4.solvers.multilevel.multigrid.smoother import Smoother
-from dolfinx_vi4.solvers.multilevel.multigrid.splitting import split_into_pieces
-from dolfinx_vi4.solvers.multilevel.multigrid.stars import choose_blocks
-from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
-from dolfinx_vi4.solvers.multilevel.multigrid.truncation import change_of_truncation
-from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer, split_into_pieces
+from dolfinx_vi4.system.operator import IndefiniteError
+from dolfinx_vi4.system.unknowns import Unknowns
+
+# Every rank factorises a grid of this many nodes in less time than a further grid's messages take.
+_COARSEST_NODES = 400
+# Grids stop shrinking once they are coarser than the plate's separate parts or refined spots. One with more
+# than this fraction of the finer one's nodes is the last.
+_LEAST_SHRINKAGE = 0.75
+# Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
+_LAST_DOUBLED_LEVEL = 3
 
 
 class Hierarchy:
-    """A multigrid preconditioner. Level 0 is the problem's own, and the others are Hermite grids.
+    """A multigrid preconditioner. Level 0 is the matrix's own, and the others are Hermite grids.
 
-    Every method is collective.
+    The grids, the transfers and the smoother's blocks depend only on the unknowns and the matrix's pattern,
+    so ``update`` keeps them. Every method is collective.
+
+    Args:
+        matrix: A symmetric positive definite AIJ matrix, which is copied; or its rows, which are borrowed.
+        unknowns: What its rows stand for.
 
     Attributes:
         smoothers: A ``FineSmoother``, then a ``Smoother`` for each grid.
         transfers: Entry l joins levels l and l + 1.
-        active: The fine unknowns, ghosts included, that are truncated.
     """
 
-    def __init__(self, operator: Operator) -> None:
-        unknowns, halo = operator.unknowns, operator.rows.halo
-        self._matrix, self._diagonal = operator.rows.matrix, operator.diagonal
-        self._added_diagonal, self._has_added_diagonal = np.zeros(halo.owned), False
-        self._is_active, self.active = np.zeros(halo.size, bool), np.zeros(0, np.int64)
-        self._is_border = operator.rows.is_border
-        shapes = CellShapes.of(unknowns.mesh)
-        grid, blocks = first_grid(unknowns, shapes), choose_blocks(unknowns, shapes, halo.first)
-        del shapes
-        self._halo = halo
+    def __init__(self, matrix: PETSc.Mat | OwnedRows, unknowns: Unknowns) -> None:
+        self._comm = unknowns.mesh.comm
+        self._rows, self._diagonal = _read(matrix, len(unknowns))
+        self._is_borrowed = self._rows is matrix
+        box, log_spacing, blocks, is_covered = survey(unknowns)
+        grid = GradedGrid.first(self._comm, unknowns, box, log_spacing)
+        del log_spacing
         self.smoothers: list[Any] = []
         self.transfers: list[Transfer] = []
         self._coarsest = self._coarsen(grid)
         del grid
         # Last, so that it can use the memory that the grids' set-up has freed.
-        self._fine = FineSmoother(operator.rows, operator.diagonal, *blocks)
+        self._fine = FineSmoother(self._rows, blocks, is_covered)
+        self._fine.set_matrix(self._rows, self._diagonal)
         self.smoothers.insert(0, self._fine)
-        self._first_doubling = int(self._fine.has_point_sweeps)
+
+    @property
+    def is_active(self) -> Mask:
+        """The owned unknowns that ``truncate`` has fixed."""
+        return self._fine.is_active
+
+    def update(self, matrix: PETSc.Mat | OwnedRows) -> None:
+        """Become the hierarchy of another matrix of the same pattern, with nothing truncated or added."""
+        rows, diagonal = _read(matrix, len(self._diagonal), like=self._rows)
+        self._release_rows()
+        self._rows, self._diagonal, self._is_borrowed = rows, diagonal, rows is matrix
+        del self.smoothers[1:]
+        self._fine.set_matrix(rows, diagonal)
+        coarse = rows.matrix
+        for transfer in self.transfers:
+            coarse = transfer.galerkin(coarse)
+            self.smoothers.append(Smoother(coarse, transfer.coarse))
+        self._coarsest.set_matrix(coarse)
+
+    def apply(self, residual: Floats) -> Floats:
+        """One cycle, from owned entries to owned entries. The result is zero on the active set."""
+        ghosts = len(self._rows.halo.ghosts)
+        return self.cycle(0, np.pad(residual, (0, ghosts)) if ghosts else residual)[: len(residual)]
 
     def truncate(self, is_active: Mask) -> None:
         """From now on, fix these fine unknowns at zero. Only rows near a change are updated."""
-        halo = self._halo
-        before, after = self._is_active, halo.extended(is_active)
-        if anywhere(halo.comm, before != after):
-            self._is_active, self.active = after, np.flatnonzero(after)
-            self._fine.set_diagonal(self._fine.diagonal, is_active)
-            change = change_of_truncation(self._matrix, self._is_border, before, after)
+        if anywhere(self._comm, is_active != self.is_active):
+            change = _change_of_truncation(self._rows, self._fine.diagonal, self.is_active, is_active)
+            self._fine.set_diagonal(self._fine.diagonal, is_active.copy())
             self.add(1, self.transfers[0].galerkin(change))
-            if self._has_added_diagonal:
-                self._add_diagonal_to_grids(self._added_diagonal * (1.0 * before[: halo.owned] - is_active))
 
-    def add_diagonal(self, change: Floats) -> None:
-        """Add a diagonal, given by its owned entries, to the fine matrix. The sum must stay definite."""
-        self._added_diagonal += change
-        self._has_added_diagonal = True
-        is_active = self._is_active[: len(change)]
-        self._fine.set_diagonal(self._diagonal + self._added_diagonal, is_active)
-        self._add_diagonal_to_grids(np.where(is_active, 0.0, change))
+    def set_added_diagonal(self, added: Floats) -> None:
+        """From now on, precondition A + diag(``added``), which must be definite."""
+        diagonal = self._diagonal + added
+        change = diagonal - self._fine.diagonal
+        if anywhere(self._comm, change):
+            self._fine.set_diagonal(diagonal, self.is_active)
+            change[self.is_active] = 0
+            self.add(1, self.transfers[0].galerkin(diagonal_matrix(change)))
 
     def add(self, level: int, change: BlockMatrix) -> None:
         """Add to the matrix of a grid, and its Galerkin images to those below."""
@@ -91,65 +119,117 @@ class Hierarchy:
         transfers = self.transfers[:2]
         for transfer in transfers:
             residual = transfer.restrict(residual)
-        square = dot(self._halo.comm, residual.ravel(), self.cycle(len(transfers), residual).ravel())
+        square = dot(self._comm, residual.ravel(), self.cycle(len(transfers), residual).ravel())
         return math.sqrt(max(square, 0.0))
 
     def cycle(self, level: int, right_side: Floats) -> Floats:
-        """A symmetric positive definite approximation of A⁻¹ right_side.
-
-        Grids that ignore the boundary lose a little on each level, so the second and third are visited
-        twice, as in a W-cycle. Doing so further down would save no cycles, and cost many messages. So is the
-        first, if the fine level has blocks everywhere, since a visit then costs little beside their sweeps.
-        """
+        """A symmetric positive definite approximation of A⁻¹ right_side. Vectors are as for ``Smoother``."""
         if level == len(self.transfers):
             return self._coarsest.solve(right_side)
-        smoother, transfer, sweeps = (
-            self.smoothers[level],
-            self.transfers[level],
-            tuning.POINT_SWEEPS if level else 1,
-        )
+        smoother, transfer = self.smoothers[level], self.transfers[level]
         x, residual = smoother.zeros(), right_side.copy()
-        for _ in range(sweeps):
-            smoother.forward(x, residual)
-        if level == 0:
-            residual[self.active] = 0
+        smoother.presmooth(x, residual)
         coarse_residual = transfer.restrict(residual)
         correction = self.cycle(level + 1, coarse_residual)
-        if self._first_doubling <= level < min(len(self.transfers) - 1, tuning.LAST_DOUBLED_LEVEL):
+        if self._is_visited_twice(level + 1):
             self.smoothers[level + 1].subtract_product(correction, coarse_residual)
             correction += self.cycle(level + 1, coarse_residual)
         transfer.add_prolonged(correction, x)
-        if level == 0:
-            x[self.active] = 0
-        for _ in range(sweeps):
-            smoother.backward(x, right_side)
+        smoother.postsmooth(x, right_side)
         return x
 
     def destroy(self) -> None:
+        self._release_rows()
         self._fine.destroy()
         for transfer in self.transfers:
             transfer.coarse.destroy()
 
+    def _is_visited_twice(self, level: int) -> bool:
+        """Grids that ignore the boundary lose a little on each level, which a W-cycle makes up for.
+
+        A second visit to the first grid pays only beside the cost of blocks everywhere on the fine level.
+        """
+        if level == len(self.transfers) or level > _LAST_DOUBLED_LEVEL:
+            return False
+        return level > 1 or not self._fine.has_point_sweeps
+
     def _coarsen(self, grid: GradedGrid) -> CoarsestSolver:
         """Add grids until one is small enough to factorise."""
-        matrix, halo = self._matrix, self._halo
+        matrix, halo = self._rows.matrix, self._rows.halo
         while True:
-            interpolation, nodes = bicubics.interpolation(halo.comm, grid.sites.with_ghosts(halo))
-            prolongation, coarse, nodes = split_into_pieces(halo, matrix, interpolation, nodes)
-            transfer = Transfer(prolongation, halo.owned, coarse)
-            del interpolation
-            matrix = transfer.galerkin(matrix)
-            halo, finer_size, grid = transfer.coarse, halo.ranges[-1], grid.coarser(nodes, transfer)
+            transfer, nodes = split_into_pieces(
+                halo, matrix, *interpolation(self._comm, grid.sites.with_ghosts(halo))
+            )
+            matrix, finer_size = transfer.galerkin(matrix), halo.ranges[-1]
+            halo, grid = transfer.coarse, grid.coarser(nodes, transfer)
             self.transfers.append(transfer)
             self.smoothers.append(Smoother(matrix, halo))
-            # Grids stop shrinking once they are coarser than the plate's separate parts or refined spots.
-            if (
-                halo.ranges[-1] <= tuning.COARSEST_NODES
-                or halo.ranges[-1] > tuning.LEAST_SHRINKAGE * finer_size
-            ):
+            if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _LEAST_SHRINKAGE * finer_size:
                 across, along = grid.sites.points.T[np.argsort(grid.cells)]
                 return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
 
-    def _add_diagonal_to_grids(self, change: Floats) -> None:
-        if anywhere(self._halo.comm, change):
-            self.add(1, self.transfers[0].galerkin(diagonal_matrix(change)))
+    def _release_rows(self) -> None:
+        if not self._is_borrowed:
+            self._rows.destroy()
+
+
+def _read(
+    matrix: PETSc.Mat | OwnedRows, count: int, like: OwnedRows | None = None
+) -> tuple[OwnedRows, Floats]:
+    """The rows and the diagonal of a matrix for ``count`` owned unknowns, if it can be preconditioned."""
+    rows = matrix if isinstance(matrix, OwnedRows) else OwnedRows(matrix)
+    comm, shape = rows.halo.comm, (rows.matrix.height, rows.halo.owned)
+    try:
+        require(
+            comm,
+            shape == (count, count),
+            f"The matrix has {shape[0]} rows and {shape[1]} columns on a rank that has {count} unknowns.",
+        )
+        require(
+            comm,
+            like is None or rows.has_pattern_of(like),
+            "The matrix's pattern of entries has changed, so it needs a new multigrid hierarchy.",
+        )
+        diagonal = rows.diagonal()
+        if anywhere(comm, ~(diagonal > 0)):
+            raise IndefiniteError
+    except ValueError:
+        if rows is not matrix:
+            rows.destroy()
+        raise
+    return rows, diagonal
+
+
+def _change_of_truncation(rows: OwnedRows, diagonal: Floats, before: Mask, after: Mask) -> BlockMatrix:
+    """The change in a matrix whose rows and columns on the active set are cleared, when that set changes.
+
+    The matrix is ``rows``, with ``diagonal`` for its own.
+    """
+    matrix, halo = rows.matrix, rows.halo
+    is_near = np.pad(rows.is_border, (0, len(halo.ghosts)))
+    # Pages of the surplus are never touched.
+    room = len(matrix.columns) + 1
+    change = BlockMatrix(np.zeros_like(matrix.indptr), np.empty(room, np.uint32), np.empty(room))
+    _collect(*matrix, diagonal, halo.extended(before), halo.extended(after), is_near, *change)
+    return change.top(matrix.height)
+
+
+@in_place_kernel
+def _collect(
+    indptr: Indices, columns: Indices, values: Floats, diagonal: Floats, before: Mask, after: Mask,
+    is_near: Mask, change_indptr: Indices, change_columns: Indices, change_values: Floats,
+) -> None:  # fmt: skip
+    for row in range(len(indptr) - 1):
+        if before[row] != after[row]:
+            for entry in range(indptr[row], indptr[row + 1]):
+                is_near[columns[entry]] = True
+    count = 0
+    for row in range(len(indptr) - 1):
+        if is_near[row]:
+            for entry in range(indptr[row], indptr[row + 1]):
+                column = columns[entry]
+                sign = np.int64(before[row] | before[column]) - (after[row] | after[column])
+                change_columns[np.uint32(count)] = column
+                change_values[np.uint32(count)] = sign * (diagonal[row] if column == row else values[entry])
+                count += sign != 0
+        change_indptr[row + 1] = count

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix, rows_touching
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonals
 from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
 from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, transposed_times, zero
 from dolfinx_vi4.linalg.skyline import Skyline
@@ -18,6 +18,8 @@ from dolfinx_vi4.parallel.halo import Halo
 
 # A node that covers few unknowns has a singular block; this much of its diagonal makes it invertible.
 _SHIFT = 1e-9
+# Sweeps each way. One is too weak for a fourth-order operator, and a third saves too little.
+_SWEEPS = 2
 
 
 class Smoother:
@@ -33,7 +35,9 @@ class Smoother:
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
         earlier = np.zeros(halo.size, bool)
         earlier[halo.owned :] = colours[halo.ghost_owners] < self._colour
-        late = rows_touching(matrix, halo.owned, earlier)
+        late = np.zeros(halo.owned, bool)
+        if earlier.any():
+            late[matrix.rows_of(np.flatnonzero(earlier[matrix.columns]))] = True
         early = ~late
         if is_skipped is not None:
             # A skipped row counts as earlier than all others, which then hold its entries.
@@ -58,7 +62,7 @@ class Smoother:
         if self.diagonal.ndim == 1:
             self._inverse = np.divide(1, self.diagonal, out=np.zeros(halo.owned), where=self.diagonal != 0)
         else:
-            self._shift = _SHIFT * np.einsum("nii->ni", self.diagonal)
+            self._shift = _SHIFT * diagonals(self.diagonal)
             self._inverse = self._inverted(np.arange(halo.owned))
 
     def zeros(self) -> Floats:
@@ -81,6 +85,16 @@ class Smoother:
         self.halo.forward(x)
         _subtract_product(*self._lower, self._order, self.diagonal, x, result)
         self.halo.collect(result)
+
+    def presmooth(self, x: Floats, residual: Floats) -> None:
+        """Improve x, and keep its ``residual`` up to date."""
+        for _ in range(_SWEEPS):
+            self.forward(x, residual)
+
+    def postsmooth(self, x: Floats, right_side: Floats) -> None:
+        """The adjoint of ``presmooth``."""
+        for _ in range(_SWEEPS):
+            self.backward(x, right_side)
 
     def forward(self, x: Floats, residual: Floats) -> None:
         """A sweep that improves x and keeps its ``residual`` up to date."""
@@ -108,7 +122,7 @@ class Smoother:
     def _inverted(self, rows: Ints) -> Floats:
         """The inverses of some diagonal blocks, which pass over coefficients with no energy."""
         tiles = self.diagonal.take(rows, axis=0)
-        tiles.reshape(-1, 16)[:, ::5] += self._shift.take(rows, axis=0)
+        diagonals(tiles)[:] += self._shift.take(rows, axis=0)
         Skyline(np.arange(len(rows) + 1), tiles).factorise(smallest=_SHIFT / 2)
         return np.ascontiguousarray(tiles.swapaxes(1, 2)) @ tiles
 

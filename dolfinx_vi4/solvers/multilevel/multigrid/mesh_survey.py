@@ -1,8 +1,10 @@
-"""The blocks of the fine smoother: vertex stars, joined into lines across stretched cells.
+"""All that the multigrid reads from the mesh: its box, the unknowns' spacing, and the smoother's blocks.
 
-The star of a vertex holds the unknowns of that vertex and of the edges and cells that touch it.
+A block is the star of a vertex, which holds the unknowns of that vertex and of the edges and cells that touch
+it. Across stretched cells, stars are joined into lines.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -11,16 +13,26 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Ints, Mask, offsets, spans
 from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.skyline import cuthill_mckee
-from dolfinx_vi4.mesh.cells import edge_ends
-from dolfinx_vi4.parallel.collective import Route, anywhere
+from dolfinx_vi4.mesh.cells import edge_ends, entities_of_cells
+from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
 from dolfinx_vi4.parallel.halo import Halo
-from dolfinx_vi4.solvers.multilevel import tuning
-from dolfinx_vi4.solvers.multilevel.multigrid.cell_shapes import CellShapes, unknowns_per_vertex
 from dolfinx_vi4.system.unknowns import Unknowns
 
+# A cell stretched beyond this counts by its long side, since the smoother's lines deal with the short one.
+_STRETCH_SEEN_BY_GRIDS = 4
+# Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
+_SIZE_SMOOTHINGS = 2
+# Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
+_STRETCHED = 1.7
+# Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
+_SHORT_LINK = 0.5
+# A triangle with no edge that short, within this factor of the square, is flat at its tip instead.
+_FLAT_TRIANGLE = 0.5
+# With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
+_HIGH_ORDER = 8
 # A sort key packs a block's number above this many bits of an unknown's.
 _MEMBER_BITS = 36
 _MEMBER = (1 << _MEMBER_BITS) - 1
@@ -32,18 +44,105 @@ class Blocks(NamedTuple):
     members: Ints
     bounds: Ints
 
+    def take(self, is_chosen: Mask) -> "Blocks":
+        starts, sizes = self.bounds[:-1][is_chosen], np.diff(self.bounds)[is_chosen]
+        return Blocks(self.members[spans(starts, sizes)], offsets(sizes).astype(np.int64))
 
-def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[Blocks, Mask]:
-    """The blocks that this rank relaxes, and its unknowns all of whose stars are in blocks. Collective.
 
-    With a high-order element every vertex has a block, and otherwise those of stretched cells.
+class MeshSurvey(NamedTuple):
+    """What the grids and the fine smoother are made from.
 
-    Args:
-        first: The global number of this rank's first unknown.
+    Attributes:
+        box: The lower and upper corners of the box round the whole mesh.
+        log_spacing: For each unknown, log₂ of the side of the square that it has to itself.
+        blocks: Those that this rank relaxes.
+        is_covered: Whether all the stars that hold an unknown are in blocks.
     """
+
+    box: tuple[Floats, Floats]
+    log_spacing: Floats
+    blocks: Blocks
+    is_covered: Mask
+
+
+def survey(unknowns: Unknowns) -> MeshSurvey:
+    """Collective."""
+    mesh = unknowns.mesh
+    shapes, per_vertex = _CellShapes.of(mesh), _unknowns_per_vertex(unknowns)
+    return MeshSurvey(
+        bounding_box(mesh.comm, mesh.geometry.x[:, :2]),
+        _log_spacing(unknowns, shapes, per_vertex),
+        *_choose_blocks(unknowns, shapes, everywhere=per_vertex > _HIGH_ORDER),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _CellShapes:
+    """The cells of this rank, ghosts included, taken as straight-sided.
+
+    Attributes:
+        vertices: Shape (corners, cells).
+        x, y: The coordinates of those vertices.
+        area: Of each cell.
+        stretch: a, for a rectangle of sides a ≥ 1 and 1 or its half, and likewise for any other shape.
+    """
+
+    vertices: Ints
+    x: Floats
+    y: Floats
+    area: Floats
+    stretch: Floats
+
+    @classmethod
+    def of(cls, mesh: Mesh) -> "_CellShapes":
+        vertices = np.ascontiguousarray(entities_of_cells(mesh, 0).T)
+        nodes = np.ascontiguousarray(mesh.geometry.dofmaps[0][:, : len(vertices)].T)
+        x, y = (np.ascontiguousarray(mesh.geometry.x[:, axis]).take(nodes) for axis in (0, 1))
+        # Two sides of a triangle, or the diagonals of a quadrilateral.
+        ax, ay, bx, by = x[-1] - x[0], y[-1] - y[0], x[2] - x[1], y[2] - y[1]
+        twice_area, squares = np.abs(ax * by - ay * bx), ax**2 + ay**2 + bx**2 + by**2
+        if len(vertices) == 3:
+            squares = (squares + (ax - bx) ** 2 + (ay - by) ** 2) / 2
+        mean = np.maximum(squares / (2 * twice_area), 1)  # (a + 1/a)/2
+        return cls(vertices, x, y, twice_area / 2, mean + np.sqrt(mean**2 - 1))
+
+
+def _unknowns_per_vertex(unknowns: Unknowns) -> int:
+    """As on an unbounded mesh: were the boundary counted, grids would miss the lines of a regular one."""
+    is_triangular = len(edge_ends(unknowns.mesh)) == 3
+    entities_per_vertex = (1, 3, 2) if is_triangular else (1, 2, 1)
+    count = 0
+    for dimension, entities in enumerate(entities_per_vertex):
+        on_entities = np.bincount(unknowns.entities.compress(unknowns.entity_dimensions == dimension))
+        count += entities * unknowns.mesh.comm.allreduce(int(on_entities.max(initial=0)), MPI.MAX)
+    return count
+
+
+def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, per_vertex: int) -> Floats:
+    """From the geometric mean of the areas of the cells nearby."""
+    corners, vertices = len(shapes.vertices), shapes.vertices.ravel().astype(np.intp)
+    of_cells = np.log(shapes.area * np.maximum(shapes.stretch / _STRETCH_SEEN_BY_GRIDS, 1))
+    valences = np.bincount(vertices)
+    for _ in range(1 + _SIZE_SMOOTHINGS):
+        at_vertices = np.bincount(vertices, np.tile(of_cells, corners)) / valences
+        of_cells = at_vertices.take(vertices).reshape(corners, -1).mean(axis=0)
+    log_area = np.empty(len(unknowns))
+    for dimension, values in enumerate((at_vertices, of_cells, of_cells)):
+        chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
+        entities = unknowns.entities[chosen]
+        if dimension == 1:
+            unknowns.mesh.topology.create_connectivity(1, 2)
+            cells = unknowns.mesh.topology.connectivity(1, 2)
+            entities = cells.array[cells.offsets[entities]]
+        log_area[chosen] = values[entities]
+    cells_per_vertex = 2 if corners == 3 else 1
+    return (log_area - np.log(per_vertex / cells_per_vertex)) / np.log(4)
+
+
+def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) -> tuple[Blocks, Mask]:
+    """A block for every vertex, or else for those of stretched cells; and the unknowns that they cover."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
-    is_stretched = shapes.stretch > tuning.STRETCHED
-    everywhere = unknowns_per_vertex(unknowns) > tuning.HIGH_ORDER
+    is_stretched = shapes.stretch > _STRETCHED
     if not (everywhere or anywhere(comm, is_stretched)):
         return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), np.zeros(len(unknowns), bool)
     index_map = mesh.topology.index_map(0)
@@ -57,7 +156,7 @@ def choose_blocks(unknowns: Unknowns, shapes: CellShapes, first: int) -> tuple[B
     is_covered[members[~is_kept]] = False
     members, vertices = members[is_kept], vertices[is_kept]
     if comm.size > 1:
-        ranks = _ranks_of_lines(links, halo)
+        ranks, first = _ranks_of_lines(links, halo), sum(comm.allgather(len(unknowns))[: comm.rank])
         route = Route(comm, ranks[vertices])
         members, vertices = route.send(members + first), route.send(halo.to_global(vertices))
         links = Route(comm, ranks[links[0]]).send(halo.to_global(links).T).T
@@ -83,7 +182,7 @@ def _stars(unknowns: Unknowns) -> tuple[Ints, Ints]:
     return np.concatenate(members), np.concatenate(vertices, dtype=np.int64)
 
 
-def _links(mesh: Mesh, shapes: CellShapes, is_stretched: Mask, halo: Halo) -> Ints:
+def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> Ints:
     """Pairs of vertices, shape (2, n), that are close compared with their cells. None has more than two."""
     links, squares = _close_pairs(
         mesh, *(each.compress(is_stretched, axis=1) for each in (shapes.vertices, shapes.x, shapes.y))
@@ -103,12 +202,12 @@ def _close_pairs(mesh: Mesh, vertices: Ints, x: Floats, y: Floats) -> tuple[Ints
     """Coupled vertices that are close beside the longest edge of their cell, and the squared distances."""
     ends = edge_ends(mesh).T
     squares = (x[ends[0]] - x[ends[1]]) ** 2 + (y[ends[0]] - y[ends[1]]) ** 2
-    limits = tuning.SHORT_LINK**2 * squares.max(axis=0)
+    limits = _SHORT_LINK**2 * squares.max(axis=0)
     is_short = (squares < limits).ravel()
     pairs, distances = vertices[ends].reshape(2, -1).compress(is_short, axis=1), squares.ravel()[is_short]
     if len(vertices) == 3:
         # Two flat triangles have close tips across their longest edge. Edge k faces vertex k.
-        cells = np.flatnonzero(squares.min(axis=0) > tuning.FLAT_TRIANGLE * limits)
+        cells = np.flatnonzero(squares.min(axis=0) > _FLAT_TRIANGLE * limits)
         tips = squares[:, cells].argmax(axis=0)
         base = np.sort(vertices[ends[:, tips], cells], axis=0).astype(np.int64)
         names = base[0] << 32 | base[1]
