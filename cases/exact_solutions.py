@@ -3,21 +3,18 @@
 Examples A, C and D are plates with D = 1 and ν = 0. A is from Brenner, Sung, Zhang and Zhang (2012).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-
-from mpi4py import MPI
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from scipy.spatial import Delaunay
 
 import dolfinx_vi4 as vi4
-from domains import from_arrays
+from cases import meshes
 
 #: From points x (2 or 3, n) to the value and its derivatives in x, y, xx, xy and yy, as rows.
 type Jet = Callable[[np.ndarray], np.ndarray]
@@ -26,6 +23,7 @@ type Jet = Callable[[np.ndarray], np.ndarray]
 # it C² there, and clamped at r = 2.
 A_RADIUS = 0.1813445267495
 A_CONSTANTS = (0.5250406303320, -0.6286090478585, 0.01726640078805, 1.046746304033)
+A_CONTACT_FORCE = 13.1957102967
 
 
 @dataclass(frozen=True)
@@ -71,38 +69,8 @@ class Example:
 
 
 def square(n: int = 4, cell: str = "triangle", half_side: float = 0.5) -> mesh.Mesh:
-    corners = [[-half_side] * 2, [half_side] * 2]
-    return mesh.create_rectangle(MPI.COMM_WORLD, corners, [n, n], mesh.CellType[cell])
-
-
-def l_shape(n: int = 4, cell: str = "triangle") -> mesh.Mesh:
-    """(−1, 1)² without [0, 1) × (−1, 0], from n × n squares."""
-    points = np.stack(np.meshgrid(*[np.linspace(-1, 1, n + 1)] * 2), axis=-1).reshape(-1, 2)
-    firsts = np.arange(n * (n + 1)).reshape(n, n + 1)[:, :-1].ravel()
-    shapes = [[0, 1, n + 2], [0, n + 1, n + 2]] if cell == "triangle" else [[0, 1, n + 1, n + 2]]
-    cells = np.vstack([firsts[:, None] + corners for corners in shapes])
-    x, y = points[cells].mean(axis=1).T
-    return from_arrays(points, cells[(x < 0) | (y > 0)], cell)
-
-
-def curved_disc(n: int = 3, degree: int = 4) -> mesh.Mesh:
-    """The unit disc in n rings of triangles. Those on the rim follow it with polynomials of ``degree``."""
-    rings = [k / n * np.exp(2j * np.pi * (np.arange(6 * k) / (6 * k) + k / 7)) for k in range(1, n + 1)]
-    vertices = np.concatenate([[0], *rings])
-    corners = vertices[Delaunay(np.column_stack([vertices.real, vertices.imag])).simplices]
-    x, y = basix.ufl.element("Lagrange", "triangle", degree).basix_element.points.T
-    weights = np.array([1 - x - y, x, y])
-    nodes = corners @ weights
-    for i, j in (0, 1), (0, 2), (1, 2):
-        on_rim = np.isclose(np.abs(corners[:, [i, j]]), 1).all(axis=1)
-        start, end = corners[on_rim, i, None], corners[on_rim, j, None]
-        # The arc's distance from the chord, carried into the cell by a smooth function.
-        t = ((1 + weights[j] - weights[i]) / 2).clip(1e-9, 1 - 1e-9)
-        bulge = start * (end / start) ** t - start - t * (end - start)
-        nodes[on_rim] += weights[i] * weights[j] * bulge / (t * (1 - t))
-    _, first, cells = np.unique(nodes.round(10) + 0.0, return_index=True, return_inverse=True)
-    points = np.column_stack([nodes.real.ravel(), nodes.imag.ravel()])[first]
-    return from_arrays(points, cells.reshape(nodes.shape), degree=degree)
+    """Round the origin."""
+    return meshes.square(n, cell, -half_side, half_side)
 
 
 def polar_jet(
@@ -124,13 +92,19 @@ def polar_jet(
     )
 
 
+def radial_biharmonic(constants: Sequence[float], r: Any) -> Any:
+    """c₁r² ln r + c₂r² + c₃ ln r + c₄."""
+    c1, c2, c3, c4 = constants
+    return (c1 * np.log(r) + c2) * r**2 + c3 * np.log(r) + c4
+
+
 def radial(x: np.ndarray, c1: float, c2: float, c3: float, c4: float, load: float = 0) -> np.ndarray:
     """load·r⁴/64 + c₁r² ln r + c₂r² + c₃ ln r + c₄."""
     r = np.maximum(np.hypot(x[0], x[1]), 1e-100)
     log = np.log(r)
     return polar_jet(
         x,
-        load * r**4 / 64 + (c1 * log + c2) * r**2 + c3 * log + c4,
+        load * r**4 / 64 + radial_biharmonic((c1, c2, c3, c4), r),
         load * r**3 / 16 + (c1 * (2 * log + 1) + 2 * c2) * r + c3 / r,
         3 * load * r**2 / 16 + c1 * (2 * log + 3) + 2 * c2 - c3 / r**2,
     )
@@ -163,6 +137,23 @@ def _a(x: np.ndarray) -> np.ndarray:
 
 def _a_obstacle(x: np.ndarray) -> np.ndarray:
     return 1 - x[0] ** 2 - x[1] ** 2
+
+
+def example_a_solution(x: np.ndarray) -> np.ndarray:
+    return _a(x)[0]
+
+
+def example_a_slope(x: np.ndarray) -> np.ndarray:
+    """On every side of (−½, ½)², the outward normal makes ∂ₙr = ½/r."""
+    _, u_x, u_y, *_ = _a(x)
+    r = np.maximum(np.hypot(x[0], x[1]), A_RADIUS)
+    return (x[0] * u_x + x[1] * u_y) / r * 0.5 / r
+
+
+def example_a(domain: mesh.Mesh, element: Any) -> vi4.PlateProblem:
+    """On any mesh of (−½, ½)², with one support for the whole boundary."""
+    supports = [vi4.Clamped(value=example_a_solution, slope=example_a_slope)]
+    return vi4.PlateProblem(domain, lower=_a_obstacle, supports=supports, element=element)
 
 
 def _c(x: np.ndarray) -> np.ndarray:
@@ -212,7 +203,7 @@ def _with_exact_boundary(exact: Jet, domain: Callable[..., mesh.Mesh], **data: A
 
 EXAMPLES = {
     "A": _with_exact_boundary(_a, square, lower=_a_obstacle),
-    "C": Example(partial(vi4.PlateProblem, load=-1e3, lower=-1), curved_disc, _c),
-    "D": _with_exact_boundary(_d, l_shape, lower=_d_obstacle),
+    "C": Example(partial(vi4.PlateProblem, load=-1e3, lower=-1), meshes.curved_disc, _c),
+    "D": _with_exact_boundary(_d, meshes.l_shape, lower=_d_obstacle),
     "point load": _with_exact_boundary(_point, square, point_loads=[(_POINT, 1)]),
 }
