@@ -127,7 +127,7 @@ def _joined(edges: Floats) -> Floats:
     at_end: dict[bytes, list[tuple[int, bool]]] = {}
     for edge, points in enumerate(edges):
         for is_last in (False, True):
-            at_end.setdefault(points[-is_last].tobytes(), []).append((edge, is_last))
+            at_end.setdefault(points[-1 if is_last else 0].tobytes(), []).append((edge, is_last))
     parts, is_drawn = [np.empty((0, 2))], np.zeros(len(edges), bool)
     # Open lines start from their ends, and what then remains is closed.
     for vertex in sorted(at_end, key=lambda vertex: len(at_end[vertex]) == 2):

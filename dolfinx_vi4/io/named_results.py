@@ -1,13 +1,14 @@
-"""The scalar results of a solved problem, by the names that files and pictures use."""
+"""The scalar results of a solved problem, by name and sampled cell by cell, for files and pictures."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.io.sampling import on_lattice
+from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.model.foundations import BondedFoundation
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
@@ -66,3 +67,31 @@ def _of_plate(plate: PlateProblem) -> dict[str, Result]:
             "Contact with the foundation", lambda: plate.foundation_contact
         )
     return results
+
+
+def solved_mesh(problem: Problem, wanted_by: str) -> Mesh:
+    """The mesh of a problem that has an answer."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a PlateProblem, ControlProblem or VIProblem, not {type(problem).__name__}."
+        )
+    problem._solved(wanted_by)
+    return problem.u.function_space.mesh
+
+
+def lattice_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
+    """Discontinuous Lagrange functions with evenly spaced nodes, as VTK assumes."""
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("P", mesh.basix_cell(), degree, variant, discontinuous=True)
+    return fem.functionspace(mesh, element)
+
+
+def on_lattice(function: fem.Function, degree: int, component: int = 0) -> Floats:
+    """One component's values by cell (ghosts included) and by node of ``lattice_space``. Collective."""
+    space = lattice_space(function.function_space.mesh, degree)
+    sampled = fem.Function(space)
+    sampled.interpolate(function.sub(component) if function.ufl_shape else function)
+    sampled.x.scatter_forward()
+    values = sampled.x.array[space.dofmap.list]
+    # Interpolation leaves rounding errors in place of zeros, and a threshold at zero would show them.
+    return np.where(np.abs(values) < 16 * EPSILON * np.abs(values).max(axis=1, keepdims=True), 0, values)

@@ -60,9 +60,8 @@ class Panels:
         sides = raster.high - raster.low
         width, height = drawn = np.maximum(sides, sides.max() / _MOST_SLENDER)
         stretch = drawn / sides
-        x_label, y_label = (
-            name + " (stretched)" * bool(by > 1) for name, by in zip("xy", stretch, strict=True)
-        )
+        x_label = "x (stretched)" if stretch[0] > 1 else "x"
+        y_label = "y (stretched)" if stretch[1] > 1 else "y"
         if width > 1.7 * height:
             rows, columns, inches = count, 1, (8.0, 0.6 + count * (0.7 + 6.5 * height / width))
         else:
@@ -121,11 +120,8 @@ class Panels:
             _draw_lines(axes, view.edges, colors="#444444", linewidths=0.25, zorder=1, rasterized=is_large)
             sizes = 0.7, 4.5
         self._draw_dots(axes, view.dots, *sizes, force)
-        axes.set_title(
-            view.title
-            + (": empty" if is_empty else "")
-            + ("" if view.edges is None else ", on the adapted mesh")
-        )
+        title = f"{view.title}: empty" if is_empty else view.title
+        axes.set_title(title if view.edges is None else f"{title}, on the adapted mesh")
 
     def draw_markings(self, axes: "Axes", markings: Sequence[Marking], scale: float = 1) -> None:
         for points, style in markings:
@@ -197,8 +193,7 @@ def _colour_range(image: Floats) -> tuple[float, float, str]:
     if not values.size:
         return 0.0, 0.0, "neither"
     least, low, high, most = np.percentile(values, [0, _PEAK_PERCENT, 100 - _PEAK_PERCENT, 100])
-    cuts_low, cuts_high = (
-        high > low and gap > _PEAK_SHARE * (most - least) for gap in (low - least, most - high)
-    )
-    extend = ("neither", "min", "max", "both")[int(cuts_low) + 2 * int(cuts_high)]
+    peak = _PEAK_SHARE * (most - least) if high > low else np.inf
+    cuts_low, cuts_high = low - least > peak, most - high > peak
+    extend = "both" if cuts_low and cuts_high else "min" if cuts_low else "max" if cuts_high else "neither"
     return float(low if cuts_low else least), float(high if cuts_high else most), extend

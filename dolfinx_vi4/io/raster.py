@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.sampling import lattice_space, on_lattice
+from dolfinx_vi4.arrays import Floats, Ints, spans
+from dolfinx_vi4.io.meshes.cell_arrays import cross
+from dolfinx_vi4.io.named_results import lattice_space, on_lattice
 from dolfinx_vi4.mesh.cells import along_edges, entities_of_cells, geometry_element, owned_cells, positions
 from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.parallel.collective import bounding_box
@@ -74,9 +75,9 @@ class Raster:
         mesh, of_cells = self._mesh, entities_of_cells(self._mesh, 1)
         owned, first = np.unique(of_cells, return_index=True)
         chosen = owned < mesh.topology.index_map(1).size_local
-        cells, sides = np.divmod(
-            first[chosen if facets is None else chosen & np.isin(owned, facets)], of_cells.shape[1]
-        )
+        if facets is not None:
+            chosen &= np.isin(owned, facets)
+        cells, sides = np.divmod(first[chosen], of_cells.shape[1])
         fractions = np.linspace(0, 1, 2 if geometry_element(mesh).degree == 1 else 9)
         lines = np.empty((len(cells), len(fractions), 2))
         for side, points in enumerate(along_edges(mesh, fractions)):
@@ -101,9 +102,8 @@ def _subdivisions(mesh: Mesh) -> int:
     low, high = bounding_box(mesh.comm, mesh.geometry.x[:, :2])
     largest = mesh.comm.allreduce(mesh.h(2, owned_cells(mesh)).max(initial=0.0), MPI.MAX)
     affordable = math.sqrt(_MOST_PIECES / mesh.topology.index_map(2).size_global)
-    return max(
-        int(min(_SAMPLES * largest / np.hypot(*(high - low)) + 0.5, affordable, _FINEST_SUBDIVISION)), 1
-    )
+    wanted = _SAMPLES * largest / np.hypot(*(high - low))
+    return max(int(min(wanted + 0.5, affordable, _FINEST_SUBDIVISION)), 1)
 
 
 def _paint(image: Floats, corners: Floats, values: Floats) -> None:
@@ -111,24 +111,15 @@ def _paint(image: Floats, corners: Floats, values: Floats) -> None:
     first = np.ceil(corners.min(axis=1) - _SLACK).astype(int)
     extents = np.floor(corners.max(axis=1) + _SLACK).astype(int) - first + 1
     a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
-    areas = _cross(a, b)
+    areas = cross(a, b)
     counts = extents.prod(axis=1) * (areas != 0)
     batches = np.flatnonzero(np.diff(np.cumsum(counts) // _BATCH)) + 1
     for batch in np.split(np.arange(len(corners)), batches):
         triangle = np.repeat(batch, counts[batch])
-        row, column = np.divmod(_counting_up(counts[batch]), extents[triangle, 0])
+        row, column = np.divmod(spans(np.zeros_like(batch), counts[batch]), extents[triangle, 0])
         pixel = first[triangle] + np.column_stack([column, row])
         offset = pixel - corners[triangle, 0]
-        s, t = _cross(offset, b[triangle]) / areas[triangle], _cross(a[triangle], offset) / areas[triangle]
+        s, t = cross(offset, b[triangle]) / areas[triangle], cross(a[triangle], offset) / areas[triangle]
         weights = np.column_stack([1 - s - t, s, t])
         inside = weights.min(axis=1) >= -_SLACK
         image[pixel[inside, 1], pixel[inside, 0]] = (weights * values[triangle]).sum(axis=1)[inside]
-
-
-def _cross(a: Floats, b: Floats) -> Floats:
-    return a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]
-
-
-def _counting_up(counts: Ints) -> Ints:
-    """0, 1, …, n − 1 for each n in turn."""
-    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

@@ -11,8 +11,7 @@ from dolfinx import fem, io, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.io.named_results import named_results
-from dolfinx_vi4.io.sampling import lattice_space, output_path, solved_mesh
+from dolfinx_vi4.io.named_results import lattice_space, named_results, solved_mesh
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.problems.problem import Problem
 
@@ -43,6 +42,15 @@ def save(problem: Problem, path: str | os.PathLike[str]) -> None:
             raise ValueError("XDMF has no cells of order above 2. Let path end in .bp.")
         _make_room(mesh.comm, target, is_folder=False)
         _write_xdmf(target, mesh, geometry_degree, _fields(problem, geometry_degree))
+
+
+def output_path(path: str | os.PathLike[str], suffixes: list[str]) -> Path:
+    """The path, if it ends in one of the suffixes."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, not {type(path).__name__}.")
+    if Path(path).suffix.lower() not in suffixes:
+        raise ValueError(f"path must end in one of {', '.join(suffixes)}, which {str(path)!r} does not.")
+    return Path(path)
 
 
 def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:

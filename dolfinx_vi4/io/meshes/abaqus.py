@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, Numbering, concatenated
-from dolfinx_vi4.io.meshes.named_sets import NamedSet, elements_at, nodes_of, with_named_sets
+from dolfinx_vi4.io.meshes.mesh_file import SOLID, ElementBlock, MeshFile, Numbering, concatenated, nodes_of
+from dolfinx_vi4.io.meshes.named_sets import NamedSet, elements_at, with_named_sets
 from dolfinx_vi4.io.meshes.text import included_text, parse_numbers, whole, with_includes
 
 # A keyword line that ends in a comma goes on, if the next line has a parameter.

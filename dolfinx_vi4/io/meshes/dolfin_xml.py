@@ -1,24 +1,27 @@
-"""Legacy DOLFIN's XML meshes, through meshio, and the markers that meshio leaves out."""
+"""Legacy DOLFIN's XML meshes and their markers, most of which meshio would leave out."""
 
 import glob
 import re
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.io.meshes.mesh_file import (
     SOLID,
+    USUAL_TAG_NAMES,
     ElementBlock,
     MeshFile,
     can_be_tags,
     check_count,
-    tag_priority,
+    check_nodes,
     with_tags,
 )
-from dolfinx_vi4.io.meshes.meshio_adapter import call_meshio, element_blocks
-from dolfinx_vi4.io.meshes.text import normalised, parse_numbers, parse_xml, whole
+from dolfinx_vi4.io.meshes.text import normalised, parse_numbers, parse_xml, whole, xml_integer
 
 _NUMBERED_EDGES = (
     "marks edges by their numbers, which are internal to legacy DOLFIN. "
@@ -36,16 +39,22 @@ def read_dolfin_xml(content: bytes, path: Path, tags_of: MeshFile | None) -> Mes
                 "it holds no mesh. If it holds markers, pass it as read_mesh(mesh_path, tags=path)."
             )
         return MeshFile(np.empty((0, 3)), _markers(root, _triangles(tags_of), len(tags_of.points)))
-    _check_lists(mesh)
-    read = call_meshio("dolfin", re.sub(rb"\A\s*<\?xml[^>]*>", b"", content).lstrip(), ".xml")
-    blocks, warnings = element_blocks(read), []
-    cells, point_count = blocks[0].nodes, len(read.points)
+    if (cell_type := mesh.get("celltype")) in ("tetrahedron", "hexahedron"):
+        raise ValueError(SOLID)
+    if cell_type != "triangle":
+        raise ValueError(
+            f"its cells have the type {cell_type}, and only triangles are supported in DOLFIN XML."
+        )
+    points = _table(mesh, "vertices", "vertex", "xyz" if mesh.get("dim") == "3" else "xy").astype(float)
+    cells, point_count = whole(_table(mesh, "cells", "triangle", ("v0", "v1", "v2"))), len(points)
+    blocks, warnings = [ElementBlock("triangle", cells)], []
+    check_nodes(blocks, point_count)
     blocks += _markers(mesh, cells, point_count)
     name = path.name.removesuffix(".gz").rpartition(".")[0]
     others = {other.stem[len(name) + 1 :]: other for other in path.parent.glob(f"{glob.escape(name)}_*.xml")}
     # The files of dolfin-convert come first.
     for label in sorted(
-        others, key=lambda label: (not label.endswith("_region"), tag_priority(label, True), label)
+        others, key=lambda label: (not label.endswith("_region"), label not in USUAL_TAG_NAMES, label)
     ):
         other = others[label]
         if b"<mesh " not in (markers := normalised(other.read_bytes())) and b"<dolfin" in markers:
@@ -56,24 +65,19 @@ def read_dolfin_xml(content: bytes, path: Path, tags_of: MeshFile | None) -> Mes
             else:
                 tagged = {block.dimension for block in blocks if block.tags is not None}
                 blocks += [block for block in found if block.dimension not in tagged]
-    return MeshFile(read.points, blocks, warnings=warnings)
+    return MeshFile(points, blocks, warnings=warnings)
 
 
-def _check_lists(mesh: Element) -> None:
-    """meshio allocates the declared sizes, and leaves the entries that are not listed undefined."""
-    if (cell_type := mesh.get("celltype")) != "triangle":
-        raise ValueError(
-            SOLID
-            if cell_type in ("tetrahedron", "hexahedron")
-            else f"its cells have the type {cell_type}, and only triangles are supported in DOLFIN XML."
-        )
-    for name, kind in [("vertices", "vertex"), ("cells", "triangle")]:
-        if (listed := mesh.find(name)) is None:
-            raise ValueError(f"it has no {name}. It is damaged.")
-        indices = _column(listed.findall(kind), "index")
-        check_count(int(_column([listed], "size")[0]), len(indices), name)
-        if not np.array_equal(np.sort(indices), np.arange(len(indices))):
-            raise ValueError(f"its {name} are not numbered from 0 without gaps. It is damaged.")
+def _table(mesh: Element, name: str, kind: str, attributes: Iterable[str]) -> NDArray[Any]:
+    """A row of attributes for each entry of the list ``name``, in the order of their indices."""
+    if (listed := mesh.find(name)) is None:
+        raise ValueError(f"it has no {name}. It is damaged.")
+    entries = listed.findall(kind)
+    indices = whole(_column(entries, "index"))
+    check_count(xml_integer(listed, "size"), len(indices), name)
+    if not np.array_equal(np.sort(indices), np.arange(len(indices))):
+        raise ValueError(f"its {name} are not numbered from 0 without gaps. It is damaged.")
+    return np.column_stack([_column(entries, attribute) for attribute in attributes])[np.argsort(indices)]
 
 
 def _triangles(file: MeshFile) -> Ints:
@@ -83,8 +87,9 @@ def _triangles(file: MeshFile) -> Ints:
     return blocks[0].nodes
 
 
-def _column(elements: list[Element], name: str) -> Ints:
-    return whole(parse_numbers(" ".join(element.get(name, "").strip() or "missing" for element in elements)))
+def _column(elements: list[Element], name: str) -> Floats | Ints:
+    text = " ".join(element.get(name, "").strip() or "missing" for element in elements)
+    return parse_numbers(re.sub(r"np\.\w+\(|\)", "", text))  # meshio writes NumPy's repr of a number
 
 
 def _markers(parent: Element, cells: Ints, point_count: int, name: str = "") -> list[ElementBlock]:
@@ -92,10 +97,8 @@ def _markers(parent: Element, cells: Ints, point_count: int, name: str = "") -> 
     for markers in [*parent.iter("mesh_value_collection"), *parent.iter("mesh_function")]:
         if not (entries := markers.findall("value") or markers.findall("entity")):
             continue
-        text = " ".join(entry.get("value", "").strip() or "missing" for entry in entries)
-        values = parse_numbers(re.sub(r"np\.\w+\(|\)", "", text))  # meshio writes NumPy's repr of a number
-        if can_be_tags(name, values):
-            check_count(int(_column([markers], "size")[0]), len(entries), "markers")
+        if can_be_tags(name, values := _column(entries, "value")):
+            check_count(xml_integer(markers, "size"), len(entries), "markers")
             blocks += with_tags(_marked(markers, entries, cells, point_count), name, values)
     return [block for block in blocks if block.tags is not None]
 
@@ -110,12 +113,12 @@ def _marked(markers: Element, entries: list[Element], cells: Ints, point_count: 
             entities = cells if dimension == 2 else np.arange(point_count)[:, None]
             if len(entries) != len(entities):
                 raise IndexError
-            nodes = entities[_column(entries, "index")]
+            nodes = entities[whole(_column(entries, "index"))]
         else:
             # DOLFIN sorts the vertices of a cell, and gives each edge the number of the vertex opposite.
-            nodes = np.sort(cells[_column(entries, "cell_index")])
+            nodes = np.sort(cells[whole(_column(entries, "cell_index"))])
             if dimension < 2:
-                local = _column(entries, "local_entity")
+                local = whole(_column(entries, "local_entity"))
                 nodes = np.take_along_axis(nodes, _OPPOSITE_EDGES[local] if dimension else local[:, None], 1)
         return ElementBlock(("point", "line", "triangle")[dimension], nodes)
     except IndexError:

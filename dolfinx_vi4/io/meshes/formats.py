@@ -7,13 +7,12 @@ from pathlib import Path
 from dolfinx_vi4.io.meshes.abaqus import read_abaqus
 from dolfinx_vi4.io.meshes.dolfin_xml import read_dolfin_xml
 from dolfinx_vi4.io.meshes.gmsh_process import GMSH_SUFFIXES, read_with_gmsh
-from dolfinx_vi4.io.meshes.med import read_med
 from dolfinx_vi4.io.meshes.medit import read_binary_medit, read_medit
 from dolfinx_vi4.io.meshes.mesh_file import MeshFile
 from dolfinx_vi4.io.meshes.msh import read_msh
 from dolfinx_vi4.io.meshes.nastran import read_nastran
+from dolfinx_vi4.io.meshes.salome import read_med, read_unv
 from dolfinx_vi4.io.meshes.text import decoded, decompressed, normalised
-from dolfinx_vi4.io.meshes.unv import read_unv
 from dolfinx_vi4.io.meshes.vtk import read_vtk, read_vtu
 from dolfinx_vi4.io.meshes.xdmf import read_xdmf
 

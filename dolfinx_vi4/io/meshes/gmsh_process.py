@@ -44,8 +44,8 @@ def read_with_gmsh(content: bytes, path: Path, suffix: str, merge: bool) -> Mesh
     """Read ``path``, whose decoded content and suffix are given. ``merge`` fuses the faces of a CAD model."""
     if importlib.util.find_spec("gmsh") is None:
         raise ImportError(f'Reading {path} needs Gmsh: pip install gmsh, or the extra ".[gmsh]".')
-    _check_complete(content, suffix)
-    kind, unit = GMSH_SUFFIXES[suffix], _length_unit(content, suffix)
+    kind = GMSH_SUFFIXES[suffix]
+    unit = _step_unit(content) if suffix in (".step", ".stp") else ""
     with tempfile.TemporaryDirectory() as folder:
         source, target = path.absolute(), Path(folder, "converted.msh")
         # A script is run where it lies if Gmsh reads it correctly there. Without a line end, Gmsh may
@@ -64,16 +64,11 @@ def _relocated(script: bytes, path: Path) -> bytes:
     return _RELATIVE_NAME.sub(lambda match: match[0] + folder + b"/", script)
 
 
-def _check_complete(content: bytes, suffix: str) -> None:
-    """Gmsh may read a truncated or damaged file as far as it can, and report nothing."""
-    if suffix in (".step", ".stp") and b"END-ISO-10303-21" not in content[-4096:]:
+def _step_unit(content: bytes) -> str:
+    """The unit of length of a complete STEP file, which Gmsh would otherwise convert to millimetres."""
+    if b"END-ISO-10303-21" not in content[-4096:]:  # Gmsh would read as far as it can, and report nothing
         raise ValueError("it has no END-ISO-10303-21. It is truncated, or not a STEP file.")
-
-
-def _length_unit(content: bytes, suffix: str) -> str:
-    """That of a STEP file, whose lengths Gmsh would otherwise convert to millimetres."""
-    units = _STEP_UNITS if suffix in (".step", ".stp") else {}
-    return next((unit for pattern, unit in units.items() if re.search(pattern, content, re.IGNORECASE)), "")
+    return next((unit for pattern, unit in _STEP_UNITS.items() if re.search(pattern, content, re.I)), "")
 
 
 def _convert(source: Path, target: Path, kind: str, unit: str, path: Path) -> list[str]:

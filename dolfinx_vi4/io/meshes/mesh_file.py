@@ -111,6 +111,10 @@ def concatenated(arrays: Iterable[NDArray[Any]]) -> Ints:
     return np.concatenate([np.empty(0, np.int64), *(array.ravel() for array in arrays)])
 
 
+def nodes_of(blocks: list[ElementBlock]) -> Ints:
+    return np.unique(concatenated(block.nodes for block in blocks))
+
+
 def with_gmsh_tags(block: ElementBlock, tags: Ints) -> list[ElementBlock]:
     """Tag elements by Gmsh's rule: zero means no tag, and the sign is an orientation."""
     return block.partly_tagged(np.abs(tags), tags != 0)

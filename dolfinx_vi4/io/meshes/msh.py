@@ -5,8 +5,10 @@ several, and fails on files in which only some entities are in groups.
 """
 
 import re
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.io.meshes.mesh_file import (
@@ -17,8 +19,7 @@ from dolfinx_vi4.io.meshes.mesh_file import (
     check_count,
     with_gmsh_tags,
 )
-from dolfinx_vi4.io.meshes.msh_sections import Numbers, split_sections
-from dolfinx_vi4.io.meshes.text import decoded, group_records
+from dolfinx_vi4.io.meshes.text import decoded, group_records, parse_numbers, whole
 
 _ELEMENT_TYPES = {
     15: ("point", 1),
@@ -38,9 +39,89 @@ _GROUP_NAME = re.compile(r"""^[ \t]*(\d)[ \t]+(-?\d+)[ \t]+["']?(.*?)["']?\s*$""
 
 type _Memberships = dict[tuple[int, int], list[int]]
 
+_OPENING = re.compile(rb"^[ \t]*\$(\w+)[ \t]*\r?\n", re.MULTILINE)
+
+
+class _Section:
+    """The numbers of one section, in order. Each count is checked before anything is allocated.
+
+    Args:
+        name: The section's name.
+        body: Its content.
+        byte_order: ``"<"`` or ``">"`` for a binary section, and ``None`` for text.
+        size_bytes: The width of the writer's ``size_t``.
+    """
+
+    def __init__(self, name: str, body: bytes, byte_order: str | None, size_bytes: int) -> None:
+        self.binary = byte_order is not None
+        self._name = name
+        self._order = byte_order or "="
+        self._size = f"u{size_bytes}"
+        self._data: Any = body if self.binary else parse_numbers(body)
+        self._position = 0
+
+    def ints(self, count: int, what: str = "numbers") -> Ints:
+        return whole(self._take("i4", count, what))
+
+    def sizes(self, count: int, what: str = "numbers") -> Ints:
+        return whole(self._take(self._size, count, what))
+
+    def floats(self, count: int, what: str = "numbers") -> Floats:
+        return self._take("f8", count, what).astype(float)
+
+    def size(self) -> int:
+        return int(self.sizes(1)[0])
+
+    def count_line(self) -> int:
+        """A count that is a line of text even in a binary file."""
+        if not self.binary:
+            return self.size()
+        self._position = self._data.find(b"\n") + 1
+        return _Section(self._name, self._data[: self._position], None, 8).size()
+
+    def numbered_points(self, count: int) -> tuple[Ints, Floats]:
+        """Records of a number and three coordinates."""
+        if not self.binary:
+            table = self.floats(4 * count).reshape(count, 4)
+            return whole(table[:, 0]), table[:, 1:]
+        records = self._take(f"i4,(3,){self._order}f8", count, "nodes")
+        return whole(records["f0"]), records["f1"].astype(float)
+
+    def remaining_ints(self) -> Ints:
+        return self.ints(self._left() // (4 if self.binary else 1))
+
+    def expect(self, count: int, what: str, numbers_each: int) -> None:
+        """Refuse a count of things that the rest of the section could not hold."""
+        if not 0 <= count * numbers_each * (4 if self.binary else 1) <= self._left():
+            raise self._overdrawn(count, what)
+
+    def finish(self) -> None:
+        rest = self._data[self._position :]
+        if len(rest.strip() if self.binary else rest):
+            raise ValueError(f"its section ${self._name} holds more than it declares. It is damaged.")
+
+    def _take(self, kind: str, count: int, what: str) -> NDArray[Any]:
+        dtype = np.dtype(self._order + kind)
+        start, length = self._position, count * (dtype.itemsize if self.binary else 1)
+        if not 0 <= length <= self._left():
+            raise self._overdrawn(count, what)
+        self._position += length
+        if self.binary:
+            return np.frombuffer(self._data, dtype, count, start)
+        return self._data[start : self._position]
+
+    def _left(self) -> int:
+        return len(self._data) - self._position
+
+    def _overdrawn(self, count: int, what: str) -> ValueError:
+        return ValueError(
+            f"its section ${self._name} declares {count} {what}, more than it holds. "
+            "It is truncated or damaged: write it again."
+        )
+
 
 def read_msh(content: bytes) -> MeshFile:
-    sections = split_sections(content)
+    sections = _split_sections(content)
     if "ParametricNodes" in sections:
         raise ValueError(
             "it has parametric nodes in format 2.2. Save it in 4.1, or with Mesh.SaveParametric = 0."
@@ -50,8 +131,8 @@ def read_msh(content: bytes) -> MeshFile:
             raise ValueError(f"it has no section ${name}. It is truncated, or was saved before meshing.")
     version, byte_order, size_bytes = _header(sections["MeshFormat"])
 
-    def numbers(name: str) -> Numbers:
-        return Numbers(name, sections[name], byte_order, size_bytes)
+    def numbers(name: str) -> _Section:
+        return _Section(name, sections[name], byte_order, size_bytes)
 
     if version == 2:
         node_numbers, points = _nodes_2(numbers("Nodes"))
@@ -78,8 +159,8 @@ def _header(body: bytes) -> tuple[int, str | None, int]:
             f"it has version {words[0]} of Gmsh's format, not 2.2 or 4.1. "
             "Convert it: gmsh old.msh -save -format msh41 -o new.msh"
         )
-    byte_order = None if words[1] == "0" else "<" if one.startswith(b"\1") else ">"
-    return int(words[0][0]), byte_order, int(words[2])
+    byte_order = "<" if one.startswith(b"\1") else ">"
+    return int(words[0][0]), byte_order if words[1] == "1" else None, int(words[2])
 
 
 def _group_names(body: bytes) -> dict[str, tuple[int, int]]:
@@ -102,7 +183,7 @@ def _element_type(number: int) -> tuple[str, int]:
     return _ELEMENT_TYPES[number]
 
 
-def _nodes_2(numbers: Numbers) -> tuple[Ints, Floats]:
+def _nodes_2(numbers: _Section) -> tuple[Ints, Floats]:
     count = numbers.count_line()
     numbers.expect(count, "nodes", 4)
     nodes = numbers.numbered_points(count)
@@ -110,7 +191,7 @@ def _nodes_2(numbers: Numbers) -> tuple[Ints, Floats]:
     return nodes
 
 
-def _elements_2(numbers: Numbers) -> list[ElementBlock]:
+def _elements_2(numbers: _Section) -> list[ElementBlock]:
     """A text record is (number, type, tag count, tags, nodes). A binary one is (type, count, tag count)
     and then (number, tags, nodes) that many times. The first tag is the physical group."""
     count = numbers.count_line()
@@ -121,20 +202,20 @@ def _elements_2(numbers: Numbers) -> list[ElementBlock]:
         kind, repeats = (first, second) if numbers.binary else (second, 1)
         if repeats < 0 or tags < 0:
             raise ValueError("its section $Elements has a negative count. It is damaged.")
-        width = tags + _element_type(kind)[1] + numbers.binary
+        width = (1 if numbers.binary else 0) + tags + _element_type(kind)[1]
         return (kind, tags, repeats), 3 + repeats * width, slice(0 if numbers.binary else 1, 3)
 
     blocks = []
     for (kind, tags, _), (records, _) in group_records(numbers.remaining_ints(), describe).items():
         shape, size = _element_type(kind)
-        table = records[:, 3:].reshape(-1, tags + size + numbers.binary)[:, int(numbers.binary) :]
+        table = records[:, 3:].reshape(-1, 1 + tags + size)[:, 1:] if numbers.binary else records[:, 3:]
         block = ElementBlock(shape, table[:, tags:])
         blocks += with_gmsh_tags(block, table[:, 0]) if tags else [block]
     check_count(count, sum(len(block.nodes) for block in blocks), "elements")
     return blocks
 
 
-def _entities(numbers: Numbers, partitioned: bool = False) -> _Memberships:
+def _entities(numbers: _Section, partitioned: bool = False) -> _Memberships:
     """The physical groups of each geometrical entity, by its dimension and tag."""
     if partitioned:
         numbers.size()
@@ -156,7 +237,7 @@ def _entities(numbers: Numbers, partitioned: bool = False) -> _Memberships:
     return memberships
 
 
-def _nodes_4(numbers: Numbers) -> tuple[Ints, Floats]:
+def _nodes_4(numbers: _Section) -> tuple[Ints, Floats]:
     block_count, total = numbers.sizes(4)[:2].tolist()
     numbers.expect(total, "nodes", 4)
     numbers.expect(block_count, "blocks of nodes", 4)
@@ -171,7 +252,7 @@ def _nodes_4(numbers: Numbers) -> tuple[Ints, Floats]:
     return np.concatenate(node_numbers), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[ElementBlock]:
+def _elements_4(numbers: _Section, memberships: _Memberships) -> list[ElementBlock]:
     block_count, total = numbers.sizes(4)[:2].tolist()
     numbers.expect(total, "elements", 2)
     numbers.expect(block_count, "blocks of elements", 4)
@@ -182,10 +263,24 @@ def _elements_4(numbers: Numbers, memberships: _Memberships) -> list[ElementBloc
         numbers.expect(count, "elements", 1 + size)
         nodes = numbers.sizes(count * (1 + size)).reshape(count, 1 + size)[:, 1:]
         groups = memberships.get((dimension, entity), [])
-        blocks += [ElementBlock(shape, nodes, np.full(count, tag)) for tag in groups] or [
-            ElementBlock(shape, nodes)
-        ]
+        tagged = [ElementBlock(shape, nodes, np.full(count, tag)) for tag in groups]
+        blocks += tagged or [ElementBlock(shape, nodes)]
         found += count
     numbers.finish()
     check_count(total, found, "elements")
     return blocks
+
+
+def _split_sections(content: bytes) -> dict[str, bytes]:
+    """What lies between each ``$Name`` and its ``$EndName``."""
+    sections, position = {}, 0
+    while opening := _OPENING.search(content, position):
+        name = opening[1].decode()
+        position = content.find(b"$End" + opening[1], opening.end())
+        if position < 0:
+            raise ValueError(f"its section ${name} has no $End{name}. It is truncated: write it again.")
+        if name in sections and name in ("Nodes", "Elements"):
+            raise ValueError(f"it has several ${name} sections. Open it in Gmsh and save it again.")
+        sections[name] = content[opening.end() : position]
+        position += len("$End")
+    return sections

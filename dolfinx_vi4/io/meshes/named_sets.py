@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Ints
-from dolfinx_vi4.io.meshes.edges import edge_keys
-from dolfinx_vi4.io.meshes.mesh_file import ElementBlock, MeshFile, concatenated
+from dolfinx_vi4.io.meshes.cell_arrays import edge_keys
+from dolfinx_vi4.io.meshes.mesh_file import ElementBlock, MeshFile, concatenated, nodes_of
 
 
 class NamedSet(NamedTuple):
@@ -47,10 +47,6 @@ def elements_at(blocks: list[ElementBlock], rows: Ints) -> list[ElementBlock]:
             chosen.append(ElementBlock(block.shape, block.nodes[own - start]))
         start += len(block.nodes)
     return chosen
-
-
-def nodes_of(blocks: list[ElementBlock]) -> Ints:
-    return np.unique(concatenated(block.nodes for block in blocks))
 
 
 def _edges_of_node_sets(file: MeshFile, sets: list[NamedSet]) -> list[NamedSet]:

@@ -4,14 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.meshes.cell_kinds import TaggedCells, coordinate_element, of_one_kind
-from dolfinx_vi4.io.meshes.edges import BoundaryEdges, cross, edge_keys, find_edges, is_among
-from dolfinx_vi4.io.meshes.mesh_file import MeshFile
-from dolfinx_vi4.io.meshes.plane import in_plane
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.io.meshes.cell_arrays import (
+    BoundaryEdges,
+    TaggedCells,
+    coordinate_element,
+    cross,
+    edge_keys,
+    find_edges,
+    is_among,
+    of_one_kind,
+)
+from dolfinx_vi4.io.meshes.mesh_file import MeshFile, concatenated
 from dolfinx_vi4.io.meshes.seams import FUSE, Seams, find_seams
 from dolfinx_vi4.mesh.checks import cell_orientations
 from dolfinx_vi4.mesh.location import point_text
+
+# Of the plate's width. Nastran's short fields and single precision keep only six or seven digits.
+_FLATNESS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +65,7 @@ def plate_mesh(file: MeshFile, merge: bool) -> PlateMesh:
     if not len(file.points):
         raise ValueError("it holds no points. If it is a file of tags, pass it as tags=path.")
     rows = _rows_of_used(len(file.points), [block.nodes for block in blocks])
-    points, warnings = in_plane(file.points[rows >= 0])
+    points, warnings = _in_plane(file.points[rows >= 0])
     points, cells = of_one_kind(points, [replace(block, nodes=rows[block.nodes]) for block in blocks])
     edges, boundary = _checked_edges(points, cells)
     seams = find_seams(points, boundary)
@@ -135,18 +145,18 @@ def _lost_cell_warnings(points: Floats, boundary: BoundaryEdges) -> list[str]:
     following[first] = second
     third = following[second]
     a, b, c = points[first], points[second], points[third]
-    centres = ((a + b + c) / 3)[(following[third] == first) & (cross(b - a, c - a) < 0)]
-    return [
-        f"there is a hole of one triangle at {point_text(centre)}. Unless that is meant, an element is lost."
-        for centre in centres[:1]
-    ]
+    is_hole = (following[third] == first) & (cross(b - a, c - a) < 0)
+    if not is_hole.any():
+        return []
+    centre = point_text((a + b + c)[is_hole][0] / 3)
+    return [f"there is a hole of one triangle at {centre}. Unless that is meant, an element is lost."]
 
 
 def _tagged(file: MeshFile, dimension: int) -> tuple[Ints, Ints]:
     """The corners and the tags of the file's points (0) or lines (1) that are in groups."""
-    listed = [(b.corners, b.tags) for b in file.blocks if b.dimension == dimension and b.tags is not None]
-    corners, tags = zip((np.empty((0, dimension + 1), int), np.empty(0, int)), *listed, strict=True)
-    return np.concatenate(corners), np.concatenate(tags)
+    blocks = [block for block in file.blocks if block.dimension == dimension and block.tags is not None]
+    corners = concatenated(block.corners for block in blocks).reshape(-1, dimension + 1)
+    return corners, concatenated(block.tags for block in blocks if block.tags is not None)
 
 
 def _tagged_vertices(file: MeshFile, rows: Ints, cells: TaggedCells) -> Ints:
@@ -171,3 +181,56 @@ def _tagged_edges(file: MeshFile, rows: Ints, points: Floats, edges: Ints) -> tu
     raise ValueError(
         f"{found}. In Gmsh, embed it (Curve{{...}} In Surface{{...}}) or take it out of its group."
     )
+
+
+def _in_plane(points: Floats) -> tuple[Floats, list[str]]:
+    """The points in the xy-plane, with distances kept, and a warning if the axes are not the file's."""
+    if not np.isfinite(points).all():
+        point = points[~np.isfinite(points).all(axis=1)][0]
+        raise ValueError(f"a node has the coordinates {tuple(point.tolist())}, which are not finite.")
+    if np.abs(points).max() > 1e100:
+        raise ValueError(f"a node has the coordinate {np.abs(points).max():g}. It is damaged.")
+    if points.shape[1] == 2:
+        return points, []
+    extents = np.array([np.ptp(coordinate) for coordinate in points.T])
+    tolerance = _FLATNESS * extents.max() + 16 * EPSILON * np.abs(points).max()
+    # The second test is for a strip so narrow that it is within the tolerance of several planes.
+    if extents[2] <= tolerance and extents[2] <= extents.min() + tolerance / 100:
+        return np.ascontiguousarray(points[:, :2]), []
+    if extents.min() <= tolerance:
+        axes = np.delete(np.eye(3), extents.argmin(), axis=0)
+    else:
+        axes = _fitted_axes(points, tolerance)
+    x, y = map(_formula, axes)
+    return points @ axes.T, [
+        "the plate is not parallel to the xy-plane, so it was laid there. In terms of the file's X, Y and Z, "
+        f"the mesh has x = {x} and y = {y}. Give loads, obstacles and markers in x and y."
+    ]
+
+
+def _fitted_axes(points: Floats, tolerance: float) -> Floats:
+    """Orthonormal axes of the least-squares plane, as close as possible to two of the file's."""
+    centred = points - points.mean(axis=0)
+    normal = np.linalg.svd(centred, full_matrices=False)[2][-1]
+    thickness = np.ptp(centred @ normal)
+    if thickness > tolerance:
+        raise ValueError(
+            f"it is not planar: its nodes span {thickness:.3g} across the plane that fits them best. "
+            "Shells are not supported: mesh one flat face."
+        )
+    # Ties go to z, so that a plate at 45° keeps x and y as far as it can.
+    nearest = 2 - int(np.abs(normal[::-1]).round(6).argmax())
+    axes = np.delete(np.eye(3) - np.outer(normal, normal), nearest, axis=0)
+    axes[0] /= np.linalg.norm(axes[0])
+    axes[1] -= (axes[1] @ axes[0]) * axes[0]
+    axes[1] /= np.linalg.norm(axes[1])
+    return axes
+
+
+def _formula(axis: Floats) -> str:
+    terms = [
+        name if weight == 1 else f"{weight:.9g} {name}"
+        for weight, name in zip(axis.round(9), "XYZ", strict=True)
+        if weight
+    ]
+    return " + ".join(terms).replace("+ -", "- ")

@@ -9,8 +9,8 @@ from itertools import chain
 
 import numpy as np
 
-from dolfinx_vi4.arrays import EPSILON, Floats, Ints, spans
-from dolfinx_vi4.io.meshes.edges import BoundaryEdges, cross, edge_keys
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask, spans
+from dolfinx_vi4.io.meshes.cell_arrays import BoundaryEdges, cross, edge_keys
 from dolfinx_vi4.mesh.location import point_text
 
 # Points this close, in heights of the cells beside them, are at the same place.
@@ -55,7 +55,8 @@ def find_seams(points: Floats, boundary: BoundaryEdges) -> Seams:
     # Two edges that run opposite ways between the same places add nothing to any winding number.
     keys = edge_keys(nodes[:, 0], nodes[:, -1], len(points))
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    kept = ((counts != 2) | (np.bincount(group, nodes[:, 0] < nodes[:, -1]) != 1))[group]
+    cancels = (counts == 2) & (np.bincount(group, nodes[:, 0] < nodes[:, -1]) == 1)
+    kept = ~cancels[group]
     nodes, centres = nodes[kept], boundary.centres[kept]
 
     segments = _straightened(points[nodes], tolerances[kept])
@@ -133,15 +134,16 @@ def _crossings(segments: _Segments, first: Ints, second: Ints) -> Floats:
     margin = segments.tolerances[first] + segments.tolerances[second]
 
     def offsets(these: Ints, lines: Ints) -> Floats:
-        origin, along = segments.starts[lines], segments.ends[lines] - segments.starts[lines]
-        return cross(along, np.array([segments.starts[these], segments.ends[these]]) - origin) / np.hypot(
-            *along.T
-        )
+        """The signed distances of both ends of ``these`` from the lines through other segments."""
+        along = segments.ends[lines] - segments.starts[lines]
+        ends = np.array([segments.starts[these], segments.ends[these]]) - segments.starts[lines]
+        return cross(along, ends) / np.hypot(*along.T)
 
-    one, other = offsets(first, second), offsets(second, first)
-    crossing = np.all(
-        [(ends.min(axis=0) < -margin) & (ends.max(axis=0) > margin) for ends in (one, other)], axis=0
-    )
+    def straddles(distances: Floats) -> Mask:
+        return (distances.min(axis=0) < -margin) & (distances.max(axis=0) > margin)
+
+    one = offsets(first, second)
+    crossing = straddles(one) & straddles(offsets(second, first))
     (before, after), first = one[:, crossing, None], first[crossing]
     return (after * segments.starts[first] - before * segments.ends[first]) / (after - before)
 

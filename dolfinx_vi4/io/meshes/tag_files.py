@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.io.meshes.cell_kinds import set_keys
-from dolfinx_vi4.io.meshes.mesh_file import ElementBlock, MeshFile, check_nodes
+from dolfinx_vi4.io.meshes.cell_arrays import set_keys
+from dolfinx_vi4.io.meshes.mesh_file import ElementBlock, MeshFile, check_nodes, nodes_of
 
 # Of the mesh's width: one of the files may have single precision.
 _SAME_PLACE = 1e-6
@@ -24,7 +24,7 @@ def on_nodes_of(mesh: MeshFile, tags: MeshFile) -> MeshFile:
         raise ValueError("it holds no tags. It needs cell data of whole numbers, such as name_to_read.")
     # A file with no points of its own, as DOLFINx writes it, refers to those of the mesh.
     if len(tags.points) and len(mesh.points):
-        rows = _matching_rows(mesh, tags.points, np.unique(np.hstack([b.nodes.ravel() for b in blocks])))
+        rows = _matching_rows(mesh, tags.points, nodes_of(blocks))
         blocks = [replace(block, nodes=rows[block.nodes]) for block in blocks]
     check_nodes(blocks, len(mesh.points))
     blocks = [_whole_cells(mesh, block) if block.dimension == 2 else block for block in blocks]
@@ -60,15 +60,13 @@ def _matching_rows(mesh: MeshFile, points: Floats, used: Ints) -> Ints:
         is_corner[block.corners] |= block.dimension == 2
     candidates = np.flatnonzero(is_corner) if is_corner.any() else np.arange(len(nodes))
     distances, nearest = KDTree(nodes[candidates]).query(points[used], 2)
-    for is_wrong, cause in [
-        (distances[:, 0] > tolerance, f"is no vertex of the mesh. {_OTHER_MESH}"),
-        (
-            distances[:, 1] <= 2 * distances[:, 0] + 1e-6 * tolerance,
-            "matches several nodes of the mesh. Write both files with the same list of points.",
-        ),
-    ]:
-        if is_wrong.any():
-            raise ValueError(f"its node at {tuple(points[used][is_wrong][0].tolist())} {cause}")
+    if len(far := points[used][distances[:, 0] > tolerance]):
+        raise ValueError(f"its node at {tuple(far[0].tolist())} is no vertex of the mesh. {_OTHER_MESH}")
+    if len(ambiguous := points[used][distances[:, 1] <= 2 * distances[:, 0] + 1e-6 * tolerance]):
+        raise ValueError(
+            f"its node at {tuple(ambiguous[0].tolist())} matches several nodes of the mesh. "
+            "Write both files with the same list of points."
+        )
     rows[used] = candidates[nearest[:, 0]]
     return rows
 

@@ -122,6 +122,11 @@ def parse_xml(content: bytes) -> ElementTree.Element:
         raise ValueError(f"its XML is truncated or damaged ({error}).") from None
 
 
+def xml_integer(element: ElementTree.Element, attribute: str, default: int = 0) -> int:
+    numbers = whole(parse_numbers(element.get(attribute, "")))
+    return int(numbers[0]) if len(numbers) else default
+
+
 def parse_numbers(text: str | bytes) -> Floats | Ints:
     """The numbers of a text, which are separated by white space. They are integers if all are digits."""
     text = (text.encode() if isinstance(text, str) else text).strip()

@@ -29,7 +29,7 @@ from dolfinx_vi4.io.meshes.mesh_file import (
     tag_priority,
     with_tags,
 )
-from dolfinx_vi4.io.meshes.text import parse_numbers, parse_xml, whole
+from dolfinx_vi4.io.meshes.text import parse_numbers, parse_xml, whole, xml_integer
 
 _EMPTY, _POLY_VERTEX, _POLY_LINE, _STRIP, _POLYGON, _PIXEL, _QUAD = 0, 2, 4, 6, 7, 8, 9
 # A shape, VTK's types for it, and the numbers of nodes for which their order is Gmsh's.
@@ -347,27 +347,22 @@ def read_vtu(content: bytes) -> MeshFile:
         return element
 
     coordinates = required("Points/DataArray")
-    width = _integer(coordinates, "NumberOfComponents", 3)
+    width = xml_integer(coordinates, "NumberOfComponents", 3)
     points = decoder.read(coordinates).astype(float)
     if width not in (2, 3) or len(points) % width:
         raise ValueError("its points do not have two or three coordinates each. It is damaged.")
-    check_count(_integer(piece, "NumberOfPoints"), len(points) // width, "points")
+    check_count(xml_integer(piece, "NumberOfPoints"), len(points) // width, "points")
     types, ends, nodes = (
         whole(decoder.read(required(f"Cells/DataArray[@Name='{name}']")))
         for name in ("types", "offsets", "connectivity")
     )
-    check_count(_integer(piece, "NumberOfCells"), len(types), "cells")
+    check_count(xml_integer(piece, "NumberOfCells"), len(types), "cells")
     arrays = [
         _CellArray(array.get("Name", ""), "Int" in array.get("type", ""), partial(decoder.read, array))
         for array in piece.findall("CellData/DataArray")
-        if array.get("type", "").lower() in _SIZED_TYPES and _integer(array, "NumberOfComponents", 1) == 1
+        if array.get("type", "").lower() in _SIZED_TYPES and xml_integer(array, "NumberOfComponents", 1) == 1
     ]
     return _mesh_file(points.reshape(-1, width), _CellList(types, np.diff(ends, prepend=0), nodes), arrays)
-
-
-def _integer(element: Element, name: str, default: int = 0) -> int:
-    numbers = whole(parse_numbers(element.get(name, "")))
-    return int(numbers[0]) if len(numbers) else default
 
 
 class _XmlArrays:
@@ -380,7 +375,7 @@ class _XmlArrays:
         attributes, _, rest = appended.partition(b">")
         self._is_raw = b"raw" in attributes
         self._appended = rest.partition(b"_")[2].rpartition(b"</AppendedData")[0]
-        self._offsets = [_integer(element, "offset") for element in root.iterfind(".//*[@offset]")]
+        self._offsets = [xml_integer(element, "offset") for element in root.iterfind(".//*[@offset]")]
 
     def read(self, array: Element) -> NDArray[Any]:
         # Keys of information may stand among the values.
@@ -392,7 +387,7 @@ class _XmlArrays:
             raise ValueError(f"it uses VTK's {self._compressor}, which is not supported. Write it with zlib.")
         try:
             if storage == "appended":
-                start = _integer(array, "offset")
+                start = xml_integer(array, "offset")
                 data = self._appended[
                     start : min((end for end in self._offsets if end > start), default=None)
                 ]

@@ -1,24 +1,31 @@
-"""I-DEAS universal files, as Salome writes them.
+"""The formats that Salome exports: I-DEAS universal files (UNV), and MED, which is HDF5.
 
-Gmsh is not used: it skips Salome's groups and all groups of nodes, cuts names at a blank, and mixes the
-numbers of groups with those of materials.
+Gmsh is not used. In UNV it skips Salome's groups, cuts names at a blank, and mixes the numbers of groups with
+those of materials. In MED, which some of its builds lack, it drops polygons and all meshes but one.
 """
 
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.io.meshes.hdf5 import from_superblock
 from dolfinx_vi4.io.meshes.mesh_file import (
     SOLID,
     ElementBlock,
     MeshFile,
     Numbering,
+    check_count,
+    check_nodes,
     concatenated,
     with_gmsh_tags,
 )
 from dolfinx_vi4.io.meshes.named_sets import NamedSet, elements_at, with_named_sets
-from dolfinx_vi4.io.meshes.text import group_records, parse_numbers, whole
+from dolfinx_vi4.io.meshes.text import decoded, group_records, parse_numbers, whole
 
 _DELIMITER = re.compile(r"^ {0,4}-1[ \t]*$", re.MULTILINE)
 _NODES, _ELEMENTS = "2411", "2412"
@@ -29,7 +36,7 @@ _NODE_MEMBER, _ELEMENT_MEMBER = 7, 8
 _BEAMS, _SURFACES, _SOLIDS = range(11, 33), range(41, 97), range(101, 120)
 # The descriptors of surfaces, their shape, and by the number of nodes their places in Gmsh's order. The nodes
 # of a parabolic cell run round it. Gmsh writes its other cells of high order as linear, in its own order.
-_KINDS: list[tuple[tuple[int, ...], str, dict[int, list[int]]]] = [
+_UNV_KINDS: list[tuple[tuple[int, ...], str, dict[int, list[int]]]] = [
     ((41, 51, 61, 74, 81, 91), "triangle", {size: list(range(size)) for size in (3, 10)}),
     ((44, 54, 64, 71, 84, 94), "quadrilateral", {size: list(range(size)) for size in (4, 9, 16)}),
     ((42, 52, 62, 72, 82, 92), "triangle", {6: [0, 2, 4, 1, 3, 5], 7: [0, 2, 4, 1, 3, 5]}),
@@ -39,6 +46,19 @@ _KINDS: list[tuple[tuple[int, ...], str, dict[int, list[int]]]] = [
         {8: [0, 2, 4, 6, 1, 3, 5, 7], 9: [0, 2, 4, 6, 1, 3, 5, 7, 8]},
     ),
 ]
+
+# For each type, its shape, its number of nodes, and how many are kept. Their order is Gmsh's.
+_MED_TYPES = {
+    "PO1": ("point", 1, 1),
+    **{f"SE{size}": ("line", size, size) for size in (2, 3, 4)},
+    **{f"TR{size}": ("triangle", size, min(size, 6)) for size in (3, 6, 7)},
+    **{f"QU{size}": ("quadrilateral", size, size) for size in (4, 8, 9)},
+}
+_SOLID_TYPE = re.compile(r"TE4|PY5|PE6|HE8|POE|[THPO]\d\d")
+_NAME_LENGTH = 80
+# HDF5's description of an array of 80 bytes, which pyfive cannot read, and that of a string of 80 bytes.
+_ARRAY_TYPE = re.compile(rb"[\x2a\x3a]\0\0\0\x50\0\0\0(?=\x01(?:\0\0\0)?\x50\0\0\0(?:\0\0\0\0)?\x10)")
+_STRING_TYPE = b"\x13\0\0\0\x50\0\0\0"
 
 
 def read_unv(text: str) -> MeshFile:
@@ -61,10 +81,10 @@ def read_unv(text: str) -> MeshFile:
 
     blocks, labels, materials, left_out, warnings = [], [], [], [], []
     for (descriptor, size), (records, _) in group_records(
-        whole(parse_numbers(text_of(_ELEMENTS))), _record
+        whole(parse_numbers(text_of(_ELEMENTS))), _unv_record
     ).items():
         if descriptor in _BEAMS or descriptor in _SURFACES:
-            blocks.append(_block(descriptor, nodes.rows(records[:, -size:])))
+            blocks.append(_unv_block(descriptor, nodes.rows(records[:, -size:])))
             labels.append(records[:, 0])
             materials.append(records[:, 3].clip(min=0))
         else:
@@ -76,7 +96,7 @@ def read_unv(text: str) -> MeshFile:
 
     sets = []
     for number, body in datasets:
-        for tag, name, members in _groups(body, _GROUPS[number]) if number in _GROUPS else ():
+        for tag, name, members in _unv_groups(body, _GROUPS[number]) if number in _GROUPS else ():
             node_rows = nodes.find(members[members[:, 0] == _NODE_MEMBER, 1])
             element_rows = elements.find(members[members[:, 0] == _ELEMENT_MEMBER, 1])
             # Gmsh lists a physical point as its node and as an element, which it does not write.
@@ -106,7 +126,7 @@ def _datasets(text: str) -> Iterator[tuple[str, str]]:
         yield number.strip(), body
 
 
-def _record(words: list[int]) -> tuple[tuple[int, int], int, slice]:
+def _unv_record(words: list[int]) -> tuple[tuple[int, int], int, slice]:
     """For ``group_records``: six words, three more for the section of a beam, and the nodes."""
     _, descriptor, _, _, _, size = words
     if descriptor in _SOLIDS:
@@ -116,11 +136,11 @@ def _record(words: list[int]) -> tuple[tuple[int, int], int, slice]:
     return (descriptor, size), (9 if descriptor in _BEAMS else 6) + size, slice(1, 6, 4)
 
 
-def _block(descriptor: int, nodes: Ints) -> ElementBlock:
+def _unv_block(descriptor: int, nodes: Ints) -> ElementBlock:
     size = nodes.shape[1]
     if descriptor in _BEAMS:
         return ElementBlock("line", nodes[:, [0, 2, 1]] if size == 3 else nodes)
-    for descriptors, shape, orders in _KINDS:
+    for descriptors, shape, orders in _UNV_KINDS:
         if descriptor in descriptors and size in orders:
             return ElementBlock(shape, nodes[:, orders[size]])
     raise ValueError(
@@ -129,7 +149,7 @@ def _block(descriptor: int, nodes: Ints) -> ElementBlock:
     )
 
 
-def _groups(body: str, width: int) -> Iterator[tuple[int, str, Ints]]:
+def _unv_groups(body: str, width: int) -> Iterator[tuple[int, str, Ints]]:
     """The number, the name and the members of each group. Its first line ends in their count."""
     lines = iter(body.split("\n"))
     for first in filter(str.strip, lines):
@@ -143,3 +163,85 @@ def _groups(body: str, width: int) -> Iterator[tuple[int, str, Ints]]:
                 f"its group {name} does not hold the {count} members that it declares. It is damaged."
             )
         yield header[0], name or str(header[0]), whole(parse_numbers(" ".join(words))).reshape(count, width)
+
+
+def read_med(content: bytes) -> MeshFile:
+    import pyfive
+
+    stream = io.BytesIO(_ARRAY_TYPE.sub(_STRING_TYPE, content))
+    try:
+        with pyfive.File(from_superblock(stream, len(content))) as file:
+            meshes = {name: _load_med(file, name) for name in file["ENS_MAA"]}
+    except Exception as error:  # a damaged file fails in pyfive with errors of every kind
+        raise ValueError(
+            f"it is truncated or damaged, or holds no unstructured mesh ({error!r}). "
+            "Export it again, or as UNV."
+        ) from error
+    if len(meshes) != 1:
+        raise ValueError(f"it holds {len(meshes)} meshes ({', '.join(meshes)}). Export the plate's alone.")
+    ((points, tables, families),) = meshes.values()
+
+    blocks, members = [], []
+    for kind, (nodes, numbers) in tables.items():
+        if kind == "NOE":
+            block = ElementBlock("point", nodes[:, None])
+        else:
+            blocks.append(block := _med_block(kind, nodes))
+        check_count(len(block.nodes), len(numbers), "numbers of families")
+        members.append((block, numbers, families["NOEUD" if kind == "NOE" else "ELEME"]))
+    check_nodes(blocks, len(points))
+
+    names = dict.fromkeys([*families["ELEME"], *families["NOEUD"]])
+    sets = [
+        NamedSet(name, tag, [ElementBlock(block.shape, block.nodes[np.isin(numbers, groups[name])])])
+        for tag, name in enumerate(names, 1)
+        for block, numbers, groups in members
+        if name in groups
+    ]
+    return with_named_sets(MeshFile(points, blocks, is_deck=True), sets)
+
+
+def _load_med(
+    file: Any, name: str
+) -> tuple[Any, dict[str, tuple[Ints, Ints]], dict[str, dict[str, list[int]]]]:
+    """The points; the nodes and the families of each type of element; and the families of each group."""
+    mesh = file["ENS_MAA"][name]
+    # From version 3 on, a mesh has time steps, and its families lie elsewhere.
+    step = mesh if "NOE" in mesh else mesh[min(mesh)]
+    families = mesh["FAS"] if "FAS" in mesh else file.get(f"FAS/{name}", {})
+    coordinates = step["NOE/COO"]
+    points = np.array(coordinates[...], float).reshape(-1, int(coordinates.attrs["NBR"])).T
+    if points.shape[1] not in (2, 3):
+        raise ValueError(f"its points have {points.shape[1]} coordinates")
+
+    def numbers(entities: Any, count: int) -> Ints:
+        return np.array(entities["FAM"][...]) if "FAM" in entities else np.zeros(count, int)
+
+    tables = {"NOE": (np.arange(len(points)), numbers(step["NOE"], len(points)))}
+    for kind, elements in step.get("MAI", {}).items():
+        nodes = elements["NOD"]
+        tables[kind] = np.array(nodes[...], np.int64) - 1, numbers(elements, int(nodes.attrs["NBR"]))
+    return points, tables, {kind: _med_groups(families.get(kind, {})) for kind in ("ELEME", "NOEUD")}
+
+
+def _med_groups(families: Any) -> dict[str, list[int]]:
+    """Each node or element has one family, which lists the groups that it is in."""
+    groups: dict[str, list[int]] = {}
+    for family in sorted(families.values(), key=lambda family: abs(family.attrs["NUM"])):
+        names = np.array(family["GRO/NOM"][...]).tobytes() if "GRO" in family else b""
+        for start in range(0, len(names) - _NAME_LENGTH + 1, _NAME_LENGTH):
+            name = decoded(names[start : start + _NAME_LENGTH].partition(b"\0")[0]).strip()
+            groups.setdefault(name, []).append(int(family.attrs["NUM"]))
+    return groups
+
+
+def _med_block(kind: str, nodes: Ints) -> ElementBlock:
+    """The first nodes of all elements come first, then all the second ones, and so on."""
+    if _SOLID_TYPE.fullmatch(kind):
+        raise ValueError(SOLID)
+    if kind not in _MED_TYPES:
+        raise ValueError(f"it holds elements of MED's type {kind}. Mesh it with triangles or quadrilaterals.")
+    shape, size, kept = _MED_TYPES[kind]
+    if len(nodes) % size:
+        raise ValueError(f"its {kind} elements do not have {size} nodes each. It is damaged.")
+    return ElementBlock(shape, nodes.reshape(size, -1).T[:, :kept])

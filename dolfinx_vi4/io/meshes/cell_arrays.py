@@ -1,4 +1,4 @@
-"""One kind of cell, from the several kinds that a file may contain."""
+"""The cells of a file as arrays, brought to one kind, and their edges."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx.io.gmsh import cell_perm_array
 from dolfinx.mesh import CellType
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.io.meshes.mesh_file import SHAPES, ElementBlock
+from dolfinx_vi4.mesh.location import point_text
 
 _DEGREES = {3: 1, 6: 2, 10: 3, 4: 1, 8: 2, 9: 2, 16: 3}  # by the number of nodes in a cell
 # The corners of the two triangles on each diagonal of the unit square.
@@ -63,19 +64,18 @@ def of_one_kind(points: Floats, blocks: list[ElementBlock]) -> tuple[Floats, Tag
             f"it has mixed cells of different orders, {' and '.join(f'{n}-node {s}s' for s, n in kinds)}. "
             "Mesh it again with one order."
         )
-    parts = []
+    common_shape = kinds[-1][0]  # triangles, if there are any
+    nodes: list[Ints] = []
+    memberships = []
     for shape, size in kinds:
         cells = _distinct([block for block in blocks if (block.shape, block.nodes.shape[1]) == (shape, size)])
         if size == 8:
             points, cells = _with_centres(points, cells)
-        parts.append(_split(points, cells) if shape != kinds[-1][0] else cells)
-    starts = np.cumsum([0] + [len(part.nodes) for part in parts])
-    memberships = [
-        part.memberships + np.array([start, 0]) for part, start in zip(parts, starts, strict=False)
-    ]
-    return points, TaggedCells(
-        kinds[-1][0], np.vstack([part.nodes for part in parts]), np.vstack(memberships)
-    )
+        if shape != common_shape:
+            cells = _split(points, cells)
+        memberships.append(cells.memberships + np.array([sum(map(len, nodes)), 0]))
+        nodes.append(cells.nodes)
+    return points, TaggedCells(common_shape, np.vstack(nodes), np.vstack(memberships))
 
 
 def set_keys(rows: Ints) -> Ints:
@@ -153,3 +153,62 @@ def _reference_nodes(shape: str, degree: int) -> Floats:
     """The nodes of the reference cell, in Gmsh's order."""
     nodes = coordinate_element(shape, degree).basix_element.points
     return nodes[np.argsort(cell_perm_array(CellType[shape], len(nodes)))]
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryEdges:
+    """The edges that have a cell on one side only.
+
+    Attributes:
+        nodes: Those along each edge, from end to end, with the cell on the left.
+        centres: The centre of that cell.
+        heights: Its least width.
+    """
+
+    nodes: Ints
+    centres: Floats
+    heights: Floats
+
+
+def edge_keys(first: Ints, second: Ints, point_count: int) -> Ints:
+    """A number for each edge, whichever way it runs."""
+    return np.minimum(first, second).astype(np.int64) * point_count + np.maximum(first, second)
+
+
+def is_among(keys: Ints, sorted_keys: Ints) -> Mask:
+    return sorted_keys.take(np.searchsorted(sorted_keys, keys), mode="clip") == keys
+
+
+def find_edges(points: Floats, cells: TaggedCells, anticlockwise: Mask) -> tuple[Ints, BoundaryEdges]:
+    """The sorted keys of all edges, and the boundary. An edge may have one cell on each of its sides."""
+    starts, ends = np.ascontiguousarray(cells.corners), np.roll(cells.corners, -1, axis=1)
+    keys = edge_keys(starts, ends, len(points))
+    cell_is_left = (starts < ends) == anticlockwise[:, None]  # looking from the lower node to the higher
+    sided = np.sort((2 * keys + cell_is_left).ravel())
+    if len(repeated := sided[1:][sided[1:] == sided[:-1]]):
+        middle = points[list(divmod(repeated[0] // 2, len(points)))].mean(axis=0)
+        raise ValueError(
+            f"it is degenerate: cells overlap at the edge near {point_text(middle)}. Mesh it again, and "
+            "remove any surface that covers another."
+        )
+    every_key = sided // 2
+    differs = np.concatenate([[True], every_key[1:] != every_key[:-1], [True]])
+    outer = every_key[differs[1:] & differs[:-1]]
+
+    on_boundary = np.zeros(len(points), bool)
+    on_boundary[np.concatenate(np.divmod(outer, len(points)))] = True
+    cell, side = np.nonzero(on_boundary[starts] & on_boundary[ends])
+    is_outer = is_among(keys[cell, side], outer)
+    cell, side = cell[is_outer], side[is_outer]
+    inner = starts.shape[1] + side[:, None] * (cells.degree - 1) + np.arange(cells.degree - 1)
+    nodes = np.column_stack([starts[cell, side], cells.nodes[cell[:, None], inner], ends[cell, side]])
+    nodes = np.where(anticlockwise[cell, None], nodes, nodes[:, ::-1])
+
+    corners = points[starts[cell]]
+    sides = np.roll(corners, -1, axis=1) - corners
+    areas = np.abs(cross(sides, np.roll(sides, -1, axis=1))).min(axis=1)
+    return every_key, BoundaryEdges(nodes, corners.mean(axis=1), areas / np.hypot(*sides.T).max(axis=0))
+
+
+def cross(first: Floats, second: Floats) -> Floats:
+    return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
