@@ -169,7 +169,7 @@ def test_block_sweeps_are_multiplicative_schwarz():
     _, _, blocks, is_covered = survey(operator.unknowns)
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
     lines = [line for part in lines for line in part]
-    assert is_covered.all() and len(lines) == 5
+    assert is_covered and len(lines) == 5
     smoother = BlockSmoother(operator.rows, blocks)
     smoother.set_matrix(operator.rows, operator.diagonal)
     diagonal = np.where(
@@ -200,16 +200,16 @@ def test_block_sweeps_are_multiplicative_schwarz():
 
 
 @pytest.mark.key
-def test_point_sweeps_leave_skipped_rows_alone():
+def test_point_sweeps_leave_active_rows_alone():
     operator = paper_plate(domains.disc(9), vi4.C0IP())._system()[0].operator
     halo = operator.rows.halo
-    is_skipped = np.random.default_rng([1, COMM.rank]).random(halo.owned) < 0.4
-    smoother = Smoother(operator.rows.matrix, halo, is_skipped)
-    turns = whole(smoother._turn, halo)
-    assert np.all(whole(is_skipped, halo)[turns < 0]) and np.any(turns < 0)
+    is_active = np.random.default_rng([1, COMM.rank]).random(halo.owned) < 0.4
+    smoother = Smoother(operator.rows.matrix, halo)
+    smoother.set_diagonal(operator.diagonal, is_active)
+    turns, is_active = whole(smoother._turn, halo), whole(is_active, halo)
     phase = np.where(smoother._turn[: halo.owned] < smoother._early, 0, smoother._colour)
     order = np.lexsort([turns, whole(phase, halo)])
-    order = order[turns[order] >= 0]
+    order = order[~is_active[order]]
     matrix, load = gathered(operator.rows.matrix, halo).toarray(), noise(smoother, 0)
     b, expected, x = whole(load, halo), np.zeros(len(matrix)), smoother.zeros()
     for is_forward in (True, False, True):
@@ -221,6 +221,7 @@ def test_point_sweeps_leave_skipped_rows_alone():
             assert whole(residual, halo) == pytest.approx(b - matrix @ expected, abs=1e-11)
         else:
             smoother.backward(x, load)
+        assert is_active.any() and not whole(x, halo)[is_active].any()
         assert whole(x, halo) == pytest.approx(expected, abs=1e-12 * abs(expected).max())
 
 

@@ -1,1 +1,1 @@
-"""Arrays, sparse kernels and communication. Nothing here knows about finite elements."""
+"""Sparse matrices and their compiled kernels. Nothing here knows about finite elements."""

@@ -30,7 +30,9 @@ class KeySet:
 
     def __init__(self, comm: MPI.Comm, keys: Ints) -> None:
         self._comm = comm
-        self._kept = number(Route(comm, keys % comm.size).send(keys) if comm.size > 1 else keys)[0]
+        if comm.size > 1:
+            keys = Route(comm, keys % comm.size).send(keys)
+        self._kept, _ = number(keys)
 
     def contains(self, keys: Ints) -> Mask:
         if self._comm.size == 1:
@@ -39,7 +41,9 @@ class KeySet:
         return questions.reply(self._are_kept(questions.send(keys)))
 
     def _are_kept(self, keys: Ints) -> Mask:
-        return number(np.concatenate([self._kept, keys]), repeats=1)[1][len(self._kept) :] < len(self._kept)
+        # Numbered after the kept keys, only a new one gets a place beyond theirs.
+        _, places = number(np.concatenate([self._kept, keys]), repeats=1)
+        return places[len(self._kept) :] < len(self._kept)
 
 
 @in_place_kernel

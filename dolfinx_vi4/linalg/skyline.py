@@ -101,7 +101,7 @@ def narrow_order(pattern: csr_array, order: Ints, enough: float) -> Ints:
 
 def cuthill_mckee(pattern: csr_array) -> Ints:
     """The reverse Cuthill–McKee order of a symmetric pattern."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import, and not always needed
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # slow to import
 
     return reverse_cuthill_mckee(pattern, symmetric_mode=True).astype(np.int64)
 

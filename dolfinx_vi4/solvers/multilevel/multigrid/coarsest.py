@@ -21,16 +21,13 @@ class CoarsestSolver:
     Args:
         matrix: The owned rows.
         halo: Their layout.
-        sweep: A coordinate of each owned node, by which the matrix may be ordered into a band.
     """
 
-    def __init__(self, matrix: BlockMatrix, halo: Halo, sweep: Floats) -> None:
+    def __init__(self, matrix: BlockMatrix, halo: Halo) -> None:
         self._halo = halo
-        lengths, columns, sweep = self._gathered(
-            np.diff(matrix.indptr), halo.to_global(matrix.columns), sweep
-        )
-        graph = csr_array((np.ones(len(columns), bool), columns, offsets(lengths)), shape=(len(sweep),) * 2)
-        self._order = skyline.narrow_order(graph, np.argsort(sweep, kind="stable"), 2.0)
+        lengths, columns = self._gathered(np.diff(matrix.indptr), halo.to_global(matrix.columns))
+        graph = csr_array((np.ones(len(columns), bool), columns, offsets(lengths)), shape=(len(lengths),) * 2)
+        self._order = skyline.cuthill_mckee(graph)
         self._position = np.argsort(self._order)
         self._position_here = self._position[halo.to_global(np.arange(halo.size))]
         self._matrix = skyline.Skyline.of_lengths(skyline.row_lengths(graph, self._order))

@@ -18,7 +18,7 @@ _AHEAD = 8
 
 
 class FineSmoother:
-    """Point Gauss–Seidel on the unknowns that blocks do not cover, and then block Gauss–Seidel.
+    """Point Gauss–Seidel, unless blocks cover the mesh, and then block Gauss–Seidel.
 
     Every method is collective. Vectors are as for ``Smoother``. ``set_matrix`` must come before any sweep.
 
@@ -26,12 +26,10 @@ class FineSmoother:
         diagonal, is_active: As last given to ``set_diagonal``.
     """
 
-    def __init__(self, rows: OwnedRows, blocks: Blocks, is_covered: Mask) -> None:
-        comm = rows.halo.comm
-        self.has_point_sweeps = anywhere(comm, ~is_covered)
-        self._is_covered = is_covered
+    def __init__(self, rows: OwnedRows, blocks: Blocks, is_covered: bool) -> None:
+        self.has_point_sweeps = not is_covered
         self._points: Smoother | None = None
-        self._blocks = BlockSmoother(rows, blocks) if anywhere(comm, len(blocks.members)) else None
+        self._blocks = BlockSmoother(rows, blocks) if anywhere(rows.halo.comm, len(blocks.members)) else None
 
     def zeros(self) -> Floats:
         return np.zeros(self.halo.size)
@@ -40,7 +38,7 @@ class FineSmoother:
         """Take the values of a matrix of the first one's pattern, with no unknown active."""
         self.halo, self._points = rows.halo, None
         if self.has_point_sweeps:
-            self._points = Smoother(rows.matrix, rows.halo, self._is_covered)
+            self._points = Smoother(rows.matrix, rows.halo)
         if self._blocks:
             self._blocks.set_matrix(rows, diagonal)
         self.diagonal, self.is_active = diagonal, np.zeros(len(diagonal), bool)

@@ -26,10 +26,11 @@ _UNKNOWNS_PER_CELL = 16
 # A key packs a node's grade and its two base-grid indices, of this many bits each.
 _AXIS_BITS = 28
 _AXIS = (1 << _AXIS_BITS) - 1
-_POSITION = (1 << 2 * _AXIS_BITS) - 1
+_GRADE = 1 << 2 * _AXIS_BITS
 # A site this near a grid line, in cells, is on it: rounding must not widen the stencils.
 _SNAP = 1e-6
-_COEFFICIENTS = np.eye(len(DERIVATIVES))[[DERIVATIVES.index(d) for d in ((0, 0), (1, 0), (0, 1), (1, 1))]]
+_NODE_DERIVATIVES = (0, 0), (1, 0), (0, 1), (1, 1)
+_COEFFICIENTS = np.array([[own == each for each in DERIVATIVES] for own in _NODE_DERIVATIVES], float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +52,20 @@ class Sites:
     @classmethod
     def of_nodes(cls, nodes: Ints) -> "Sites":
         """The coefficients of the nodes with these keys."""
-        points = np.column_stack([nodes >> _AXIS_BITS & _AXIS, nodes & _AXIS]).astype(np.float64)
+        grades, i, j = _unpacked(nodes)
         functionals = np.broadcast_to(_COEFFICIENTS, (len(nodes), *_COEFFICIENTS.shape))
-        return cls(points, nodes >> 2 * _AXIS_BITS, functionals, np.ones(2))
+        return cls(np.column_stack([i, j]).astype(np.float64), grades, functionals, np.ones(2))
+
+    @property
+    def are_alike(self) -> bool:
+        """Whether all have the same functionals, which are then stored once."""
+        return self.functionals.strides[0] == 0
 
     def with_ghosts(self, halo: Halo) -> "Sites":
         """These sites, which are a halo's owned entries, and then its ghosts. Collective."""
         if halo.comm.size == 1:
             return self
-        # Where every site has the same functionals they are stored once, and should stay so.
-        if anywhere(halo.comm, self.functionals.strides[0] or not halo.owned):
+        if anywhere(halo.comm, not (self.are_alike and halo.owned)):
             functionals = halo.extended(self.functionals)
         else:
             functionals = np.broadcast_to(self.functionals[0], (halo.size, *self.functionals.shape[1:]))
@@ -88,8 +93,8 @@ class GradedGrid:
         """A grid with about the same number of unknowns in each cell, however the mesh is graded."""
         low, extent = box[0], box[1] - box[0]
         mean = comm.allreduce(log_spacing.sum()) / comm.allreduce(len(log_spacing))
-        octaves = log_spacing - mean
-        grades = np.rint(octaves).astype(np.int64)
+        grades = np.rint(log_spacing - mean).astype(np.int64)
+        # Grades are counted from the finest, whose cells must be few enough for a key's bits.
         finest_with_keys = int(np.log2(extent.max()) - mean) + 2 - _AXIS_BITS
         finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
         typical_cells = np.rint(extent / 2**mean / np.sqrt(_UNKNOWNS_PER_CELL)).astype(np.int64)
@@ -97,7 +102,7 @@ class GradedGrid:
         unit = extent / cells
         points = ((unknowns.points - low) / unit).clip(0)
         sites = Sites(points, _capped(grades - finest, cells), unknowns.functionals[:, None], unit)
-        return cls(cells, sites, octaves - finest)
+        return cls(cells, sites, log_spacing - mean - finest)
 
     def coarser(self, nodes: Ints, transfer: Transfer) -> "GradedGrid":
         """The grid of half the resolution everywhere, sampled at this one's nodes. Collective."""
@@ -126,12 +131,12 @@ def interpolation(comm: MPI.Comm, sites: Sites) -> tuple[BlockMatrix, Ints]:
     matrix, nodes = _evaluate(replace(sites, grades=_finest_grades(comm, sites, free)))
     # Nodes are far fewer than sites, so their substitutions are gathered into one matrix first.
     substitution = _identity(np.arange(len(nodes)))
-    while anywhere(comm, hanging := ~free.contains(nodes) & (nodes >> 2 * _AXIS_BITS < top)):
-        parents = _evaluate(Sites.of_nodes(nodes[hanging] + (1 << 2 * _AXIS_BITS)))
+    while anywhere(comm, hanging := ~free.contains(nodes) & (nodes // _GRADE < top)):
+        parents = _evaluate(Sites.of_nodes(nodes[hanging] + _GRADE))
         step, nodes = _substitute(nodes, hanging, *parents)
         substitution = blocks.product(substitution, step, len(nodes))
     # Nodes of several grades at one place are one node, of the lowest.
-    positions, merged = keys.number(nodes & _POSITION)
+    positions, merged = keys.number(nodes % _GRADE)
     positions[merged] = nodes
     np.minimum.at(positions, merged, nodes)
     substitution = substitution._replace(columns=merged[substitution.columns])
@@ -145,21 +150,26 @@ def _cells(points: Floats, grades: Ints) -> tuple[Ints, Ints, Ints, Indices]:
         Their grades, their lower and upper corners (2, n) in cells of those grades, and each point's own.
     """
     scaled = np.ldexp(points.T, -grades)
+    # Counted in half cells, a coordinate is even on a grid line and odd between two.
     halves = (np.floor(scaled + _SNAP) + np.ceil(scaled - _SNAP)).astype(np.int64)
-    distinct, places = keys.number((grades << _AXIS_BITS | halves[0]) << _AXIS_BITS | halves[1])
-    halves = np.array([distinct >> _AXIS_BITS & _AXIS, distinct & _AXIS])
-    return distinct >> 2 * _AXIS_BITS, halves >> 1, halves + 1 >> 1, places
+    distinct, places = keys.number(_packed(grades, *halves))
+    grades, *indices = _unpacked(distinct)
+    halves = np.array(indices)
+    return grades, halves // 2, (halves + 1) // 2, places
+
+
+def _packed(grades: Ints, i: Ints, j: Ints) -> Ints:
+    return (grades << _AXIS_BITS | i) << _AXIS_BITS | j
+
+
+def _unpacked(packed: Ints) -> tuple[Ints, Ints, Ints]:
+    return packed // _GRADE, (packed >> _AXIS_BITS) & _AXIS, packed & _AXIS
 
 
 def _corners(grades: Ints, low: Ints, high: Ints) -> Ints:
     """The keys of the four corners, shape (4, n)."""
-    return np.array(
-        [
-            (grades << _AXIS_BITS | i << grades) << _AXIS_BITS | j << grades
-            for i in (low[0], high[0])
-            for j in (low[1], high[1])
-        ]
-    )
+    (left, bottom), (right, top) = low << grades, high << grades
+    return np.array([_packed(grades, i, j) for i in (left, right) for j in (bottom, top)])
 
 
 def _free_nodes(sites: Sites, top: int) -> Ints:
@@ -167,7 +177,8 @@ def _free_nodes(sites: Sites, top: int) -> Ints:
     grades, low, high, _ = _cells(sites.points, sites.grades)
     cells = np.repeat(np.arange(len(grades)), top - grades)
     up = spans(np.zeros_like(grades), top - grades)
-    return _corners(grades[cells] + up, low[:, cells] >> up, -(-high[:, cells] >> up)).ravel()
+    rounded_down, rounded_up = low[:, cells] >> up, -(-high[:, cells] >> up)
+    return _corners(grades[cells] + up, rounded_down, rounded_up).ravel()
 
 
 def _finest_grades(comm: MPI.Comm, sites: Sites, free: keys.KeySet) -> Ints:
@@ -175,7 +186,8 @@ def _finest_grades(comm: MPI.Comm, sites: Sites, free: keys.KeySet) -> Ints:
     grades, unsettled = sites.grades.copy(), np.flatnonzero(sites.grades)
     while anywhere(comm, len(unsettled)):
         *cells, places = _cells(sites.points[unsettled], grades[unsettled] - 1)
-        unsettled = unsettled[free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0).take(places)]
+        has_free_corner = free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0)
+        unsettled = unsettled[has_free_corner.take(places)]
         grades[unsettled] -= 1
         unsettled = unsettled[grades[unsettled] > 0]
     return grades
@@ -202,7 +214,7 @@ def _substitute(
 def _evaluate(sites: Sites) -> tuple[BlockMatrix, Ints]:
     """The matrix from the corners of each site's cell, in the grid of its grade, and their keys."""
     count, height, _ = sites.functionals.shape
-    functionals = np.array(sites.functionals[: None if sites.functionals.strides[0] else 1], order="C")
+    functionals = np.array(sites.functionals[:1] if sites.are_alike else sites.functionals, order="C")
     indptr, node_keys = np.zeros(count + 1, np.uint32), np.empty(4 * count, np.int64)
     values, points = np.empty((4 * count, height, 4)), np.ascontiguousarray(sites.points)
     _tabulate(
@@ -244,12 +256,9 @@ def _tabulate(
                 plain, x, y = functionals[own, row, 0], functionals[own, row, 1], functionals[own, row, 2]
                 xx, xy, yy = functionals[own, row, 3], functionals[own, row, 4], functionals[own, row, 5]
                 for k in range(4):
-                    f, df, ddf = (
-                        cubics[0, right, 0, k & 1],
-                        cubics[0, right, 1, k & 1],
-                        cubics[0, right, 2, k & 1],
-                    )
-                    g, dg, ddg = cubics[1, up, 0, k >> 1], cubics[1, up, 1, k >> 1], cubics[1, up, 2, k >> 1]
+                    i, j = k & 1, k >> 1
+                    f, df, ddf = cubics[0, right, 0, i], cubics[0, right, 1, i], cubics[0, right, 2, i]
+                    g, dg, ddg = cubics[1, up, 0, j], cubics[1, up, 1, j], cubics[1, up, 2, j]
                     weight = (plain * f + x * df + xx * ddf) * g + (y * f + xy * df) * dg + yy * f * ddg
                     values[entry, row, k] = weight
                     vanishes &= weight == 0

@@ -161,12 +161,12 @@ class Hierarchy:
                 halo, matrix, *interpolation(self._comm, grid.sites.with_ghosts(halo))
             )
             matrix, finer_size = transfer.galerkin(matrix), halo.ranges[-1]
-            halo, grid = transfer.coarse, grid.coarser(nodes, transfer)
+            halo = transfer.coarse
             self.transfers.append(transfer)
             self.smoothers.append(Smoother(matrix, halo))
             if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _LEAST_SHRINKAGE * finer_size:
-                across, along = grid.sites.points.T[np.argsort(grid.cells)]
-                return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
+                return CoarsestSolver(matrix, halo)
+            grid = grid.coarser(nodes, transfer)
 
     def _release_rows(self) -> None:
         if not self._is_borrowed:

@@ -29,13 +29,10 @@ _SIZE_SMOOTHINGS = 2
 _STRETCHED = 1.7
 # Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
 _SHORT_LINK = 0.5
-# A triangle with no edge that short, within this factor of the square, is flat at its tip instead.
-_FLAT_TRIANGLE = 0.5
 # With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
 _HIGH_ORDER = 8
 # A sort key packs a block's number above this many bits of an unknown's.
 _MEMBER_BITS = 36
-_MEMBER = (1 << _MEMBER_BITS) - 1
 
 
 class Blocks(NamedTuple):
@@ -56,13 +53,13 @@ class MeshSurvey(NamedTuple):
         box: The lower and upper corners of the box round the whole mesh.
         log_spacing: For each unknown, log₂ of the side of the square that it has to itself.
         blocks: Those that this rank relaxes.
-        is_covered: Whether all the stars that hold an unknown are in blocks.
+        is_covered: Whether every star, on every rank, is in a block.
     """
 
     box: tuple[Floats, Floats]
     log_spacing: Floats
     blocks: Blocks
-    is_covered: Mask
+    is_covered: bool
 
 
 def survey(unknowns: Unknowns) -> MeshSurvey:
@@ -103,7 +100,7 @@ class _CellShapes:
         twice_area, squares = np.abs(ax * by - ay * bx), ax**2 + ay**2 + bx**2 + by**2
         if len(vertices) == 3:
             squares = (squares + (ax - bx) ** 2 + (ay - by) ** 2) / 2
-        mean = np.maximum(squares / (2 * twice_area), 1)  # (a + 1/a)/2
+        mean = np.maximum(squares / (2 * twice_area), 1)  # of the stretch and its inverse
         return cls(vertices, x, y, twice_area / 2, mean + np.sqrt(mean**2 - 1))
 
 
@@ -139,12 +136,12 @@ def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, per_vertex: int) -> Fl
     return (log_area - np.log(per_vertex / cells_per_vertex)) / np.log(4)
 
 
-def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) -> tuple[Blocks, Mask]:
-    """A block for every vertex, or else for those of stretched cells; and the unknowns that they cover."""
+def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) -> tuple[Blocks, bool]:
+    """A block for every vertex, or else for those of stretched cells; and whether that is all."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
     is_stretched = shapes.stretch > _STRETCHED
     if not (everywhere or anywhere(comm, is_stretched)):
-        return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), np.zeros(len(unknowns), bool)
+        return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
     index_map = mesh.topology.index_map(0)
     halo = Halo(comm, index_map.size_local, index_map.ghosts)
     has_block = np.full(halo.size, everywhere)
@@ -152,8 +149,7 @@ def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) ->
     _combine(halo, has_block, MPI.MAX)
     links = _links(mesh, shapes, is_stretched, halo)
     members, vertices = _stars(unknowns)
-    is_kept, is_covered = has_block.take(vertices), np.ones(len(unknowns), bool)
-    is_covered[members[~is_kept]] = False
+    is_kept = has_block.take(vertices)
     members, vertices = members[is_kept], vertices[is_kept]
     if comm.size > 1:
         ranks, first = _ranks_of_lines(links, halo), sum(comm.allgather(len(unknowns))[: comm.rank])
@@ -161,7 +157,7 @@ def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) ->
         members, vertices = route.send(members + first), route.send(halo.to_global(vertices))
         links = Route(comm, ranks[links[0]]).send(halo.to_global(links).T).T
     halo.destroy()
-    return _joined(members, vertices, links), is_covered
+    return _joined(members, vertices, links), not anywhere(comm, ~is_kept)
 
 
 def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> None:
@@ -183,10 +179,15 @@ def _stars(unknowns: Unknowns) -> tuple[Ints, Ints]:
 
 
 def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> Ints:
-    """Pairs of vertices, shape (2, n), that are close compared with their cells. None has more than two."""
-    links, squares = _close_pairs(
-        mesh, *(each.compress(is_stretched, axis=1) for each in (shapes.vertices, shapes.x, shapes.y))
-    )
+    """The ends, shape (2, n), of the short edges of stretched cells.
+
+    Each vertex keeps only its two shortest, or lines would merge into blocks too wide to factorise.
+    """
+    vertices, x, y = (each.compress(is_stretched, axis=1) for each in (shapes.vertices, shapes.x, shapes.y))
+    ends = edge_ends(mesh).T
+    squares = (x[ends[0]] - x[ends[1]]) ** 2 + (y[ends[0]] - y[ends[1]]) ** 2
+    is_short = squares < _SHORT_LINK**2 * squares.max(axis=0)
+    links, squares = vertices[ends][:, is_short].astype(np.int64, order="C"), squares[is_short]
     # Ties are broken alike on every rank.
     squares *= 1 + 1e-9 * _scattered(halo.to_global(links)).sum(axis=0)
     shortest = np.zeros(halo.size)
@@ -196,30 +197,6 @@ def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> I
         np.minimum.at(shortest, links.ravel(), longer.ravel())
         _combine(halo, shortest, MPI.MIN)
     return links.compress(squares <= shortest[links].min(axis=0), axis=1)
-
-
-def _close_pairs(mesh: Mesh, vertices: Ints, x: Floats, y: Floats) -> tuple[Ints, Floats]:
-    """Coupled vertices that are close beside the longest edge of their cell, and the squared distances."""
-    ends = edge_ends(mesh).T
-    squares = (x[ends[0]] - x[ends[1]]) ** 2 + (y[ends[0]] - y[ends[1]]) ** 2
-    limits = _SHORT_LINK**2 * squares.max(axis=0)
-    is_short = (squares < limits).ravel()
-    pairs, distances = vertices[ends].reshape(2, -1).compress(is_short, axis=1), squares.ravel()[is_short]
-    if len(vertices) == 3:
-        # Two flat triangles have close tips across their longest edge. Edge k faces vertex k.
-        cells = np.flatnonzero(squares.min(axis=0) > _FLAT_TRIANGLE * limits)
-        tips = squares[:, cells].argmax(axis=0)
-        base = np.sort(vertices[ends[:, tips], cells], axis=0).astype(np.int64)
-        names = base[0] << 32 | base[1]
-        order = np.argsort(names)
-        shared = np.flatnonzero(np.diff(names[order]) == 0)
-        twins = order[np.array([shared, shared + 1])]
-        tips, cells = tips[twins], cells[twins]
-        across = np.diff(x[tips, cells], axis=0)[0] ** 2 + np.diff(y[tips, cells], axis=0)[0] ** 2
-        is_close = across < limits[cells[0]]
-        pairs = np.hstack([pairs, vertices[tips, cells][:, is_close]])
-        distances = np.append(distances, across[is_close])
-    return pairs.astype(np.int64), distances
 
 
 def _scattered(numbers: Ints) -> Floats:
@@ -232,7 +209,7 @@ def _graph(links: Ints, size: int) -> csr_array:
 
 
 def _lines(graph: csr_array) -> Ints:
-    from scipy.sparse.csgraph import connected_components  # slow to import, and not always needed
+    from scipy.sparse.csgraph import connected_components  # slow to import
 
     return connected_components(graph, directed=False)[1]
 
@@ -254,15 +231,26 @@ def _ranks_of_lines(links: Ints, halo: Halo) -> Ints:
 
 def _joined(members: Ints, vertices: Ints, links: Ints) -> Blocks:
     """One block for each line, ordered along it, from the pairs of ``_stars`` and the links of vertices."""
-    position = vertices - vertices.min(initial=np.iinfo(np.int64).max)
     if links.size:
         names, places = keys.number(np.concatenate([vertices, links.ravel()]), repeats=4)
-        graph = _graph(places[len(vertices) :].astype(np.int32).reshape(2, -1), len(names))
+        vertices, links = places[: len(vertices)], places[len(vertices) :].astype(np.int32).reshape(2, -1)
+        graph = _graph(links, len(names))
         order = cuthill_mckee(graph)
-        position, lines = np.argsort(order)[places[: len(vertices)]], _lines(graph)[order].astype(np.int64)
-    pairs = np.sort(position << _MEMBER_BITS | members)
-    if links.size:
+        line_at = _lines(graph)[order].astype(np.int64)
+        positions, members = _unpacked(np.sort(_packed(np.argsort(order)[vertices], members)))
         # An edge along a line is in two of its stars.
-        pairs = keys.number(lines[pairs >> _MEMBER_BITS] << _MEMBER_BITS | pairs & _MEMBER, repeats=1)[0]
-    starts = np.flatnonzero(np.diff(pairs >> _MEMBER_BITS, prepend=-1))
-    return Blocks(pairs & _MEMBER, np.append(starts, len(pairs)))
+        pairs, _ = keys.number(_packed(line_at[positions], members), repeats=1)
+    else:
+        lowest = vertices.min() if len(vertices) else 0
+        pairs = np.sort(_packed(vertices - lowest, members))
+    blocks, members = _unpacked(pairs)
+    starts = np.flatnonzero(np.diff(blocks, prepend=-1))
+    return Blocks(members, np.append(starts, len(members)))
+
+
+def _packed(blocks: Ints, members: Ints) -> Ints:
+    return blocks << _MEMBER_BITS | members
+
+
+def _unpacked(pairs: Ints) -> tuple[Ints, Ints]:
+    return pairs >> _MEMBER_BITS, pairs & ((1 << _MEMBER_BITS) - 1)

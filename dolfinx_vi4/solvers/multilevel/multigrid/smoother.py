@@ -23,13 +23,9 @@ _SWEEPS = 2
 
 
 class Smoother:
-    """Vectors have room for the halo's ghosts. Right-hand sides and residuals keep zeros there.
+    """Vectors have room for the halo's ghosts. Right-hand sides and residuals keep zeros there."""
 
-    Args:
-        is_skipped: Rows that sweeps need not relax. ``subtract_product`` and ``add`` need all rows.
-    """
-
-    def __init__(self, matrix: BlockMatrix, halo: Halo, is_skipped: Mask | None = None) -> None:
+    def __init__(self, matrix: BlockMatrix, halo: Halo) -> None:
         self.halo = halo
         colours = halo.rank_colours()
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
@@ -38,13 +34,9 @@ class Smoother:
         late = np.zeros(halo.owned, bool)
         if earlier.any():
             late[matrix.rows_of(np.flatnonzero(earlier[matrix.columns]))] = True
-        early = ~late
-        if is_skipped is not None:
-            # A skipped row counts as earlier than all others, which then hold its entries.
-            earlier[: halo.owned] = early & is_skipped
-            early &= ~is_skipped
-        self._order = np.concatenate([np.flatnonzero(early), np.flatnonzero(late)]).astype(np.uint32)
-        self._early, self._skipped = int(np.count_nonzero(early)), np.flatnonzero(earlier[: halo.owned])
+        self._order = np.concatenate([np.flatnonzero(~late), np.flatnonzero(late)]).astype(np.uint32)
+        self._early = halo.owned - int(np.count_nonzero(late))
+        # Each row's place in the sweep. A ghost comes before all of them, or after.
         self._turn = np.where(earlier, np.int32(-1), np.int32(halo.owned))
         self._turn[self._order] = np.arange(len(self._order), dtype=np.int32)
         # Pages of the surplus are never touched, so it costs nothing.
@@ -117,7 +109,6 @@ class Smoother:
                 _backward(*arguments, self._early, len(self._order))
             self.halo.collect(rest)
         _backward(*arguments, 0, self._early)
-        rest[self._skipped] = 0
 
     def _inverted(self, rows: Ints) -> Floats:
         """The inverses of some diagonal blocks, which pass over coefficients with no energy."""

@@ -1,6 +1,5 @@
 """The transfer of vectors and matrices between two levels, and the numbering of the coarser."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -41,16 +40,14 @@ class Transfer:
 
     def means(self, fine: Floats) -> Floats:
         """For each owned node, the mean of one number for each fine row, weighted by the node's function."""
-        rows = self.prolongation
-        weights = (
-            np.abs(rows.values.reshape(len(rows.values), math.prod(rows.values.shape[1:]))[:, 0]) + 1e-12
-        )
-        terms = weights * np.repeat(fine, np.diff(rows.indptr)), weights
-        sums = np.column_stack([np.bincount(rows.columns, each, self.coarse.size) for each in terms]).astype(
-            float
-        )
-        self.coarse.collect(sums)
-        return sums[: self.coarse.owned, 0] / sums[: self.coarse.owned, 1]
+        rows, coarse = self.prolongation, self.coarse
+        node_values = rows.values[:, 0] if rows.values.ndim == 2 else rows.values[:, 0, 0]
+        weights = np.abs(node_values) + 1e-12
+        sums = np.empty((coarse.size, 2))
+        sums[:, 0] = np.bincount(rows.columns, weights * np.repeat(fine, np.diff(rows.indptr)), coarse.size)
+        sums[:, 1] = np.bincount(rows.columns, weights, coarse.size)
+        coarse.collect(sums)
+        return sums[: coarse.owned, 0] / sums[: coarse.owned, 1]
 
     def galerkin(self, matrix: BlockMatrix) -> BlockMatrix:
         """The owned rows of Pᵀ matrix P. The first call may add ghosts to ``coarse``, replacing it."""
