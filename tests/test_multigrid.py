@@ -128,7 +128,7 @@ def test_a_matrix_that_does_not_fit_is_refused_and_changes_nothing(graded):
     negated = operator.matrix.copy()
     negated.scale(-1)
     for matrix, error, message in [
-        (identity(count + (COMM.rank == 0)), ValueError, r"rows and \d+ columns on a rank that has"),
+        (identity(count + (COMM.rank == 0)), ValueError, r"rows and \d+ columns on a rank with"),
         (identity(count), ValueError, "pattern of entries has changed"),
         (negated, IndefiniteError, "not positive definite"),
     ]:
@@ -170,8 +170,7 @@ def test_block_sweeps_are_multiplicative_schwarz():
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
     lines = [line for part in lines for line in part]
     assert is_covered and len(lines) == 5
-    smoother = BlockSmoother(operator.rows, blocks)
-    smoother.set_matrix(operator.rows, operator.diagonal)
+    smoother = BlockSmoother(operator.rows, blocks, operator.diagonal)
     diagonal = np.where(
         rng.random(halo.owned) < 0.1, np.inf, rng.choice([1, 2], halo.owned) * operator.diagonal
     )

@@ -81,18 +81,13 @@ def transpose(matrix: BlockMatrix, width: int, rows: Ints) -> Transposed:
 
 
 def product(left: BlockMatrix, right: BlockMatrix, width: int) -> BlockMatrix:
-    """left · right, where ``right`` has ``width`` columns."""
+    """left · right, where ``right`` has ``width`` columns of 4 × 4 blocks."""
     # Pages of the surplus are never touched. NumPy asks for huge ones, which numba would not.
     most = int(np.diff(right.indptr)[left.columns].sum(dtype=np.int64))
-    values = np.empty((most, *_product_block(left)))
+    values = np.empty((most, *left.values.shape[1:]))
     result = BlockMatrix(np.zeros_like(left.indptr), np.empty(most, np.uint32), values)
     _product(*left, *right, *result, np.zeros(width, np.uint32))
     return result.top(left.height)
-
-
-def _product_block(left: BlockMatrix) -> tuple[int, ...]:
-    """The shape of the blocks of ``left`` times a matrix with four columns in a block."""
-    return (4,) if left.values.ndim < 3 else (4, 4)
 
 
 class TripleProduct:
@@ -116,12 +111,13 @@ class TripleProduct:
         result = BlockMatrix(np.zeros_like(addend.indptr), addend.columns[:0], addend.values[:0])
         done, room = 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
         inner = self._prolongation.height
+        half_block = (4,) if self._matrix.values.ndim == 1 else (4, 4)
         longest = min(inner, len(self._matrix.columns))
         while done < addend.height:
             so_far = result.top(done)
             result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
             result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
-            half = np.empty(longest, np.uint32), np.empty((longest, *_product_block(self._matrix)))
+            half = np.empty(longest, np.uint32), np.empty((longest, *half_block))
             latest = np.zeros(width, np.uint32), np.zeros(inner, np.uint32)
             factors = *self._matrix, *self._prolongation, *self._by_column
             arrays: Any = *factors, *addend, *result, *half, *latest

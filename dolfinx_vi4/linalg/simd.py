@@ -12,14 +12,7 @@ from llvmlite import ir
 from numba import extending, types
 
 # (rows, inner, columns) of a product, by the sizes of its two factors.
-_PRODUCTS = {
-    (1, 1): (1, 1, 1),
-    (1, 4): (1, 1, 4),
-    (4, 4): (1, 4, 1),
-    (4, 16): (1, 4, 4),
-    (16, 4): (4, 4, 1),
-    (16, 16): (4, 4, 4),
-}
+_PRODUCTS = {(4, 16): (1, 4, 4), (16, 4): (4, 4, 1), (16, 16): (4, 4, 4)}
 _TRANSPOSED = {
     (1, 1): (1, 1, 1),
     (1, 4): (1, 1, 4),

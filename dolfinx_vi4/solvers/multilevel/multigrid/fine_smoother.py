@@ -20,29 +20,30 @@ _AHEAD = 8
 class FineSmoother:
     """Point Gauss–Seidel, unless blocks cover the mesh, and then block Gauss–Seidel.
 
-    Every method is collective. Vectors are as for ``Smoother``. ``set_matrix`` must come before any sweep.
+    Every method is collective. Vectors are as for ``Smoother``.
 
     Attributes:
         diagonal, is_active: As last given to ``set_diagonal``.
     """
 
-    def __init__(self, rows: OwnedRows, blocks: Blocks, is_covered: bool) -> None:
-        self.has_point_sweeps = not is_covered
-        self._points: Smoother | None = None
-        self._blocks = BlockSmoother(rows, blocks) if anywhere(rows.halo.comm, len(blocks.members)) else None
+    def __init__(self, rows: OwnedRows, diagonal: Floats, blocks: Blocks, is_covered: bool) -> None:
+        self.halo, self.is_covered = rows.halo, is_covered
+        self._points = None if is_covered else Smoother(rows.matrix, rows.halo)
+        has_blocks = anywhere(rows.halo.comm, len(blocks.members))
+        self._blocks = BlockSmoother(rows, blocks, diagonal) if has_blocks else None
+        self.set_diagonal(diagonal, np.zeros(len(diagonal), bool))
 
     def zeros(self) -> Floats:
         return np.zeros(self.halo.size)
 
     def set_matrix(self, rows: OwnedRows, diagonal: Floats) -> None:
         """Take the values of a matrix of the first one's pattern, with no unknown active."""
-        self.halo, self._points = rows.halo, None
-        if self.has_point_sweeps:
-            self._points = Smoother(rows.matrix, rows.halo)
+        self.halo = rows.halo
+        if self._points:
+            self._points.set_matrix(rows.matrix, rows.halo)
         if self._blocks:
             self._blocks.set_matrix(rows, diagonal)
-        self.diagonal, self.is_active = diagonal, np.zeros(len(diagonal), bool)
-        self._active = np.zeros(0, np.int64)
+        self.set_diagonal(diagonal, np.zeros(len(diagonal), bool))
 
     def set_diagonal(self, diagonal: Floats, is_active: Mask) -> None:
         """Replace the matrix's diagonal, and hold the active unknowns at zero."""
@@ -78,10 +79,9 @@ class BlockSmoother:
 
     Blocks that no other rank feels are relaxed on all ranks at once. The shared ones follow, one colour of
     ranks at a time, so a sweep is multiplicative on any number of ranks. Vectors are as for ``Smoother``.
-    ``set_matrix`` must come before any sweep.
     """
 
-    def __init__(self, rows: OwnedRows, blocks: Blocks) -> None:
+    def __init__(self, rows: OwnedRows, blocks: Blocks, diagonal: Floats) -> None:
         halo = rows.halo
         self._owned = halo.owned
         self._shared: _Relaxation | None = None
@@ -89,6 +89,7 @@ class BlockSmoother:
             blocks, shared = _inner_and_shared(rows, blocks)
             self._share(rows, shared)
         self._inner = _Relaxation(rows.matrix, halo.size, blocks.members - halo.first, blocks.bounds)
+        self.set_matrix(rows, diagonal)
 
     def set_matrix(self, rows: OwnedRows, diagonal: Floats) -> None:
         """Take the values of a matrix of the first one's pattern."""

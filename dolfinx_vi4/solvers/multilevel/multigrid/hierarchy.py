@@ -57,8 +57,7 @@ class Hierarchy:
         self._coarsest = self._coarsen(grid)
         del grid
         # Last, so that it can use the memory that the grids' set-up has freed.
-        self._fine = FineSmoother(self._rows, blocks, is_covered)
-        self._fine.set_matrix(self._rows, self._diagonal)
+        self._fine = FineSmoother(self._rows, self._diagonal, blocks, is_covered)
         self.smoothers.insert(0, self._fine)
 
     @property
@@ -71,12 +70,11 @@ class Hierarchy:
         rows, diagonal = _read(matrix, len(self._diagonal), like=self._rows)
         self._release_rows()
         self._rows, self._diagonal, self._is_borrowed = rows, diagonal, rows is matrix
-        del self.smoothers[1:]
         self._fine.set_matrix(rows, diagonal)
         coarse = rows.matrix
-        for transfer in self.transfers:
+        for transfer, smoother in zip(self.transfers, self.smoothers[1:], strict=True):
             coarse = transfer.galerkin(coarse)
-            self.smoothers.append(Smoother(coarse, transfer.coarse))
+            smoother.set_matrix(coarse, transfer.coarse)
         self._coarsest.set_matrix(coarse)
 
     def apply(self, residual: Floats) -> Floats:
@@ -151,7 +149,7 @@ class Hierarchy:
         """
         if level == len(self.transfers) or level > _LAST_DOUBLED_LEVEL:
             return False
-        return level > 1 or not self._fine.has_point_sweeps
+        return level > 1 or self._fine.is_covered
 
     def _coarsen(self, grid: GradedGrid) -> CoarsestSolver:
         """Add grids until one is small enough to factorise."""
@@ -180,16 +178,10 @@ def _read(
     rows = matrix if isinstance(matrix, OwnedRows) else OwnedRows(matrix)
     comm, shape = rows.halo.comm, (rows.matrix.height, rows.halo.owned)
     try:
-        require(
-            comm,
-            shape == (count, count),
-            f"The matrix has {shape[0]} rows and {shape[1]} columns on a rank that has {count} unknowns.",
-        )
-        require(
-            comm,
-            like is None or rows.has_pattern_of(like),
-            "The matrix's pattern of entries has changed, so it needs a new multigrid hierarchy.",
-        )
+        message = f"The matrix has {shape[0]} rows and {shape[1]} columns on a rank with {count} unknowns."
+        require(comm, shape == (count, count), message)
+        message = "The matrix's pattern of entries has changed, so it needs a new multigrid hierarchy."
+        require(comm, like is None or rows.has_pattern_of(like), message)
         diagonal = rows.diagonal()
         if anywhere(comm, ~(diagonal > 0)):
             raise IndefiniteError

@@ -233,8 +233,8 @@ def _joined(members: Ints, vertices: Ints, links: Ints) -> Blocks:
     """One block for each line, ordered along it, from the pairs of ``_stars`` and the links of vertices."""
     if links.size:
         names, places = keys.number(np.concatenate([vertices, links.ravel()]), repeats=4)
-        vertices, links = places[: len(vertices)], places[len(vertices) :].astype(np.int32).reshape(2, -1)
-        graph = _graph(links, len(names))
+        vertices, ends = np.split(places.astype(np.int32), [len(vertices)])
+        graph = _graph(ends.reshape(2, -1), len(names))
         order = cuthill_mckee(graph)
         line_at = _lines(graph)[order].astype(np.int64)
         positions, members = _unpacked(np.sort(_packed(np.argsort(order)[vertices], members)))

@@ -26,7 +26,6 @@ class Smoother:
     """Vectors have room for the halo's ghosts. Right-hand sides and residuals keep zeros there."""
 
     def __init__(self, matrix: BlockMatrix, halo: Halo) -> None:
-        self.halo = halo
         colours = halo.rank_colours()
         self._colour, self._colours = int(colours[halo.comm.rank]), int(colours.max()) + 1
         earlier = np.zeros(halo.size, bool)
@@ -40,17 +39,15 @@ class Smoother:
         self._turn = np.where(earlier, np.int32(-1), np.int32(halo.owned))
         self._turn[self._order] = np.arange(len(self._order), dtype=np.int32)
         # Pages of the surplus are never touched, so it costs nothing.
-        most = len(matrix.columns) + 1
-        lower = BlockMatrix(
-            np.zeros_like(matrix.indptr),
-            np.empty(most, np.uint32),
-            np.empty((most, *matrix.values.shape[1:])),
-        )
-        self.diagonal = np.zeros((halo.owned, *matrix.values.shape[1:]))
-        _split(*matrix, self._order, self._turn, *lower, self.diagonal)
-        self._lower = lower.top(len(self._order))
+        self._lower = BlockMatrix(np.zeros_like(matrix.indptr), *map(np.empty_like, matrix[1:]))
         self._vector_shape = (halo.size, *matrix.values.shape[2:])
         self._change = self.zeros()
+        self.set_matrix(matrix, halo)
+
+    def set_matrix(self, matrix: BlockMatrix, halo: Halo) -> None:
+        """Take the values of a matrix of the first one's pattern, whose halo may be a copy of the first."""
+        self.halo, self.diagonal = halo, np.zeros((halo.owned, *matrix.values.shape[1:]))
+        _split(*matrix, self._order, self._turn, *self._lower, self.diagonal)
         if self.diagonal.ndim == 1:
             self._inverse = np.divide(1, self.diagonal, out=np.zeros(halo.owned), where=self.diagonal != 0)
         else:

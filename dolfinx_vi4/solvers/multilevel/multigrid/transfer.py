@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg import blocks
-from dolfinx_vi4.linalg.blocks import BlockMatrix, Transposed, TripleProduct
+from dolfinx_vi4.linalg.blocks import BlockMatrix, TripleProduct
 from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.parallel.collective import Route, anywhere
 from dolfinx_vi4.parallel.halo import Halo
@@ -94,9 +94,7 @@ def split_into_pieces(
         The transfer, and the keys of the pieces that this rank owns.
     """
     comm = halo.comm
-    by_column = blocks.transpose(interpolation, len(nodes), np.arange(halo.size))
-    piece_of, first_entry = _local_pieces(graph, by_column, halo.size, len(interpolation.columns))
-    del by_column
+    piece_of, first_entry = _local_pieces(graph, interpolation, len(nodes))
     entries = halo.of_entries(interpolation.indptr)
 
     # A piece is named by its lowest entry on any rank, and belongs to the rank of that entry.
@@ -122,8 +120,10 @@ def split_into_pieces(
     return Transfer(prolongation, halo.owned, Halo(comm, owned, ghosts)), owned_nodes
 
 
-def _local_pieces(graph: BlockMatrix, by_column: Transposed, size: int, count: int) -> tuple[Indices, Ints]:
-    """The piece of each of ``count`` entries, as far as this rank can see, and each piece's first entry."""
+def _local_pieces(graph: BlockMatrix, interpolation: BlockMatrix, width: int) -> tuple[Indices, Ints]:
+    """The piece of each entry, as far as this rank can see, and each piece's first entry."""
+    size, count = interpolation.height, len(interpolation.columns)
+    by_column = blocks.transpose(interpolation, width, np.arange(size))
     piece_of, first_entry = np.empty(count, np.uint32), np.empty(count, np.int64)
     work = np.full(size, -1, np.int32), np.empty(size, np.int32)
     pieces = _unite(graph.indptr, graph.columns, *by_column, *work, piece_of, first_entry)
