@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from dolfinx_vi4.solvers.local.choice import make_local_solver
+from dolfinx_vi4.solvers.local_solvers import make_local_solver
 
 
 def assert_solves(solver, matrix, load, lower, upper):

@@ -10,7 +10,7 @@ from dolfinx import fem, mesh
 import dolfinx_vi4 as vi4
 from cases import P2, disc, dome, largest, paper_control, paper_plate, perturbed_square, square, total
 from cases.exact_solutions import example_a
-from dolfinx_vi4.solvers.local.local_solver import LocalSolveError
+from dolfinx_vi4.solvers.local_solvers import LocalSolveError
 from element_cases import ELEMENTS, distorted
 from schwarz_cases import steps
 

@@ -10,9 +10,8 @@ from scipy.sparse import csr_array
 import dolfinx_vi4 as vi4
 from cases import paper_plate, square
 from dolfinx_vi4.parallel.products import local_rows
-from dolfinx_vi4.solvers.local.choice import make_local_solver
-from dolfinx_vi4.solvers.local.petsc_methods import BoxMethod
-from dolfinx_vi4.solvers.schwarz import least_distance
+from dolfinx_vi4.solvers.local_solvers import BoxMethod, make_local_solver
+from dolfinx_vi4.solvers.schwarz import coarse_problem
 from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem
 from dolfinx_vi4.system.operator import IndefiniteError
 from schwarz_cases import gathered, whole_matrix
@@ -65,18 +64,18 @@ def test_an_indefinite_local_matrix_is_refused(name):
 
 
 def without_daqp(monkeypatch):
-    monkeypatch.setattr(least_distance, "_by_active_sets", lambda rows, *_: np.zeros(len(rows)))
+    monkeypatch.setattr(coarse_problem, "_by_active_sets", lambda rows, *_, **__: np.zeros(len(rows)))
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("fallback", [False, True], ids=["daqp", "clarabel"])
+@pytest.mark.parametrize("fallback", [False, True], ids=["daqp", "least squares"])
 def test_the_coarse_answer_is_optimal_with_a_constraint_at_every_vertex(fallback, monkeypatch):
     if fallback:
         without_daqp(monkeypatch)
     problem = paper_plate(square(16))
     system, _ = problem._system()
     basis = vi4.CoarseSpace(problem, (4, 4))._basis
-    coarse = CoarseProblem(system.operator, basis)
+    coarse = CoarseProblem(system.operator, basis, np.zeros(len(system.load)))
     matrix, columns = whole_matrix(problem), gathered(basis.prolongation).toarray()
     x, y = system.operator.unknowns.points.T
     bounded = system.operator.unknowns.is_vertex_value
@@ -95,6 +94,6 @@ def test_the_coarse_answer_is_optimal_with_a_constraint_at_every_vertex(fallback
 @pytest.mark.parallel
 def test_a_failed_coarse_problem_is_raised_on_every_rank(monkeypatch):
     without_daqp(monkeypatch)
-    monkeypatch.setattr(least_distance, "_by_interior_points", lambda rows, *_: np.full(len(rows), np.nan))
-    with pytest.raises(RuntimeError, match="Neither DAQP nor Clarabel"):
+    monkeypatch.setattr(coarse_problem, "_by_least_squares", lambda rows, *_: np.full(len(rows), np.nan))
+    with pytest.raises(RuntimeError, match="No method solved a quadratic programme"):
         paper_plate(square(13)).solve(vi4.AdditiveSchwarz())

@@ -115,7 +115,8 @@ def test_springs_and_bounds_against_a_general_optimiser():
     plate = free_plate(domain=domain, foundation=bed, lower=1e-3, curvature=0.2)
     plate.solve()
     system = plate._system()[0]
-    matrix, (stiffness, level) = system.operator.matrix[:, :], system.springs
+    (springs,) = system.nonlinear
+    matrix, stiffness, level = system.operator.matrix[:, :], springs.stiffness, springs.level
 
     def energy(x):
         compression = np.maximum(level - x, 0)

@@ -11,7 +11,7 @@ from cases import P2, dome, hard_plates, largest, owned, paper_control, paper_pl
 from cases.internals import true_error
 from cases.problems import example_b
 from cases.robustness import HARD_PROBLEMS
-from dolfinx_vi4.solvers.multilevel import iteration
+from dolfinx_vi4.solvers.multilevel import multilevel_schwarz
 
 N = 26
 
@@ -276,7 +276,9 @@ def test_a_start_with_far_too_much_contact_is_given_up():
 @pytest.mark.parametrize("n", [2, 12])
 def test_a_huge_error_in_nested_iteration_leaves_no_trace(n, monkeypatch):
     """The step that removes it is rounded like the error, not like the answer."""
-    monkeypatch.setattr(iteration, "nested_start", lambda _, system, __: np.full(len(system.load), -1e13))
+    monkeypatch.setattr(
+        multilevel_schwarz, "nested_start", lambda _, system, __: np.full(len(system.load), -1e13)
+    )
     problem = vi4.PlateProblem(square(n), 1e3, upper=100)
     problem.solve()
     x = problem._x

@@ -23,7 +23,6 @@ from dolfinx_vi4.mesh.cells import cell_nodes, owned_cells
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
 
@@ -55,9 +54,7 @@ class Equilibrium:
         self._forces, x = None, outcome.x
         if outcome.failure:
             return system, outcome
-        size = system.size(
-            x, system.load - system.operator.apply(x) if outcome.residual is None else outcome.residual
-        )
+        size = system.size(*outcome.point(system))
         noise = self._comm.allreduce(system.operator.energy_noise(x).sum()) * self._basis_condition
         # An operator that is applied in factors has no noise, and the forms do not describe it.
         finer = self._solver_for_forces(solver, system, x) if noise else None
@@ -69,13 +66,13 @@ class Equilibrium:
         forces = at_x = self._internal_forces(u) - self._parts.load()
         while True:
             load = -system.operator.residual(self._subspace.restrict(forces), correction)
-            shifted, inner = _shifted(system, x, load, size), History(self._comm)
-            outcome = (finer or solver)._minimise(shifted, correction, inner)
-            history.cycles += inner.cycles
+            shifted = system.for_correction(x, load, size)
+            with history.subproblem() as inner:
+                outcome = (finer or solver)._minimise(shifted, correction, inner)
             moved = self._fraction_of_range(self._subspace.extend(outcome.x - correction), u)
             correction = outcome.x
             forces = at_x + self._internal_forces(self._subspace.extend(correction))
-            is_restored = moved <= max(_RESTORED, getattr(solver, "rtol", 0.0))
+            is_restored = moved <= max(_RESTORED, solver._rtol)
             if outcome.failure or is_restored or moved > _SLOWEST_RATE * previous:
                 break
             previous = moved
@@ -103,7 +100,7 @@ class Equilibrium:
             return energy
         u = self._subspace.extend(point.x) + lift
         quadratic = dot(self._comm, u, self._internal_forces(u) / 2 - self._parts.load())
-        return quadratic + self._parts.constant_energy() + system.spring_energy(point.x)
+        return quadratic + self._parts.constant_energy() + system.nonlinear_energy(point.x)
 
     def support_forces(self, by_matrix: Floats) -> Floats:
         """a(u, φ) − L(φ) near the supports, for the latest solution u, given what the matrix makes of it."""
@@ -118,23 +115,19 @@ class Equilibrium:
         comm, operator = self._comm, system.operator
         softest = comm.allreduce(operator.diagonal.min(initial=np.inf), MPI.MIN)
         stiffest = comm.allreduce(operator.diagonal.max(initial=0.0), MPI.MAX)
-        if stiffest <= _STIFF * softest or getattr(solver, "rtol", 0.0) > _LOOSE:
+        if stiffest <= _STIFF * softest or solver._rtol > _LOOSE:
             return None
-        point, is_value = system.point(x), operator.unknowns.functionals[:, 0] > 0.5
-        is_stiff, is_active = (
-            is_value & (operator.diagonal > _STIFF * softest),
-            system.active_sides(point) != 0,
-        )
+        point = system.point(x)
+        is_stiff = operator.is_value & (operator.diagonal > _STIFF * softest)
+        is_active = system.active_sides(point) != 0
         if not anywhere(comm, is_stiff & (is_active | (np.abs(operator.on_constant) > softest))):
             return None
         misplaced = abs(comm.allreduce(point.residual[is_stiff & ~is_active].sum()))
         misplaced += EPSILON * comm.allreduce(np.abs(system.lift_coupling[is_stiff]).sum())
         applied = np.abs(system.load + system.lift_coupling) + np.abs(point.residual) * is_active
-        if misplaced <= _FORCE_ACCURACY * comm.allreduce(applied[is_value].sum()):
+        if misplaced <= _FORCE_ACCURACY * comm.allreduce(applied[operator.is_value].sum()):
             return None
-        if not isinstance(solver, MultilevelSchwarz):
-            return solver
-        return replace(solver, rtol=min(solver.rtol, _FORCE_ACCURACY * math.sqrt(softest / stiffest)))
+        return solver._with_rtol(min(solver._rtol, _FORCE_ACCURACY * math.sqrt(softest / stiffest)))
 
     @cached_property
     def _basis_condition(self) -> float:
@@ -171,10 +164,3 @@ class Equilibrium:
             np.add.at(forces, dofs, np.einsum("kij,kj->ki", blocks, u.x.array[dofs]))
         reduce_over_ghosts(self._comm, dofmap.index_map, forces, MPI.SUM)
         return forces[: len(values)]
-
-
-def _shifted(system: System, x: Floats, load: Floats, size: float) -> System:
-    """The system for a correction of x, whose errors count relative to ``size``."""
-    springs = None if system.springs is None else system.springs._replace(level=system.springs.level - x)
-    lower, upper = system.lower - x, system.upper - x
-    return System(system.operator, load, lower, upper, 0.0, np.zeros(len(x)), size**2, springs)

@@ -16,7 +16,8 @@ from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
-from dolfinx_vi4.system.system import OneSidedSprings, System
+from dolfinx_vi4.system.nonlinear import OneSidedSprings
+from dolfinx_vi4.system.system import System
 
 # The modulus is sampled this fraction of the way from a node to the cell's centre, so that it may jump.
 _INSET = 1e-6
@@ -51,10 +52,9 @@ class LumpedFoundation:
         given.x.scatter_forward()
         depth = self._depth(given)[nodes.fixed]
         under_supports = 0.5 * dot(self._mesh.comm, self._stiffness[nodes.fixed] * depth, depth)
-        springs = OneSidedSprings(
-            nodes.on_unknowns(self._stiffness, 0.0), nodes.on_unknowns(self._level, 0.0)
-        )
-        return replace(system, springs=springs, energy_at_zero=system.energy_at_zero + under_supports)
+        stiffness, level = nodes.on_unknowns(self._stiffness, 0.0), nodes.on_unknowns(self._level, 0.0)
+        nonlinear = *system.nonlinear, OneSidedSprings(system.comm, stiffness, level)
+        return replace(system, nonlinear=nonlinear, energy_at_zero=system.energy_at_zero + under_supports)
 
     def record(self, u: fem.Function) -> None:
         """Set ``forces`` for the solution u of the latest system."""

@@ -181,7 +181,7 @@ class EstimableProblem(Problem, ABC):
 
     def _record(self, system: System, lift: Floats, outcome: Outcome, history: History) -> None:
         self._solved_digest, self._estimate = self._digest, None
-        self._bed_energy, self._size = system.spring_energy(outcome.x), system.size(*outcome.point(system))
+        self._bed_energy, self._size = system.nonlinear_energy(outcome.x), system.size(*outcome.point(system))
         super()._record(system, lift, outcome, history)
 
     def _inner(self, refinement: Refinement, element: Element, enforce: str) -> Self:
@@ -311,7 +311,7 @@ class EstimableProblem(Problem, ABC):
 def _digest(system: System, lift: Floats) -> Floats:
     """For each array in the system, its size and a weighted sum: they change if a datum does."""
     parts = [*vars(system).values(), lift, system.operator.diagonal]
-    parts += [] if system.springs is None else [system.springs.stiffness, system.springs.level]
+    parts += [part for energy in system.nonlinear for part in vars(energy).values()]
     arrays = [np.where(np.isfinite(part), part, 0).ravel() for part in parts if isinstance(part, np.ndarray)]
     return np.array([[np.abs(array).sum(), (array[::2].sum() - array[1::3].sum())] for array in arrays])
 

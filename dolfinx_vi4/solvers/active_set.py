@@ -15,13 +15,11 @@ from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.direct import StalledError, TruncatedFactor
 from dolfinx_vi4.solvers.free_motions import rigid_start, settled
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.solver import Outcome, Solver, check_count
+from dolfinx_vi4.solvers.solver import EXACT, Outcome, Solver, check_count
 from dolfinx_vi4.system.system import Point, System
 
 # Steps without a new low in the number of unknowns to exchange, before the method counts as lost.
 _PATIENCE = 100
-# Where multipliers vanish, rounding decides the active set: exchanges this small in energy end the solve.
-_NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -38,6 +36,8 @@ class ActiveSet(Solver):
     """
 
     max_it: int = 1000
+
+    _option_readers = ("A_", "direct_")
 
     def __post_init__(self) -> None:
         check_count("max_it", self.max_it, 1)
@@ -64,7 +64,7 @@ class ActiveSet(Solver):
 
 @dataclass
 class _Search:
-    """The steps of one solve. A *face* is an active set together with a set of compressed springs."""
+    """The steps of one solve. A *face* is an active set together with a quadratic piece of the energy."""
 
     system: System
     factor: TruncatedFactor
@@ -84,14 +84,12 @@ class _Search:
         while waited < _PATIENCE and (fingerprint := self._fingerprint(sides, point)) not in seen:
             seen.add(fingerprint)
             previous = point
-            x = np.where(sides > 0, system.upper, np.where(sides < 0, system.lower, point.x))
-            x, active, pins = settled(system, x, sides != 0)
+            x, active, pins = settled(system, system.on_bounds(point.x, sides), sides != 0)
             used = np.where(active & (sides == 0), np.where(x == system.upper, 1, -1), sides)
             point = self._face_minimum(system.point(x), active | pins)
             feasible = system.point(system.clip(point.x))
             sides = self._next_sides(point, used)
-            changed = (sides != used) | (system.compressed(point.x) != system.compressed(x))
-            exchanges = system.comm.allreduce(np.count_nonzero(changed))
+            exchanges = system.comm.allreduce(np.count_nonzero(sides != used)) + system.switches(x, point.x)
             error = self._distance(feasible, point) + (self._distance(point, previous) if exchanges else 0.0)
             finished = not exchanges or self._is_negligible(error, feasible)
             if finished or system.decrease_between(self.best, feasible) > 0:
@@ -112,10 +110,8 @@ class _Search:
             start = system.point(x)
             target = self._face_minimum(start, active | pins)
             error = self._distance(target, self.best)
-            leaves = (system.clip(target.x) != target.x) | (
-                system.compressed(target.x) != system.compressed(x)
-            )
-            could_release, at_face_minimum = at_face_minimum, not anywhere(system.comm, leaves)
+            leaves = anywhere(system.comm, system.clip(target.x) != target.x) or system.switches(x, target.x)
+            could_release, at_face_minimum = at_face_minimum, not leaves
             is_negligible = self._is_negligible(error, start)
             self.best = target if at_face_minimum else self._projected_search(start, target, active)
             at_face_minimum |= is_negligible
@@ -136,19 +132,15 @@ class _Search:
             length = max(length / 2, first_contact) if length > first_contact else length / 2
 
     def _face_minimum(self, start: Point, fixed: Mask) -> Point:
-        """The minimiser with these unknowns fixed, and the springs that touch at ``start`` bonded."""
-        system, point = self.system, start
-        springs = system.spring_stiffness(start.x)
+        """Newton's step with these unknowns fixed. It is the minimiser if it stays on the face."""
+        system, point, hessian = self.system, start, self.system.hessian_at(start.x)
         # The second pass is iterative refinement: one solve gives six digits.
         for _ in range(2):
-            residual = point.residual
-            if system.springs is not None:
-                residual = residual + (
-                    springs * (system.springs.level - point.x) - system.spring_forces(point.x)
-                )
             with self.history.timing("factorise"):
-                step = self.factor.solve(fixed, springs, residual)
+                step = self.factor.solve(hessian, fixed, point.residual)
             point = system.point(point.x + step)
+            if system.switches(start.x, point.x):
+                break
         return point
 
     def _next_sides(self, point: Point, previous: Ints) -> Ints:
@@ -161,9 +153,10 @@ class _Search:
         return math.sqrt(abs(self.system.dot(first.x - second.x, second.residual - first.residual)))
 
     def _is_negligible(self, error: float, point: Point) -> bool:
+        """Where multipliers vanish, rounding decides the active set. So tiny exchanges end the solve."""
         system = self.system
-        return error <= system.rounding_floor(point.x) or system.relative(error, *point) <= _NEGLIGIBLE
+        return error <= system.rounding_floor(point.x) or system.relative(error, *point) <= EXACT
 
     def _fingerprint(self, sides: Ints, point: Point) -> bytes:
-        face = sides.astype(np.int8).tobytes() + self.system.compressed(point.x).tobytes()
+        face = b"".join(labels.tobytes() for labels in (sides.astype(np.int8), *self.system.piece(point.x)))
         return b"".join(self.system.comm.allgather(hashlib.blake2b(face, digest_size=8).digest()))

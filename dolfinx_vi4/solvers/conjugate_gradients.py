@@ -1,7 +1,6 @@
 """Preconditioned conjugate gradients, one step at a time, with estimates of the error."""
 
 import math
-from collections.abc import Callable
 
 from mpi4py import MPI
 
@@ -10,14 +9,13 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.system.nonlinear import LinearMap
 from dolfinx_vi4.system.operator import IndefiniteError
 
 # The recursive residual is rounding once rᵀM⁻¹r has fallen by this factor.
 _EXHAUSTED = 1e-28
 # A step is never trusted to leave less than this fraction of what it took from the error's square.
 _LEAST_LEFT = 0.25
-
-type LinearMap = Callable[[Floats], Floats]
 
 
 class ConjugateGradients:
@@ -51,7 +49,7 @@ class ConjugateGradients:
         """
         direction = self._precondition(self._residual)
         rz = self._dot(self._residual, direction)
-        if abs(rz) <= _EXHAUSTED * (self._rz or [0.0])[0]:
+        if rz == 0 or (self._rz and abs(rz) <= _EXHAUSTED * self._rz[0]):
             return False
         if self._last is not None:
             p, ap, curvature = self._last

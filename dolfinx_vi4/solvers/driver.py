@@ -1,16 +1,27 @@
-"""The way from a problem's system to a solver."""
+"""The way from a problem's system to a solver, with the checks that a minimum exists."""
+
+import numpy as np
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.solvers.definiteness import check_definite, check_symmetric
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.products import multiply
+from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.free_motions import anchors, check_equilibrium_exists, warn_if_not_unique
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.null_space import free_bodies
 from dolfinx_vi4.solvers.solver import Outcome, Solver
-from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
 # An anchor's stiffness over the diagonal: far above rounding, and far below the stiffness of the whole plate.
 _ANCHOR = 1e-11
+# Rounding leaves a symmetric form unsymmetric by about ε times the distance from the origin in cells.
+_UNSYMMETRIC = 1e-7
+# Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
+_FACTORISED = 20_000
+_CERTAINTY = 1e-2
+_MAX_ITERATIONS = 30
 
 
 def minimise(
@@ -25,17 +36,13 @@ def minimise(
     try:
         with history.timing("check"):
             if check_matrix:
-                check_symmetric(operator)
+                _check_symmetric(operator)
             if operator.free_bodies is None:
                 operator.free_bodies = free_bodies(operator)
                 _anchor_preconditioner(operator)
             if check_matrix:
-                check_definite(operator)
-    except BaseException:
-        operator.release_workspace()
-        raise
-    check_equilibrium_exists(system)
-    try:
+                _check_definite(operator)
+        check_equilibrium_exists(system)
         outcome = solver._minimise(system, None if start is None else system.clip(start), history)
     except BaseException:
         operator.release_workspace()
@@ -49,3 +56,44 @@ def _anchor_preconditioner(operator: Operator) -> None:
     """Put weak springs in the stored matrix, so that it can be factorised. The operator has none."""
     if operator.free_bodies:
         operator.stiffen(_ANCHOR * operator.diagonal * anchors(operator))
+
+
+def _check_symmetric(operator: Operator) -> None:
+    """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
+    scale = np.sqrt(operator.diagonal)
+    x = _noise(operator) / scale
+    difference = multiply(operator.matrix, x) - multiply(operator.matrix, x, transposed=True)
+    if anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale):
+        raise ValueError(
+            "a is not symmetric, so it is the derivative of no energy. For each term in u and v, it needs "
+            "the term with the two exchanged: check the signs of those on edges."
+        )
+
+
+def _check_definite(operator: Operator) -> None:
+    """Raise ``IndefiniteError`` on every rank if any direction but a rigid motion has no positive energy.
+
+    A solver's own check is not enough: it sees negative curvature only if the load excites it, and only among
+    the unknowns that the obstacle leaves free. A random load with no obstacle excites everything.
+    """
+    load = np.sqrt(operator.diagonal) * _noise(operator)
+    free = np.where(anchors(operator), 0.0, np.inf)
+    system = System(operator, load, -free, free, 0.0, np.zeros(len(load)), 0.0)
+    comm, size = operator.comm, operator.matrix.getSize()[0]
+    outcome = None
+    if size > _FACTORISED:
+        # Conjugate gradients cannot reduce a part of negative energy without meeting it, and a single mode
+        # is at least about 1/size of this solution.
+        solver = MultilevelSchwarz(rtol=_CERTAINTY / size, max_it=_MAX_ITERATIONS)
+        outcome = solver._minimise(system, None, History(comm))
+    if outcome is None or outcome.failure:
+        outcome = ActiveSet()._minimise(system, None, History(comm))
+    # The solve was a step of inverse iteration, so has brought out the softest direction.
+    x = outcome.x
+    noise = comm.allreduce(operator.energy_noise(x).sum()) + system.rounding_floor(x) ** 2
+    if anywhere(comm, x) and not operator.norm_squared(x) > noise:
+        raise IndefiniteError
+
+
+def _noise(operator: Operator) -> Floats:
+    return np.random.default_rng(operator.comm.rank).standard_normal(len(operator.diagonal))

@@ -1,9 +1,8 @@
 """Plates that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
 
 A rigid motion of zero energy is *admissible* if it can go on for ever: it rises wherever there is a lower
-bound or a one-sided spring, and falls wherever there is an upper bound. The energy has a minimum exactly if
-the load does no positive work in any such motion. That is a linear programme in three unknowns for each
-piece.
+bound or a soft floor, and falls wherever there is an upper bound. The energy has a minimum exactly if the
+load does no positive work in any such motion. That is a linear programme in three unknowns for each piece.
 """
 
 from mpi4py import MPI
@@ -15,7 +14,7 @@ from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.parallel.collective import anywhere, warn
 from dolfinx_vi4.system.free_body import IN_LINE, FreeBody
 from dolfinx_vi4.system.operator import Operator
-from dolfinx_vi4.system.system import Point, System
+from dolfinx_vi4.system.system import System
 
 # Work below this fraction of the sum of its terms' sizes is rounding.
 _NO_WORK = 1e-12
@@ -29,8 +28,8 @@ class UnheldError(ValueError):
 
 def check_equilibrium_exists(system: System) -> None:
     """Raise an ``UnheldError`` on every rank if some free body has no position of rest. Collective."""
-    below, above = _obstructed(system)
     for body in system.operator.free_bodies or ():
+        below, above = _obstructed(system)
         work, noise = _work(system, body)
         if (unopposed := body.left_free(below | above)).size:
             is_driven = np.linalg.norm(work @ unopposed) > noise
@@ -51,7 +50,7 @@ def check_equilibrium_exists(system: System) -> None:
 def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask]:
     """Make the problem on an active set definite. Collective.
 
-    While the active set and the compressed springs leave a motion in which the load does work, the body makes
+    While the active set and a soft floor leave a motion in which the load does work, the body makes
     it, up to the first contact. This lowers the energy, as a step of the simplex method does. Any motion that
     is left costs no energy and feels no force, so it is stopped by fixing values that then carry no force.
 
@@ -62,11 +61,11 @@ def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask
     for body in system.operator.free_bodies or ():
         work, noise = _work(system, body)
         for _ in range(len(work)):
-            free = body.left_free(active | system.compressed(x))
+            free = body.left_free(active | (x <= system.soft_floor))
             if np.linalg.norm(work @ free) <= noise:
                 break
             x, active = _moved_to_contact(system, body, free @ (work @ free), x, active)
-        pins |= body.pins(active | system.compressed(x))
+        pins |= body.pins(active | (x <= system.soft_floor))
     return x, active, pins
 
 
@@ -96,9 +95,10 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
     """Warn if a rigid motion takes the solution x to another. Collective."""
     if not system.operator.free_bodies:
         return
-    point = Point(x, system.residual(x))
+    point = system.point(x)
     sides = system.active_sides(point)
-    forces = np.abs(np.where(sides, point.residual, 0.0)) + system.spring_forces(x)
+    forces = np.abs(np.where(sides, point.residual, 0.0))
+    forces += np.abs(sum(energy.gradient(x) for energy in system.nonlinear))
     for body in system.operator.free_bodies:
         work, noise = _work(system, body)
         limits = _limits(body, *_obstructed(system))
@@ -108,9 +108,7 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
         if motion is None:
             loads = body.comm.allreduce(np.abs(system.load + system.lift_coupling)[body.members].sum())
             free = body.left_free(forces > _NO_FORCE * loads)
-            touching = _limits(
-                body, (sides < 0) | (x <= system.lower) | system.compressed(x), x >= system.upper
-            )
+            touching = _limits(body, (sides < 0) | (x <= _floor(system)), x >= system.upper)
             among_free = _any_motion(body.comm, touching @ free)
             motion = None if among_free is None else free @ among_free
         if motion is not None:
@@ -125,10 +123,12 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
 
 def _obstructed(system: System) -> tuple[Mask, Mask]:
     """The unknowns that cannot fall for ever, and those that cannot rise for ever."""
-    below = np.isfinite(system.lower)
-    return below if system.springs is None else below | (system.springs.stiffness > 0), np.isfinite(
-        system.upper
-    )
+    return np.isfinite(_floor(system)), np.isfinite(system.upper)
+
+
+def _floor(system: System) -> Floats:
+    """The height at which each unknown first meets something below it."""
+    return np.maximum(system.lower, system.soft_floor)
 
 
 def _limits(body: FreeBody, below: Mask, above: Mask) -> Floats:
@@ -138,9 +138,8 @@ def _limits(body: FreeBody, below: Mask, above: Mask) -> Floats:
 
 def _work(system: System, body: FreeBody) -> tuple[Floats, float]:
     """The load's work in each mode, and what rounding can add to it."""
-    sizes = _NO_WORK * np.abs(system.load + system.lift_coupling) + 100 * EPSILON * np.abs(
-        system.lift_coupling
-    )
+    sizes = _NO_WORK * np.abs(system.load + system.lift_coupling)
+    sizes += 100 * EPSILON * np.abs(system.lift_coupling)
     noise = np.einsum("i,ik", sizes[body.members], np.abs(body.modes))
     return body.work(system.load), float(body.comm.allreduce(noise.sum()))
 
@@ -181,11 +180,8 @@ def _moved_to_contact(
     direction = np.zeros(len(x))
     direction[body.members] = body.displacement(motion / np.linalg.norm(motion))
     direction[active] = 0
-    floor = system.lower
-    if system.springs is not None:
-        floor = np.where(system.springs.stiffness > 0, np.maximum(floor, system.springs.level), floor)
-    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & ~system.compressed(x))
-    stops = np.where(direction > 0, system.upper, floor)[moving]
+    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & (x > system.soft_floor))
+    stops = np.where(direction > 0, system.upper, _floor(system))[moving]
     reach = np.maximum((stops - x[moving]) / direction[moving], 0.0)
     distance = body.comm.allreduce(reach.min(initial=np.inf), MPI.MIN)
     if np.isinf(distance):

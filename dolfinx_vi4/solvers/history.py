@@ -36,6 +36,14 @@ class History:
         finally:
             self._seconds[phase] += self._clock() - start
 
+    @contextmanager
+    def subproblem(self) -> Iterator["History"]:
+        """The record of an inner solve, whose seconds and cycles count here, but not its iterations."""
+        inner = History(self._comm)
+        inner._seconds = self._seconds
+        yield inner
+        self.cycles += inner.cycles
+
     def record(self, x: Floats, decrease: float, error_estimate: float) -> None:
         """Note an iteration that reached the feasible point x and lowered the energy by ``decrease``."""
         self._decreases.append(decrease)

@@ -1,12 +1,16 @@
 """What every solver provides."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.system.system import Point, System
+
+#: The relative error of a solver that has no tolerance.
+EXACT = 1e-10
 
 
 class Outcome(NamedTuple):
@@ -30,9 +34,42 @@ class Outcome(NamedTuple):
 class Solver(ABC):
     """A choice of method and settings. It keeps no state, so one may serve many problems."""
 
+    max_it: int = 200
+    #: The prefixes of the PETSc objects that every solve with this method makes.
+    _option_readers: ClassVar[tuple[str, ...]] = ("A_",)
+
     @abstractmethod
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
         """Iterate from the feasible ``start``, or from a point of the method's own choice. Collective."""
+
+    @property
+    def _rtol(self) -> float:
+        """The relative error at which it stops."""
+        return EXACT
+
+    def _with_rtol(self, rtol: float) -> Self:
+        """The same method with another tolerance, if it has one."""
+        return self
+
+
+class IterativeSolver(Solver):
+    """A solver that has the field ``rtol``."""
+
+    rtol: float
+
+    @property
+    def _rtol(self) -> float:
+        return self.rtol
+
+    def _with_rtol(self, rtol: float) -> Self:
+        return replace(self, rtol=rtol)  # type: ignore[type-var]
+
+    def _check_stopping(self) -> None:
+        if not isinstance(self.rtol, Real):
+            raise TypeError(f"rtol must be a number, not {self.rtol!r}.")
+        if not 0 <= self.rtol < 1:
+            raise ValueError(f"rtol must lie in [0, 1), not {self.rtol}.")
+        check_count("max_it", self.max_it, 1)
 
 
 def check_count(name: str, value: object, least: int) -> None:
@@ -40,14 +77,6 @@ def check_count(name: str, value: object, least: int) -> None:
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
-
-
-def check_stopping(rtol: object, max_it: object) -> None:
-    if not isinstance(rtol, Real):
-        raise TypeError(f"rtol must be a number, not {rtol!r}.")
-    if not 0 <= float(rtol) < 1:
-        raise ValueError(f"rtol must lie in [0, 1), not {rtol}.")
-    check_count("max_it", max_it, 1)
 
 
 def out_of_iterations(max_it: int, error_estimate: float, rtol: float) -> str:

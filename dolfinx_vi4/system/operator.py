@@ -59,6 +59,7 @@ class Operator:
     Attributes:
         matrix, rows, diagonal: The stored matrix. It is at least A.
         excess: The stored diagonal less that of A.
+        is_value: Which unknowns are values, not derivatives.
         free_bodies: The null space of A, once it has been looked for.
     """
 
@@ -75,17 +76,18 @@ class Operator:
         self.options_prefix = options_prefix
         self.free_bodies: list[FreeBody] | None = None
         self._workspace: tuple[Hashable, Workspace] | None = None
-        self.diagonal = _diagonal_of(matrix)
         self.rows = OwnedRows(matrix)
+        self.diagonal = self.rows.diagonal()
         if anywhere(self.comm, ~(self.diagonal > 0)):
             self.destroy()
             raise IndefiniteError
         self._diagonal_places = self.rows.symmetrise()
-        self._is_value = unknowns.functionals[:, 0] > 0.5
-        constant, zero = self._is_value.astype(float), np.zeros(len(unknowns))
+        self.is_value = unknowns.functionals[:, 0] > 0.5
+        constant, zero = self.is_value.astype(float), np.zeros(len(unknowns))
         self.on_constant = -self.rows.residual(zero, constant) if on_constant is None else on_constant
         defect = zero if on_constant is None else self.rows.residual(on_constant, constant)
-        self._couplings = _Couplings(self.rows, constant, defect) if self._has_derivatives() else None
+        has_derivatives = anywhere(self.comm, ~self.is_value)
+        self._couplings = _Couplings(self.rows, constant, defect) if has_derivatives else None
         self.excess: Floats = -defect * constant
         cover = self._couplings.cover() if self._couplings else 0.0
         # Only a form that is not symmetric, and is about to be refused, has a large defect.
@@ -120,8 +122,8 @@ class Operator:
         if not self._couplings:
             return EPSILON * self.rows.squared_differences(x)
         # Here an entry is a sum of terms that may be as large as the diagonal, and cancel.
-        spread = self.rows.squared_differences(np.where(self._is_value, x, np.nan), weighted=False)
-        return EPSILON * self.diagonal * np.where(self._is_value, spread, x * x)
+        spread = self.rows.squared_differences(np.where(self.is_value, x, np.nan), weighted=False)
+        return EPSILON * self.diagonal * np.where(self.is_value, spread, x * x)
 
     def norm_squared(self, x: Floats) -> float:
         """xᵀA x."""
@@ -159,19 +161,6 @@ class Operator:
         self.rows.destroy()
         if self._matrix is not None:
             self._matrix.destroy()
-
-    def _has_derivatives(self) -> bool:
-        return anywhere(self.comm, ~self._is_value)
-
-
-def _diagonal_of(matrix: PETSc.Mat | GlobalRows) -> Floats:
-    if isinstance(matrix, GlobalRows):
-        assert matrix.diagonal_places is not None
-        return matrix.values[matrix.diagonal_places]
-    vector = matrix.getDiagonal()
-    diagonal = vector.array_r.copy()
-    vector.destroy()
-    return diagonal
 
 
 class _Couplings:

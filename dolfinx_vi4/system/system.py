@@ -1,7 +1,8 @@
-"""The bound-constrained quadratic programme."""
+"""What solvers minimise: an energy of the unknowns, within bounds."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 from mpi4py import MPI
@@ -10,17 +11,11 @@ import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import dot
+from dolfinx_vi4.system.nonlinear import Energy, Hessian
 from dolfinx_vi4.system.operator import Operator
 
 # Storing x perturbs it by about ε(Σ aᵢᵢxᵢ²)^½ in the energy norm; a few times that cannot be resolved.
 _FLOOR_MULTIPLE = 8
-
-
-class OneSidedSprings(NamedTuple):
-    """The energy ½Σ stiffnessᵢ max(levelᵢ − xᵢ, 0)², as of a foundation that cannot pull."""
-
-    stiffness: Floats
-    level: Floats
 
 
 class Point(NamedTuple):
@@ -32,16 +27,17 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Minimise F(x) = ½xᵀAx − loadᵀx + energy_at_zero + the springs' energy, over lower ≤ x ≤ upper.
+    """Minimise F(x) = ½xᵀAx − loadᵀx + energy_at_zero + N(x), over lower ≤ x ≤ upper.
 
     The unknowns x stand for the function u = T x + g, where g carries the supports' values. Arrays hold
     owned entries, and methods that give a number or a residual are collective.
 
     Attributes:
         lower, upper: Infinite where there is no bound.
-        energy_at_zero: F_h(g), without the springs.
+        energy_at_zero: F_h(g), without N.
         lift_coupling: TᵀA_carrier g.
         lift_square: a_h(g, g).
+        nonlinear: The energies whose sum is N.
         is_continued: Whether a given start has nearly the right active set, even if it is far off.
     """
 
@@ -55,7 +51,7 @@ class System:
     energy_at_zero: float
     lift_coupling: Floats
     lift_square: float
-    springs: OneSidedSprings | None = None
+    nonlinear: tuple[Energy, ...] = ()
     is_continued: bool = False
 
     @property
@@ -70,60 +66,104 @@ class System:
         return np.minimum(raised, self.upper, out=raised)
 
     def residual(self, x: Floats) -> Floats:
-        """−∇F(x), free of cancellation error. Without springs it is load − A x."""
-        load = self.load if self.springs is None else self.load + self.spring_forces(x)
+        """−∇F(x), free of cancellation error."""
+        load = self.load
+        for energy in self.nonlinear:
+            load = load - energy.gradient(x)
         return self.operator.residual(load, x)
 
     def point(self, x: Floats) -> Point:
         return Point(x, self.residual(x))
 
-    def compressed(self, x: Floats) -> Mask:
-        """Where a spring touches the plate."""
-        if self.springs is None:
-            return np.zeros(len(x), bool)
-        return (x <= self.springs.level) & (self.springs.stiffness > 0)
+    def moved(self, start: Point, x: Floats) -> Point:
+        """``point(x)`` for an x near ``start``. It is cheap if the two differ in few places."""
+        residual = start.residual - self.operator.apply(x - start.x)
+        for energy in self.nonlinear:
+            residual -= energy.gradient(x) - energy.gradient(start.x)
+        return Point(x, residual)
 
-    def spring_stiffness(self, x: Floats) -> Floats:
-        """What the springs add to the diagonal of the Hessian at x."""
-        return np.zeros(len(x)) if self.springs is None else self.springs.stiffness * self.compressed(x)
+    def hessian_at(self, x: Floats) -> Hessian:
+        """∇²F(x)."""
+        hessian = Hessian.of(self.operator)
+        for energy in self.nonlinear:
+            hessian = energy.hessian(x, hessian)
+        return hessian
 
-    def spring_forces(self, x: Floats) -> Floats:
-        if self.springs is None:
-            return np.zeros(len(x))
-        return self.springs.stiffness * np.maximum(self.springs.level - x, 0.0)
-
-    def spring_energy(self, x: Floats) -> float:
-        return 0.0 if self.springs is None else 0.5 * self.dot(self.spring_forces(x), self.springs.level - x)
+    def majorant_at(self, x: Floats) -> Hessian:
+        """What local problems about x take for the Hessian."""
+        majorant = Hessian.of(self.operator)
+        for energy in self.nonlinear:
+            majorant = energy.majorant(x, majorant)
+        return majorant
 
     def energy(self, x: Floats, residual: Floats) -> float:
         """F(x)."""
-        return self.energy_at_zero - 0.5 * (self.dot(x, self.load + residual) - self._springs_at_level(x))
+        quadratic = -0.5 * (self.dot(x, self.load + residual) + self.nonlinear_slope(x, x))
+        return self.energy_at_zero + quadratic + self.nonlinear_energy(x)
+
+    def nonlinear_energy(self, x: Floats) -> float:
+        """N(x)."""
+        return sum(energy.value(x) for energy in self.nonlinear)
+
+    def nonlinear_slope(self, x: Floats, direction: Floats) -> float:
+        """∇N(x)·direction."""
+        return sum(self.dot(energy.gradient(x), direction) for energy in self.nonlinear)
 
     def decrease(self, step: Floats, residual_before: Floats, residual_after: Floats) -> float:
-        """F(x) − F(x + step) if no spring switches. Unlike a difference of energies, it keeps its digits."""
+        """F(x) − F(x + step) by the trapezoidal rule, which is exact where F is quadratic."""
         return 0.5 * self.dot(step, residual_before + residual_after)
 
     def decrease_between(self, before: Point, after: Point) -> float:
-        """F(before) − F(after)."""
-        decrease = self.decrease(after.x - before.x, before.residual, after.residual)
-        if self.springs is None:
-            return decrease
-        # The trapezoidal rule is exact but for springs that touch at one end of the step only.
-        stiffness, level = self.springs
-        gaps_before, gaps_after = before.x - level, after.x - level
-        switched = np.minimum(gaps_before * gaps_after, 0.0)
-        return decrease + 0.5 * self.dot(stiffness * switched, np.sign(gaps_after))
+        """F(before) − F(after). Unlike a difference of energies, it keeps its digits."""
+        step = after.x - before.x
+        decrease = self.decrease(step, before.residual, after.residual)
+        for energy in self.nonlinear:
+            trapezoid = self.decrease(step, -energy.gradient(before.x), -energy.gradient(after.x))
+            decrease += energy.decrease(before.x, after.x) - trapezoid
+        return decrease
+
+    def piece(self, x: Floats) -> list[Floats | Mask]:
+        """Labels of the unknowns, such that F is one quadratic on all points with the same labels."""
+        return [energy.piece(x) for energy in self.nonlinear]
+
+    def switches(self, x: Floats, y: Floats) -> int:
+        """How many labels differ between two points. With none, the Hessian at one holds up to the other."""
+        pairs = zip(self.piece(x), self.piece(y), strict=True)
+        return sum(self.comm.allreduce(np.count_nonzero(first != second)) for first, second in pairs)
+
+    @cached_property
+    def soft_floor(self) -> Floats:
+        """For each unknown, the height below which N pushes it up like a spring, or −∞."""
+        floor = np.broadcast_to(-np.inf, len(self.load))
+        for energy in self.nonlinear:
+            floor = np.maximum(floor, energy.soft_floor)
+        return floor
+
+    @property
+    def is_obstructed(self) -> Mask:
+        """Which unknowns have a bound or a soft floor."""
+        return np.isfinite(self.lower) | np.isfinite(self.upper) | np.isfinite(self.soft_floor)
+
+    def for_correction(self, x: Floats, load: Floats, size: float) -> "System":
+        """The system for a change of x, with this load. Its errors count relative to ``size``."""
+        nonlinear = tuple(energy.shifted(x) for energy in self.nonlinear)
+        lower, upper = self.lower - x, self.upper - x
+        return System(self.operator, load, lower, upper, 0.0, np.zeros(len(x)), size**2, nonlinear)
+
+    def diagonal_norm(self, x: Floats) -> float:
+        """(Σ aᵢᵢxᵢ²)^½, which is about the energy norm if x is rough."""
+        return math.sqrt(self.dot(self.operator.diagonal * x, x))
 
     def rounding_floor(self, x: Floats) -> float:
         """The smallest error near x, in the energy norm, that double precision can tell from none."""
-        return _FLOOR_MULTIPLE * EPSILON * math.sqrt(self.dot(self.operator.diagonal * x, x))
+        return _FLOOR_MULTIPLE * EPSILON * self.diagonal_norm(x)
 
     def size(self, x: Floats, residual: Floats) -> float:
-        """a_h(u, u)^½ with the springs' share, or the rounding floor if that is larger."""
+        """(a_h(u, u) + 2|N(x)|)^½, or the rounding floor if that is larger."""
         square = self.dot(x, self.load - residual) + self.lift_square
         if self.lift_square:
             square += 2 * self.dot(x, self.lift_coupling)
-        square += self._springs_at_level(x)
+        square += 2 * abs(self.nonlinear_energy(x)) - self.nonlinear_slope(x, x)
         return max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
 
     def relative(self, error: float, x: Floats, residual: Floats) -> float:
@@ -139,6 +179,10 @@ class System:
         """
         return _sides(point.x, point.residual / self.operator.diagonal, self.lower, self.upper, margin)
 
+    def on_bounds(self, x: Floats, sides: Ints) -> Floats:
+        """x, with the unknowns of an active set put on their bounds."""
+        return np.where(sides > 0, self.upper, np.where(sides < 0, self.lower, x))
+
     def active_on_bounds(self, point: Point) -> Mask:
         """The part of the active set that is on its bound already."""
         is_active = (point.x == self.upper) | (point.x == self.lower)
@@ -150,10 +194,10 @@ class System:
         is_active[touching] = np.where(sides > 0, x == upper, (sides < 0) & (x == lower))
         return is_active
 
-    def _springs_at_level(self, x: Floats) -> float:
-        return 0.0 if self.springs is None else self.dot(self.spring_forces(x), self.springs.level)
-
 
 def _sides(x: Floats, relaxation: Floats, lower: Floats, upper: Floats, margin: Floats | float) -> Ints:
     above, below = relaxation - margin >= upper - x, relaxation + margin <= lower - x
-    return (above | ((lower == upper) & ~below)).view(np.int8) - (below & ~above).view(np.int8)
+    # An unknown whose bounds are equal is always active: at the upper one, unless it is pushed down.
+    at_upper = above | ((lower == upper) & ~below)
+    at_lower = below & ~above
+    return at_upper.view(np.int8) - at_lower.view(np.int8)

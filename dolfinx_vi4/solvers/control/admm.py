@@ -10,27 +10,26 @@ u = clip(w), where w = u + λ/β is the adjoint state over β. So u − clip(w) 
 
 import math
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats
-from dolfinx_vi4.solvers.control.anderson import Anderson
 from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.control_system import ControlSystem
 
-_RELAXATION = 1.5
 #: A subproblem is solved as accurately as the last residual, but at least to this.
 LOOSEST = 0.1
 # The multipliers are of the whole cost's size, so rounding leaves this much of a negligible control.
 _MULTIPLIER_ROUNDING = 1e-7
 _ROUNDINGS = 8
+# Anderson acceleration: the steps that it combines, and its damping.
+_MEMORY = 8
+_REGULARISATION = 1e-8
 
 
 class Iterate(NamedTuple):
@@ -64,7 +63,7 @@ def admm_steps(
     solver: Solver, system: ControlSystem, penalties: Floats, start: Iterate, history: History
 ) -> Iterator[AdmmStep]:
     """Steps without end. ``penalties`` are ρ/β. Collective."""
-    anderson, scaling = Anderson(system.comm), np.sqrt(penalties * system.areas)
+    anderson, scaling = _Anderson(system.comm), np.sqrt(penalties * system.areas)
     x, residual, z = start.x, start.residual, system.clip_control(start.unclipped)
     v = z + (start.unclipped - z) / penalties
     while True:
@@ -74,7 +73,7 @@ def admm_steps(
         x, u = inner.x, system.control(inner.x)
         step = _judged(system, inner, u, u + penalties * (u - 2 * z + v))
         yield step
-        v, guess = anderson.next_point(np.array([v + _RELAXATION * (u - z), x]), scaling * (u - z))
+        v, guess = anderson.next_point(np.array([v + u - z, x]), scaling * (u - z))
         x, residual = np.where((x == system.lower) | (x == system.upper), x, guess), step.residual
 
 
@@ -88,13 +87,11 @@ def unpenalised_step(
 
 
 def _solved(
-    solver: Any, subproblem: ControlSystem, start: Floats | None, rtol: float, history: History
+    solver: Solver, subproblem: ControlSystem, start: Floats | None, rtol: float, history: History
 ) -> Outcome:
     """The solver's outcome, whose error leaves out what rounding explains."""
-    inner = _InnerHistory(subproblem.comm, history)
-    loose = replace(solver, rtol=rtol) if hasattr(solver, "rtol") else solver
-    x, error, failure, _ = minimise(loose, subproblem, start, inner, check_matrix=False)
-    history.cycles += inner.cycles
+    with history.subproblem() as inner:
+        x, error, failure, _ = minimise(solver._with_rtol(rtol), subproblem, start, inner, check_matrix=False)
     # A solver that succeeds with more error than was asked for has reached the rounding floor.
     return Outcome(x, error if failure else min(error, rtol), failure)
 
@@ -117,12 +114,43 @@ def _judged(system: ControlSystem, inner: Outcome, u: Floats, unclipped: Floats)
     )
 
 
-class _InnerHistory(History):
-    """Passes on a subproblem's seconds, but not its iterations."""
+class _Anderson:
+    """Type II Anderson acceleration, which restarts when an extrapolation raises the residual. Collective."""
 
-    def __init__(self, comm: MPI.Comm, outer: History) -> None:
-        super().__init__(comm)
-        self._outer = outer
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._residual_changes: list[Floats] = []
+        self._image_changes: list[Floats] = []
+        self._gram = np.zeros((0, 0))
+        self._last: tuple[Floats, Floats] | None = None
+        self._norm = math.inf
 
-    def timing(self, phase: str) -> AbstractContextManager[None]:  # type: ignore[override]
-        return self._outer.timing(phase)
+    def next_point(self, image: Floats, residual: Floats) -> Floats:
+        """The point to map next, given the latest point's image and its residual, in Euclidean scaling."""
+        norm = math.sqrt(self._products([residual], residual)[0])
+        if self._last is not None and self._image_changes and norm > self._norm:
+            fallback, self._last = self._last[0], None
+            self._residual_changes, self._image_changes, self._gram = [], [], np.zeros((0, 0))
+            return fallback
+        if self._last is not None:
+            self._remember(image - self._last[0], residual - self._last[1])
+        self._last, self._norm = (image, residual), norm
+        if not self._image_changes:
+            return image
+        # Where the iteration only drifts, the residual hardly changes; the last term keeps the step finite.
+        damping = np.diag(_REGULARISATION * (self._gram.diagonal() + norm**2))
+        weights = np.linalg.solve(self._gram + damping, self._products(self._residual_changes, residual))
+        point = image.copy()
+        for weight, change in zip(weights, self._image_changes, strict=True):
+            point -= weight * change
+        return point
+
+    def _remember(self, image_change: Floats, residual_change: Floats) -> None:
+        self._image_changes = [*self._image_changes, image_change][-_MEMORY:]
+        self._residual_changes = [*self._residual_changes, residual_change][-_MEMORY:]
+        kept = len(self._gram) + 1 - len(self._image_changes)
+        self._gram = np.pad(self._gram[kept:, kept:], (0, 1))
+        self._gram[-1] = self._gram[:, -1] = self._products(self._residual_changes, residual_change)
+
+    def _products(self, vectors: list[Floats], other: Floats) -> Floats:
+        return np.asarray(self._comm.allreduce(np.array([np.einsum("i,i", each, other) for each in vectors])))

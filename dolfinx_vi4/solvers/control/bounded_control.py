@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.control.admm import LOOSEST, AdmmStep, Iterate, admm_steps, unpenalised_step
 from dolfinx_vi4.solvers.control.feasibility import Feasibility
 from dolfinx_vi4.solvers.control.interior_point import interior_steps
@@ -16,16 +15,13 @@ from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver, out_of_iterations
 from dolfinx_vi4.system.control_system import ControlSystem
 
-# For a solver that has no such settings.
-_RTOL, _MAX_IT = 1e-10, 200
 # ADMM's penalties are chosen anew if its residual has not fallen, in this many steps, by this factor.
 _SLOW = 5, 10.0
 # The interior point method takes over if it has not by either of these, or after this many steps in all.
 _HOPELESS, _MOST_STEPS = ((12, 1.5), (24, 10.0)), 100
-# Below each residual: ρ/β on the control's active set, and on the part of that where the state is at a bound.
-# A high penalty delays the release of a wrongly active vertex, so it waits until the set is nearly right. It
-# also slows multigrid, except where the state is fixed; and that is where multipliers must travel furthest.
-_PENALTIES = ((1e-3, 30.0, 300.0), (1e-2, 30.0, 30.0), (math.inf, 4.0, 4.0))
+# ρ/β on the control's active set: at first, and once the residual is below the last figure. A high penalty
+# delays the release of a wrongly active vertex, so it waits until the set is nearly right.
+_LOW_PENALTY, _HIGH_PENALTY, _NEARLY_RIGHT = 4.0, 30.0, 1e-2
 # Bounds are not tested for a conflict if the residual has fallen below this.
 _RECONCILED = 1e-3
 # The interior point method ends when its error has not halved in this many steps: the first number at any
@@ -62,8 +58,7 @@ class _Run:
 
     def __init__(self, solver: Solver, system: ControlSystem, history: History) -> None:
         self._solver, self._system, self._history = solver, system, history
-        self._rtol: float = getattr(solver, "rtol", _RTOL)
-        self._max_it: int = getattr(solver, "max_it", _MAX_IT)
+        self._rtol, self._max_it = solver._rtol, solver.max_it
         self._count, self._energy = 0, math.nan
         self._has_tried_extremes = False
 
@@ -84,7 +79,8 @@ class _Run:
         """A rough solve, and then an accurate one if that has met the bounds on the control."""
         for rtol in (LOOSEST, self._rtol):
             step = unpenalised_step(self._solver, self._system, x, rtol, self._history)
-            self._record(x := step.x, step.energy, step.error)
+            x = step.x
+            self._record(x, step.energy, step.error)
             if step.residual or self.is_over(step):
                 break
         return step
@@ -137,12 +133,8 @@ class _Run:
         return step.error <= self._rtol or step.at_floor
 
     def _penalties(self, step: AdmmStep) -> Floats:
-        system = self._system
-        _, elsewhere, in_contact = next(row for row in _PENALTIES if step.residual <= row[0])
-        contact = (step.x == system.lower) | (step.x == system.upper)
-        contact |= multiply(system.hessian.factors.equation, 1.0 * contact) != 0
-        active = system.clip_control(step.unclipped) != step.unclipped
-        return np.where(active, np.where(contact, in_contact, elsewhere), 1.0)
+        is_active = self._system.clip_control(step.unclipped) != step.unclipped
+        return np.where(is_active, _HIGH_PENALTY if step.residual <= _NEARLY_RIGHT else _LOW_PENALTY, 1.0)
 
     def _try_extreme_controls(self, x: Floats) -> None:
         system = self._system

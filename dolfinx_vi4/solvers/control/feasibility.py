@@ -12,7 +12,7 @@ from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
-from dolfinx_vi4.solvers.control.factorisation import Factorisation
+from dolfinx_vi4.solvers.direct import Factorisation
 from dolfinx_vi4.system.control_system import ControlSystem
 
 # An infinite bound stands for this multiple of the largest value so far. No double could solve beyond it.
@@ -51,12 +51,13 @@ class Feasibility:
         ]
         terms = np.array([*least, -p * system.equation_load])
         if system.comm.allreduce(terms.sum()) > _MARGIN * system.comm.allreduce(np.abs(terms).sum()):
-            worst = np.argsort(-np.abs(p))[:1]
-            places = system.comm.allgather([(abs(p[i]), *system.operator.unknowns.points[i]) for i in worst])
+            points = system.operator.unknowns.points
+            worst_here = (np.abs(p).max(), *points[np.abs(p).argmax()]) if len(p) else (-1.0,)
+            _, *place = max(system.comm.allgather(worst_here))
             raise ValueError(
                 "The bounds are infeasible: no control between control_lower and control_upper keeps the "
                 f"state between lower and upper. They conflict most near "
-                f"{point_text(np.array(max(max(places))[1:]))}. Widen one of the bounds there."
+                f"{point_text(np.array(place))}. Widen one of the bounds there."
             )
 
     def check_extreme_controls(self) -> None:
@@ -65,10 +66,9 @@ class Feasibility:
         These are the usual conflicts. By the maximum principle, the adjoint state of the excess proves them.
         """
         system = self._system
-        with Factorisation(self._equation, "lu", system.operator.options_prefix) as factors:
+        with Factorisation(self._equation, "general", system.operator.options_prefix) as factors:
             for control, bound, sign in zip(self._control_box, self._state_box[::-1], (1, -1), strict=True):
-                excess = (sign * (factors.solve(system.equation_load + system.areas * control) - bound)).clip(
-                    0
-                )
+                state = factors.solve(system.equation_load + system.areas * control)
+                excess = np.maximum(sign * (state - bound), 0)
                 if anywhere(system.comm, excess):
                     self.check(factors.solve(-sign * system.areas * excess, transposed=True))

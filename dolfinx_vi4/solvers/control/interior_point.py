@@ -25,7 +25,7 @@ from scipy import sparse
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.products import local_rows, multiply
-from dolfinx_vi4.solvers.control.factorisation import Factorisation
+from dolfinx_vi4.solvers.direct import Factorisation
 from dolfinx_vi4.system.control_system import ControlSystem
 
 # A step goes this fraction of the way to the nearest zero of a slack or a dual.
@@ -83,7 +83,7 @@ def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Generator[Int
     """Steps from near a state and an adjoint state, until the matrix is singular. Collective."""
     matrix = _optimality_matrix(system)
     try:
-        with Factorisation(matrix, "cholesky", system.operator.options_prefix) as factors:
+        with Factorisation(matrix, "symmetric", system.operator.options_prefix) as factors:
             method = _PredictorCorrector(system, matrix, factors)
             method.start(x, p)
             while True:
@@ -111,21 +111,19 @@ class _PredictorCorrector:
         self._bounds = np.concatenate([self._lower[below], self._upper[above]])
         # Barriers are weighted as in an integral, so the path does not depend on the mesh.
         self._weights = np.tile(self._areas, 2)[self._places]
-        self._kappa_weight = system.comm.allreduce(self._areas.sum()) / system.comm.allreduce(
-            len(self._areas)
-        )
+        self._area = system.comm.allreduce(self._areas.sum())
+        self._kappa_weight = self._area / system.comm.allreduce(len(self._areas))
         self._total_weight = system.comm.allreduce(self._weights.sum()) + self._kappa_weight
         self._mass, self._eigenvalue = system.hessian.mass, system.hessian.least_eigenvalue
         self._diagonal = np.concatenate([system.hessian.diagonal, self._beta * self._areas])
         # The second derivative of the cost, along the smoothest control.
-        weight = 2 * system.comm.allreduce(self._mass.sum()) / system.comm.allreduce(self._areas.sum())
+        weight = 2 * system.comm.allreduce(self._mass.sum()) / self._area
         self._curvature = self._beta + weight / self._eigenvalue**2
 
     def start(self, x: Floats, p: Floats) -> None:
-        system, count = self._system, len(x)
+        system, area, count = self._system, self._area, len(x)
         u = system.clip_control(p / self._beta)
         primal = np.concatenate([x, u])
-        area = system.comm.allreduce(self._areas.sum())
         control_size = max(system.control_norm(u), system.control_norm(system.control(x))) / math.sqrt(area)
         state_size = max(
             system.control_norm(x) / math.sqrt(area), _LEAST_SHARE * control_size / self._eigenvalue
@@ -136,10 +134,8 @@ class _PredictorCorrector:
         slack = np.maximum(self._signs * (primal[self._places] - self._bounds), margin)
         gap = system.typical_cost(x) / area + self._beta * control_size**2
         self._first_gap = gap * self._total_weight
-        self._point, self._kappa = (
-            _Variables(primal, p, slack, gap * self._weights / slack),
-            gap * self._kappa_weight,
-        )
+        self._point = _Variables(primal, p, slack, gap * self._weights / slack)
+        self._kappa = gap * self._kappa_weight
 
     def step(self) -> InteriorStep:
         point, kappa, dot = self._point, self._kappa, self._system.dot
@@ -181,10 +177,8 @@ class _PredictorCorrector:
             corrector, longest = better, reach
         length = min(_TO_BOUNDARY * longest, 1.0)
         tau = 1 + length * corrector.tau
-        self._point, self._kappa = (
-            point.plus(length / tau, corrector.true),
-            (kappa + length * corrector.kappa) / tau,
-        )
+        self._point = point.plus(length / tau, corrector.true)
+        self._kappa = (kappa + length * corrector.kappa) / tau
         return self._summary(corrector.true)
 
     def _recentring(self, direction: _Direction, length: float, centre: float) -> Floats:
@@ -243,9 +237,8 @@ class _PredictorCorrector:
         system, point = self._system, self._point
         (x, u), step = np.split(point.primal, 2), np.split(direction.primal, 2)[0]
         gap = system.control(x) - system.clip_control(point.p / self._beta)
-        error = math.sqrt(abs(system.hessian.norm_squared(step))) + math.sqrt(
-            self._beta
-        ) * system.control_norm(gap)
+        error = math.sqrt(abs(system.hessian.norm_squared(step)))
+        error += math.sqrt(self._beta) * system.control_norm(gap)
         # Solvers need an active set: a bound is in it if its dual would push the unknown past it.
         primal, active = point.primal.copy(), point.dual > self._diagonal[self._places] * point.slack
         primal[self._places[active]] = self._bounds[active]

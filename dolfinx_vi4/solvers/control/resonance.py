@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import dot
-from dolfinx_vi4.solvers.control.factorisation import Factorisation
+from dolfinx_vi4.solvers.direct import Factorisation
 from dolfinx_vi4.system.control_hessian import ControlMatrices
 
 _INVERSE_ITERATIONS = 6
@@ -17,7 +17,7 @@ def check_resonance(matrices: ControlMatrices, reaction: Floats, conductivity: F
     equation, _, areas = matrices
     comm = equation.comm.tompi4py()
     mode = np.random.default_rng(comm.rank).standard_normal(len(areas))
-    with Factorisation(equation, "lu", prefix) as factors:
+    with Factorisation(equation, "general", prefix) as factors:
         try:
             for _ in range(_INVERSE_ITERATIONS):
                 mode = factors.solve(areas * mode)

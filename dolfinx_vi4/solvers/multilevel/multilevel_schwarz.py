@@ -1,18 +1,26 @@
-"""The default solver's outer loop and its stopping test."""
+"""The default solver's outer loop: its starts and its stopping test."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.solvers.free_motions import rigid_start
 from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.local.choice import check_local_solver
-from dolfinx_vi4.solvers.multilevel import tuning
-from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration
-from dolfinx_vi4.solvers.solver import Outcome, Solver, check_stopping, out_of_iterations
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.solvers.local_solvers import check_local_solver
+from dolfinx_vi4.solvers.multilevel import warm_start
+from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration, Progress
+from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
+from dolfinx_vi4.solvers.solver import IterativeSolver, Outcome, out_of_iterations
+from dolfinx_vi4.system.system import Point, System
+
+# A given start whose step is this fraction of the solution is no better than nested iteration's.
+_LONG_STEP = 0.5
+# If the solution need not lie in H², and the first Newton step is longer than this fraction of it, the grids
+# have missed a singular part. With fewer unknowns than this, correcting for that gains nothing.
+_SINGULAR_STEP, _SINGULAR_UNKNOWNS = 0.1, 30_000
 
 _SLOW = (
     "Multigrid converges slowly on this problem. Look for a huge penalty, or springs or parts that are far "
@@ -21,7 +29,7 @@ _SLOW = (
 
 
 @dataclass(frozen=True)
-class MultilevelSchwarz(Solver):
+class MultilevelSchwarz(IterativeSolver):
     """Truncated Newton multigrid with local obstacle problems. Its cost is linear in the unknowns.
 
     It starts by nested iteration on coarse grids. Each iteration takes a Newton step with the active set
@@ -44,55 +52,93 @@ class MultilevelSchwarz(Solver):
     local_solver: str = "active-set"
 
     def __post_init__(self) -> None:
-        check_stopping(self.rtol, self.max_it)
+        self._check_stopping()
         check_local_solver(self.local_solver)
 
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
         if not anywhere(system.comm, len(system.load)):
             return Outcome(system.load, 0.0)
         with history.timing("hierarchy"):
-            workspace = system.operator.workspace(
+            levels = system.operator.workspace(
                 (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
             )
-        outcome = self._iterate(
-            system, NewtonIteration(system, workspace, history, self.rtol), start, history
-        )
-        workspace.last_step = np.zeros(len(outcome.x)) if start is None else outcome.x - start
+        outcome = _Solve(system, levels, history, self.rtol).run(start, self.max_it)
+        levels.last_step = np.zeros(len(outcome.x)) if start is None else outcome.x - start
         return outcome
 
-    def _iterate(
-        self, system: System, newton: NewtonIteration, start: Floats | None, history: History
-    ) -> Outcome:
-        best = point = newton.nested_start() if start is None else newton.point(start)
-        is_warm, estimate = start is not None, math.inf
+
+class _Solve:
+    """One solve. Every method is collective."""
+
+    def __init__(self, system: System, levels: Levels, history: History, rtol: float) -> None:
+        self._system, self._levels, self._history, self._rtol = system, levels, history, rtol
+        self._newton = NewtonIteration(system, levels, history, rtol)
+
+    def run(self, start: Floats | None, max_it: int) -> Outcome:
+        """Iterate. The lowest point so far is ``best``, which a fresh start may lie above."""
+        system, newton = self._system, self._newton
+        warm = None if start is None else self._warm_start(newton.point(start))
+        best, point = warm or (self._cold_start(),) * 2
+        is_warm, estimate = warm is not None, math.inf
+        del warm
         sizes: list[float] = []
-        for _ in range(self.max_it):
-            done = newton.from_given_start(point) if is_warm and not sizes else newton.improve(point)
-            if done is None:
-                best = point = newton.nested_start()
-                done, is_warm = newton.improve(point), False
+        for _ in range(max_it):
+            done = newton.improve(point)
             before, point = point, done.point
             error = done.error(sizes)
             sizes.append(done.size)
             has_converged, decrease = error <= newton.tolerance(point), system.decrease_between(best, point)
             if has_converged or decrease > 0 or best is before:
                 best, estimate = point, system.relative(error, *point)
-            history.record(best.x, max(decrease, 0.0), estimate)
+            self._history.record(best.x, max(decrease, 0.0), estimate)
             if has_converged:
                 return Outcome(best.x, estimate, residual=best.residual)
-            if is_warm and (point is before or (not done.is_settled and _is_creeping(sizes))):
-                point, is_warm, sizes = newton.nested_start(), False, []
+            if is_warm and (point is before or self._is_lost(done)):
+                point, is_warm, sizes = self._cold_start(), False, []
             elif point is before:
                 return Outcome(best.x, estimate, _stalled(estimate))
-            elif not is_warm and len(sizes) == 1:
-                point = newton.nested_again(done)
-        failure = out_of_iterations(self.max_it, estimate, self.rtol)
-        return Outcome(best.x, estimate, failure if newton.is_multigrid_healthy else f"{failure} {_SLOW}")
+            elif not is_warm and len(sizes) == 1 and self._has_singular_part(done):
+                point = self._smoothly_corrected(point)
+        failure = out_of_iterations(max_it, estimate, self._rtol)
+        is_healthy = self._levels.multigrid.spectrum.is_healthy
+        return Outcome(best.x, estimate, failure if is_healthy else f"{failure} {_SLOW}")
 
+    def _cold_start(self) -> Point:
+        with self._history.timing("start"):
+            x = nested_start(self._levels.multigrid, self._system, rigid_start(self._system))
+        return self._newton.point(self._system.clip(x))
 
-def _is_creeping(sizes: list[float]) -> bool:
-    """Whether steps hardly shrink, as when the rim of the contact set has far to go."""
-    return len(sizes) > tuning.PATIENCE and sizes[-1] > tuning.REDUCTION * sizes[-1 - tuning.PATIENCE]
+    def _warm_start(self, given: Point) -> tuple[Point, Point] | None:
+        """A given start and an improved one, or ``None`` if nested iteration promises a better."""
+        system, last_step = self._system, self._levels.last_step
+        with self._history.timing("prediction"):
+            if system.is_continued:
+                return given, warm_start.touching(system, given)
+            point = given if last_step is None else warm_start.predicted(system, given, [given.x, last_step])
+            point = warm_start.touching(system, point)
+            return None if warm_start.looks_far(system, point, self._levels.multigrid) else (given, point)
+
+    def _is_lost(self, done: Progress) -> bool:
+        return not self._system.is_continued and self._system.relative(done.size, *done.point) > _LONG_STEP
+
+    def _has_singular_part(self, first: Progress) -> bool:
+        system = self._system
+        return (
+            not (first.is_settled or system.is_in_h2 or system.operator.free_bodies)
+            and system.relative(first.size, *first.point) > _SINGULAR_STEP
+            and system.comm.allreduce(len(system.load)) >= _SINGULAR_UNKNOWNS
+        )
+
+    def _smoothly_corrected(self, point: Point) -> Point:
+        """The grids cannot represent a solution that is not in H², so they misplace its contact set.
+
+        The first Newton step adds the singular part, and nested iteration for what is left finds that set.
+        """
+        system, x = self._system, point.x
+        rest = replace(system, load=point.residual, lower=system.lower - x, upper=system.upper - x)
+        with self._history.timing("start"):
+            correction = nested_start(self._levels.multigrid, rest, np.zeros(len(x)))
+        return self._newton.point(system.clip(x + correction))
 
 
 def _stalled(estimate: float) -> str:

@@ -14,15 +14,31 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.linalg import blocks
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
+from dolfinx_vi4.solvers.multilevel.newton_step import Multigrid
+from dolfinx_vi4.system.nonlinear import Hessian
 from dolfinx_vi4.system.system import System
 
+# A penalty spring's stiffness over its node's. Softer springs smear the contact set; stiffer ones break it.
+_PENALTY = 8.0
+# Newton's method stops when its steps have shrunk by these factors, on the first grid, the second and the
+# rest. A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
+_TOLERANCES = 3e-2, 5e-3, 1e-3
+# This factor is enough if the same springs stay engaged.
+_SETTLED = 0.1
+# A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
+_FREE_FALL = 1e-3
+# The most Newton steps on the first grid. Grid l costs 4¹⁻ˡ as much, and may take l² times as many.
+_MAX_STEPS = 30
+# And on the coarsest grid, where the contact set may have to cross the plate.
+_MAX_COARSEST_STEPS = 200
 
-def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats:
+
+def nested_start(multigrid: Multigrid, system: System, origin: Floats) -> Floats:
     """The rigid motion ``origin`` plus a smooth correction. It may pass the bounds a little. Collective."""
-    hierarchy.truncate(np.zeros(len(system.load), bool))
+    multigrid.follow(Hessian.of(system.operator), np.zeros(len(system.load), bool))
+    hierarchy = multigrid.hierarchy
     obstacle, loads = _Obstacle(hierarchy, system, origin), [system.load]
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
@@ -32,28 +48,27 @@ def nested_start(hierarchy: Hierarchy, system: System, origin: Floats) -> Floats
         x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
     for _ in range(2):
-        obstacle.springs(coarsest, x).minimise(loads[coarsest], x, *tuning.COARSEST_NEWTON)
-    tolerances = tuning.NESTED_TOLERANCES if system.is_in_h2 else tuning.ROUGH_NESTED_TOLERANCES
+        obstacle.springs(coarsest, x).minimise(loads[coarsest], x, _TOLERANCES[-1], _MAX_COARSEST_STEPS)
     for level in range(coarsest - 1, 0, -1):
-        x, tolerance = _prolonged(hierarchy, x, level + 1, level), tolerances[:level][-1]
-        obstacle.springs(level, x).minimise(loads[level], x, tolerance, tuning.NESTED_MAX_STEPS * level**2)
+        x = _prolonged(hierarchy, x, level + 1, level)
+        tolerance = _TOLERANCES[min(level, len(_TOLERANCES)) - 1]
+        obstacle.springs(level, x).minimise(loads[level], x, tolerance, _MAX_STEPS * level**2)
     x = _prolonged(hierarchy, x, 1, 0)
     return origin + x[: len(system.load)]
 
 
 class _Obstacle:
-    """The unknowns with a bound or a spring, and for each the nearest node of every grid."""
+    """The unknowns with a bound or a soft floor, and for each the nearest node of every grid."""
 
     def __init__(self, hierarchy: Hierarchy, system: System, origin: Floats) -> None:
         self._hierarchy = hierarchy
-        is_bounded = np.isfinite(system.lower) | np.isfinite(system.upper)
-        springs = system.springs
-        unknowns = np.flatnonzero(is_bounded if springs is None else is_bounded | (springs.stiffness > 0))
-        self._lower, self._upper = ((bound - origin)[unknowns] for bound in (system.lower, system.upper))
-        self._is_bounded = is_bounded[unknowns]
-        self._bed = (
-            None if springs is None else (springs.stiffness[unknowns], (springs.level - origin)[unknowns])
-        )
+        unknowns = np.flatnonzero(system.is_obstructed)
+        self._lower, self._upper = (system.lower - origin)[unknowns], (system.upper - origin)[unknowns]
+        self._is_bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
+        self._bedded = np.flatnonzero(np.isfinite(system.soft_floor)[unknowns])
+        on_floor = unknowns[self._bedded]
+        self._floor = system.soft_floor[on_floor] - origin[on_floor]
+        self._moduli = system.majorant_at(origin).added_diagonal[on_floor]
         self._rows = hierarchy.transfers[0].prolongation.take(unknowns)
         self._nearest = [_heaviest(self._rows)]
         for transfer in hierarchy.transfers[1:]:
@@ -62,25 +77,25 @@ class _Obstacle:
             self._nearest.append((parents[nodes], weights * shares[nodes]))
 
     def springs(self, level: int, x: Floats) -> "_Springs":
-        """For each node, one at its nearest bound, one at its most violated, and one for the foundation."""
+        """For each node, one at its nearest bound, one at its most violated, and one for a soft floor."""
         hierarchy = self._hierarchy
         first, halo = hierarchy.transfers[0].coarse, hierarchy.transfers[level - 1].coarse
         sample = np.zeros(self._rows.height)
         Transfer(self._rows, len(sample), first).add_prolonged(_prolonged(hierarchy, x, level, 1), sample)
         violations = np.maximum(sample - self._upper, self._lower - sample)
         nodes, weights = self._nearest[level - 1]
-        penalties = tuning.PENALTY_STIFFNESS * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])
+        penalties = _PENALTY * halo.extended(hierarchy.smoothers[level].diagonal[:, 0, 0])
         scores = np.where(self._is_bounded, weights, -1.0), violations
         chosen = np.concatenate([_best_of_each(nodes, each, halo.size) for each in scores])
         chosen = chosen[self._is_bounded[chosen]]
-        lower, upper, stiffness = self._lower[chosen], self._upper[chosen], penalties[nodes[chosen]]
-        if self._bed is not None:
-            moduli, levels = self._bed
-            centres = _best_of_each(nodes, np.where(moduli > 0, weights, -1.0), halo.size)
-            lumped = np.minimum(np.bincount(nodes, moduli, halo.size), penalties)[nodes[centres]]
-            chosen, stiffness = np.append(chosen, centres), np.append(stiffness, lumped)
-            lower, upper = np.append(lower, levels[centres]), np.append(upper, np.full(len(centres), np.inf))
-        rows = self._rows.take(chosen)
+        # A node's share of a soft floor is lumped at the unknown that is nearest to it.
+        beds = nodes[self._bedded]
+        centres = _best_of_each(beds, weights[self._bedded], halo.size)
+        lumped = np.minimum(np.bincount(beds, self._moduli, halo.size), penalties)[beds[centres]]
+        lower = np.append(self._lower[chosen], self._floor[centres])
+        upper = np.append(self._upper[chosen], np.full(len(centres), np.inf))
+        stiffness = np.append(penalties[nodes[chosen]], lumped)
+        rows = self._rows.take(np.append(chosen, self._bedded[centres]))
         for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
         return _Springs(hierarchy, level, Transfer(rows, rows.height, halo), lower, upper, stiffness)
@@ -113,7 +128,7 @@ class _Springs:
             excess = self._excess(sample)
             before, engaged = engaged, np.where(excess != 0, self.stiffness, 0.0)
             # With the same springs, steps that grow are rounding errors in the grid's null space.
-            is_over = last <= tuning.NESTED_SETTLED * first or last > earlier
+            is_over = last <= _SETTLED * first or last > earlier
             if first and is_over and not anywhere(comm, engaged != before):
                 break
             self._stiffen(engaged - before)
@@ -126,7 +141,7 @@ class _Springs:
             x += length * step
             sample += length * moved
             unbalanced += length * (response + self.sampling.restrict(engaged * moved))
-            if length < tuning.FREE_FALL:
+            if length < _FREE_FALL:
                 continue
             first, earlier, last = first or norm, last, norm
             if last <= tolerance * first:

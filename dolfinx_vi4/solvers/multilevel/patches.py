@@ -1,20 +1,42 @@
-"""Small overlapping patches of unknowns, grown round the places that need one."""
+"""The nonlinear smoother: obstacle problems on small patches, where contact conditions are violated."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Indices, Ints, Mask
+from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.linalg.rows import WideRows, row_of, widened
-from dolfinx_vi4.solvers.multilevel import tuning
+from dolfinx_vi4.parallel.collective import anywhere, failing_together
+from dolfinx_vi4.solvers.local_solvers import make_patch_solver
 from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.system.system import Point, System
+
+# Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.
+_SIZE = 500
+# With more unknowns on a rank, patches grow like their square root, since a Newton step then costs more.
+_GROW_FROM = 250_000
+# A solve that drags on with so few violations on a rank is moving a stray contact by one patch at a time.
+# Its patches are doubled. Many violations would make a large patch take many active set steps.
+_FEW_VIOLATIONS = 30
+# Patches grow no larger than this, since the cost of one rises like the square of its size.
+_LARGEST = 2400
+# A violation within this inner fraction of a patch needs no patch of its own.
+_CORE = 0.45
+# The links of the matrix that a patch may reach into another rank. Each costs a copy of a ring of rows.
+_RINGS = 4
+# Sweeps over the patches in one iteration. What is left after these needs a Newton step.
+_MAX_SWEEPS = 4
+# A local solve may leave this fraction of a negligible violation, so that it is not called again for it.
+_LOCAL_TOLERANCE = 0.5
 
 
-class Patch(NamedTuple):
+class _Patch(NamedTuple):
     """Some unknowns, as positions in the halo, in an order that keeps their matrix banded.
 
     Attributes:
@@ -27,59 +49,146 @@ class Patch(NamedTuple):
     is_shared: bool
 
 
-class Patches:
-    """Discs round seeds, each as far as the material is joined, on a mesh of any grading.
+class _State(NamedTuple):
+    """Arrays over the patches' halo, and the violation in the energy norm that a local solve may leave."""
 
-    Attributes:
-        rows, halo: The owned rows and enough of the neighbours' for a patch to cross to them.
+    x: Floats
+    residual: Floats
+    lower: Floats
+    upper: Floats
+    added_diagonal: Floats
+    tolerance: float
+
+
+class LocalSolves:
+    """Multiplicative Schwarz on the patches that need it. Every method is collective.
+
+    A patch is a disc round a seed, as far as the material is joined, on a mesh of any grading. Ranks solve
+    their inner patches at once. Patches that reach across a rank's border follow, one colour of ranks at a
+    time, so every local problem sees the latest values.
     """
 
-    def __init__(self, operator: Operator) -> None:
-        self.rows, self.halo = widened(operator.rows, tuning.PATCH_RINGS)
-        self._points = self.halo.readable(operator.unknowns.points)
-        self._is_bounded = self.halo.extended(operator.unknowns.is_bounded)
-        self._place = np.full(self.halo.size, -1, np.int32)
-        share = self.halo.ranges[-1] / operator.comm.size
-        self._size = round(tuning.PATCH_SIZE * max(share / tuning.PATCHES_GROW_FROM, 1) ** 0.5)
-        self._found = np.empty(self.halo.size, np.int64)
+    def __init__(self, operator: Operator, local_solver: str) -> None:
+        self.operator, self.local_solver = operator, local_solver
+        # The owned rows, and enough of the neighbours' for a patch to cross to them.
+        self._rows, halo = widened(operator.rows, _RINGS)
+        self._halo = halo
+        self._colour = int(halo.rank_colours(writing=True)[operator.comm.rank])
+        self._diagonal = halo.readable(operator.diagonal)
+        self._points = halo.readable(operator.unknowns.points)
+        self._place, self._found = np.full(halo.size, -1, np.int32), np.empty(halo.size, np.int64)
+        share = halo.ranges[-1] / operator.comm.size
+        self._size = round(_SIZE * max(share / _GROW_FROM, 1) ** 0.5)
 
-    def covering(self, unknowns: Ints, is_touching: Mask, growth: float) -> Iterator[Patch]:
-        """Patches whose cores hold these owned unknowns. For a few, they are ``growth`` times larger.
+    def relaxed(
+        self, system: System, start: Point, added_diagonal: Floats, negligible: float, is_late: bool
+    ) -> Floats:
+        """A lower point for the model of the energy whose matrix is the operator's plus ``added_diagonal``.
 
-        Where nearly all bounds are touched, a correction dies out within a cell or two, so cores are larger.
+        Violations below ``negligible`` in the energy norm may remain. ``is_late`` says that the solve has
+        taken a few iterations already.
         """
-        growth = growth if len(unknowns) <= tuning.FEW_VIOLATIONS else 1.0
-        is_covered, size = (
-            np.zeros(self.halo.size, bool),
-            min(round(growth * self._size), tuning.LARGEST_PATCH),
-        )
+        halo = self._halo
+        x, residual = halo.extended(start.x), halo.extended(start.residual)
+        lower, upper, added = (halo.readable(each) for each in (system.lower, system.upper, added_diagonal))
+        state = _State(x, residual, lower, upper, added, _LOCAL_TOLERANCE * negligible)
+        for sweep in range(_MAX_SWEEPS):
+            touching = np.flatnonzero(((x <= lower) | (x >= upper))[: halo.owned])
+            violations = self._violations(state, touching, negligible)
+            if not anywhere(halo.comm, len(violations)):
+                break
+            growth = 2 if is_late and len(violations) <= _FEW_VIOLATIONS else 1
+            seeds = violations[::-1] if sweep % 2 else violations
+            patches = list(self._covering(seeds, min(growth * self._size, _LARGEST)))
+            shared = [patch for patch in patches if patch.is_shared]
+            self._relax((patch for patch in patches if not patch.is_shared), state)
+            colours = set(halo.comm.allgather(self._colour if shared else None))
+            for colour in sorted(colours - {None}):
+                self._relax_across_ranks(shared if colour == self._colour else [], state)
+        return x[: halo.owned]
+
+    def destroy(self) -> None:
+        self._halo.destroy()
+
+    def _violations(self, state: _State, touching: Ints, negligible: float) -> Ints:
+        """Those of the unknowns that pass a bound, or pull away from it, by more than ``negligible``."""
+        x, residual, lower, upper = (each[touching] for each in state[:4])
+        diagonal = self._diagonal[touching] + state.added_diagonal[touching]
+        move = x.clip(lower, upper) - x
+        move = np.where(move == 0, (x + residual / diagonal).clip(lower, upper) - x, move)
+        return touching[diagonal * move**2 > negligible**2]
+
+    def _covering(self, unknowns: Ints, size: int) -> Iterator[_Patch]:
+        """Patches whose cores hold these owned unknowns."""
+        is_covered = np.zeros(self._halo.size, bool)
         for seed in unknowns.tolist():
             if not is_covered[seed]:
                 count, found, entries, is_shared, xx, xy, yy = _grow(
-                    self.rows, self._points, seed, size, self._place, self._found
+                    self._rows, self._points, seed, size, self._place, self._found
                 )
                 self._place[self._found[:found]] = -1
                 members = self._found[:count]
-                is_pinned = np.count_nonzero(is_touching[members]) >= tuning.PINNED * np.count_nonzero(
-                    self._is_bounded[members]
-                )
-                core = tuning.PINNED_PATCH_CORE if is_pinned else tuning.PATCH_CORE
-                is_covered[members[: round(core * size)]] = True
+                is_covered[members[: round(_CORE * size)]] = True
                 # The band is narrowest for a sweep in the direction of the seed's shortest links.
                 angle = math.atan2(2 * xy, xx - yy) / 2 + 0.01
                 points = self._points.take(members, axis=0)
                 sweep = points[:, 1] * math.cos(angle) - points[:, 0] * math.sin(angle)
-                yield Patch(members[sweep.argsort()], entries, is_shared)
+                yield _Patch(members[sweep.argsort()], entries, is_shared)
 
-    def matrix(self, patch: Patch) -> BlockMatrix:
+    def _matrix(self, patch: _Patch) -> BlockMatrix:
         """The patch's principal submatrix."""
         size, room = len(patch.members), patch.entries + 1
         matrix = BlockMatrix(np.zeros(size + 1, np.uint32), np.empty(room, np.uint32), np.empty(room))
-        _extract(self.rows, patch.members, self._place, *matrix)
+        _extract(self._rows, patch.members, self._place, *matrix)
         return matrix.top(size)
 
-    def destroy(self) -> None:
-        self.halo.destroy()
+    def _relax_across_ranks(self, patches: list[_Patch], state: _State) -> None:
+        halo, owned, x, residual = self._halo, self._halo.owned, state.x, state.residual
+        halo.forward(x)
+        halo.forward(residual)
+        old_x, old_residual = x[owned:].copy(), residual[owned:].copy()
+        self._relax(patches, state)
+        residual[owned:] -= old_residual
+        halo.collect(residual)
+        # Values go back, not changes, so that what touches a bound touches it exactly.
+        written = np.full(halo.size, -np.inf)
+        written[owned:] = np.where(x[owned:] != old_x, x[owned:], -np.inf)
+        halo.reverse(written, MPI.MAX)
+        np.copyto(x[:owned], written[:owned], where=written[:owned] > -np.inf)
+
+    def _relax(self, patches: Iterable[_Patch], state: _State) -> None:
+        with failing_together(self._halo.comm):
+            for patch in patches:
+                self._solve_on(patch, state)
+
+    def _solve_on(self, patch: _Patch, state: _State) -> None:
+        members, matrix = patch.members, self._matrix(patch)
+        old, residual, lower, upper = (each[members] for each in state[:4])
+        added, below, above = state.added_diagonal[members], lower - old, upper - old
+        if added.any():
+            matrix.values[matrix.columns == matrix.row_of_entries()] += added
+        diagonal = self._diagonal[members] + added
+        solver = make_patch_solver(
+            self.local_solver, matrix, diagonal, self.operator.options_prefix, state.tolerance
+        )
+        try:
+            step = solver.solve(residual, below, above)
+        finally:
+            solver.destroy()
+        # Adding a gap back to a value need not give the bound itself.
+        new = np.minimum(np.maximum(old + step, lower), upper)
+        state.x[members] = new = np.where(step >= above, upper, np.where(step <= below, lower, new))
+        _subtract_columns(self._rows, members, new - old, added, state.residual)
+
+
+@in_place_kernel
+def _subtract_columns(rows: WideRows, members: Ints, step: Floats, added: Floats, residual: Floats) -> None:
+    for k in range(len(members)):
+        row, factor = members[k], step[k]
+        columns, values, first, last = row_of(rows, row)
+        residual[row] -= added[k] * factor
+        for entry in range(first, last):
+            residual[columns[entry]] -= values[entry] * factor
 
 
 @in_place_kernel

@@ -1,4 +1,7 @@
-"""The obstacle problem on V₀, with its constraints at every fine vertex."""
+"""The obstacle problem on V₀, with its constraints at every fine vertex, and its dense dual."""
+
+from contextlib import suppress
+from functools import partial
 
 from mpi4py import MPI
 
@@ -9,7 +12,6 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require
 from dolfinx_vi4.parallel.products import product, summed
 from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis, shifted_factor
-from dolfinx_vi4.solvers.schwarz.least_distance import least_distance
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 # Added to the unit diagonal of A₀, for columns that are nearly dependent.
@@ -22,6 +24,11 @@ _CRUSHING = 100
 _OFFERS_ACROSS = 4
 # A constraint leaves the working set after this many solves without a multiplier.
 _IDLE_SOLVES = 10
+# In the dense problem, lengths are relative to the origin's worst violation. Each attempt has a tolerance,
+# and a widening that gives the polyhedron an interior, so that rounding cannot make it empty.
+_ATTEMPTS = ((1e-13, 0.0), (1e-12, 1e-12), (1e-10, 1e-10))
+_INFINITE = 1e30
+_ACTIVE, _AT_LOWER = 1, 2
 
 
 class CoarseProblem:
@@ -31,12 +38,10 @@ class CoarseProblem:
     among the others join it, until there are none. The set carries over to the next problem.
     """
 
-    def __init__(self, operator: Operator, basis: CoarseBasis, springs: Floats | None = None) -> None:
+    def __init__(self, operator: Operator, basis: CoarseBasis, added_diagonal: Floats) -> None:
         self._comm = comm = operator.comm
         prolongation = basis.prolongation
-        forces = product(comm, operator.matrix, prolongation)
-        if springs is not None:
-            forces = forces + prolongation.multiply(springs[:, None])
+        forces = product(comm, operator.matrix, prolongation) + prolongation.multiply(added_diagonal[:, None])
         matrix = summed(comm, prolongation.T @ forces)
         require(comm, np.all(matrix.diagonal() > 0), "", IndefiniteError)
         scale = diags_array(matrix.diagonal() ** -0.5)
@@ -45,9 +50,8 @@ class CoarseProblem:
         self._prolongation = csr_array(prolongation @ scale)
         self._vertices = np.flatnonzero(operator.unknowns.is_bounded)
         self._rows = self._prolongation[self._vertices]
-        tiles = (_OFFERS_ACROSS * basis.grid.coordinates(operator.unknowns.points[self._vertices])).astype(
-            int
-        )
+        places = basis.grid.coordinates(operator.unknowns.points[self._vertices])
+        tiles = (_OFFERS_ACROSS * places).astype(int)
         self._tiles = np.ravel_multi_index(tuple(tiles.T), _OFFERS_ACROSS * basis.grid.shape + 1)
         self._multipliers = np.zeros(len(self._vertices))
         self._idle = np.full(len(self._vertices), _IDLE_SOLVES)
@@ -63,10 +67,8 @@ class CoarseProblem:
         w = self._projected(free, *bounds)
         # Under a crushing load, w is a small difference of large vectors. All points between w and the
         # unconstrained minimiser have the same projection, so a nearer one gives the lost digits.
-        far, near = (
-            self._largest(self._rows @ (free - w)),
-            max(self._largest(x), self._largest(self._rows @ w)),
-        )
+        far = self._largest(self._rows @ (free - w))
+        near = max(self._largest(x), self._largest(self._rows @ w))
         if far > _CRUSHING * near:
             w = self._projected(w + near / far * (free - w), *bounds)
         return np.asarray(self._prolongation @ w).clip(lower, upper)
@@ -149,3 +151,76 @@ class _Dual:
         added = self.factor.solve(units)[self._involved]
         self._block = np.hstack([np.vstack([self._block[kept][:, kept], added[: kept.sum()].T]), added])
         self._root = np.linalg.cholesky(self._block).astype(float, copy=False)
+
+
+def least_distance(rows: Floats, lower: Floats, upper: Floats, guess: Floats | None = None) -> Floats:
+    """The multipliers λ of min ½|z|² over lower ≤ rows·z ≤ upper, which must be feasible; z = −rowsᵀλ.
+
+    λ is positive at an upper bound and negative at a lower one. DAQP's dual active set method is exact and
+    starts from the signs of ``guess``, but nearly parallel rows can defeat it. So each answer is checked,
+    and nonnegative least squares step in where it fails.
+
+    Raises:
+        RuntimeError: If no answer passes.
+    """
+    norms = np.linalg.norm(rows, axis=1)
+    norms[norms == 0] = np.inf
+    with np.errstate(invalid="ignore"):
+        size = np.nanmax(np.maximum(lower, -upper) / norms, initial=0.0)
+        if size == 0:
+            return np.zeros(len(rows))
+        rows = rows / norms[:, None]
+        lower = np.nan_to_num(lower / norms / size, nan=-_INFINITE).clip(-_INFINITE, _INFINITE)
+        upper = np.nan_to_num(upper / norms / size, nan=_INFINITE).clip(-_INFINITE, _INFINITE)
+    for tolerance, widening in _ATTEMPTS:
+        for method in (partial(_by_active_sets, tolerance=tolerance, guess=guess), _by_least_squares):
+            multipliers = method(rows, lower - widening, upper + widening)
+            if _defect(rows, lower, upper, multipliers) <= 100 * tolerance:
+                return multipliers * size / norms
+    raise RuntimeError(
+        "No method solved a quadratic programme on the coarse space. Choose other subdomains or coarse "
+        "cells, or coarse=False."
+    )
+
+
+def _defect(rows: Floats, lower: Floats, upper: Floats, multipliers: Floats) -> float:
+    """The worst violation, or the mean slack weighted by the multipliers, relative to the answer."""
+    z = -multipliers @ rows
+    values = rows @ z
+    slack = np.where(multipliers > 0, upper - values, values - lower)
+    weights = np.abs(multipliers)
+    gap = weights @ np.abs(slack) / max(weights.sum(), 1.0)
+    return float(np.max([(values - upper).max(), (lower - values).max(), gap]) / max(np.linalg.norm(z), 1.0))
+
+
+def _by_active_sets(
+    rows: Floats, lower: Floats, upper: Floats, tolerance: float, guess: Floats | None
+) -> Floats:
+    import daqp  # only Park's method needs it
+
+    sense = np.zeros(len(rows), np.intc)
+    if guess is not None:
+        sense[(guess > 0) & (upper < _INFINITE)] = _ACTIVE
+        sense[(guess < 0) & (lower > -_INFINITE)] = _ACTIVE + _AT_LOWER
+    size = rows.shape[1]
+    *_, flag, info = daqp.solve(
+        np.eye(size), np.zeros(size), rows, upper, lower, sense,
+        primal_tol=tolerance, zero_tol=tolerance, iter_limit=20 * (size + 50),
+    )  # fmt: skip
+    return np.asarray(info["lam"]) if flag > 0 else np.zeros(len(rows))
+
+
+def _by_least_squares(rows: Floats, lower: Floats, upper: Floats) -> Floats:
+    """For G z ≤ h, the multipliers are u/m, where u ≥ 0 gives the least value m of |Gᵀu|² + (hᵀu + 1)²."""
+    from scipy.optimize import nnls  # slow to import
+
+    limits = np.concatenate([upper, -lower])
+    is_finite = limits < _INFINITE
+    columns = np.column_stack([np.vstack([rows, -rows]), limits])[is_finite].T
+    target = np.append(np.zeros(rows.shape[1]), -1.0)
+    multipliers = np.zeros(len(limits))
+    # Without convergence they stay zero, which the caller refuses.
+    with suppress(RuntimeError, ZeroDivisionError):
+        weights, misfit = nnls(columns, target, maxiter=30 * columns.shape[1])
+        multipliers[is_finite] = weights * float(misfit) ** -2
+    return multipliers[: len(rows)] - multipliers[len(rows) :]

@@ -11,10 +11,15 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.model.fields import Datum
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.solvers.schwarz.cell_sets import membership
-from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, check_coarse, chosen_basis
-from dolfinx_vi4.solvers.schwarz.cover import Cover, checked_layout
+from dolfinx_vi4.solvers.schwarz.coarse_space import (
+    CoarseSpace,
+    check_coarse,
+    chosen_basis,
+    interpolate_positive,
+    within_all_bounds,
+)
 from dolfinx_vi4.solvers.schwarz.discretised import Discretised, Space, interpolated, space_of, to_function
-from dolfinx_vi4.solvers.schwarz.positive import interpolate_positive, within_all_bounds
+from dolfinx_vi4.solvers.schwarz.subdomains import Cover, checked_layout
 from dolfinx_vi4.system.system import System
 
 # How far v or v + w may pass a bound by rounding, relative to their size.
@@ -114,10 +119,9 @@ def _partition_of_unity(space: Space, cover: Cover, overlap: int) -> Floats:
     for _ in range(2 * overlap - 1):
         layer = cells.interior(0, cells.spanned(layer))
         depth = depth + layer
+    depths = (depth @ membership(cover.colours, int(cover.colours.max()) + 1)).toarray().T
     ramp, steps = fem.Function(cells.vertex_space), []
-    for heights in (depth @ membership(cover.colours, int(cover.colours.max()) + 1)).toarray().T / (
-        2 * overlap
-    ):
+    for heights in depths / (2 * overlap):
         ramp.x.array[cells.vertex_nodes[: len(heights)]] = heights
         ramp.x.scatter_forward()
         t = interpolated("θ", ramp, space.carrier).x.array.clip(0, 1)

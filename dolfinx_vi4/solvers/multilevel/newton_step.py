@@ -5,11 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
-from dolfinx_vi4.solvers.multilevel import tuning
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
+from dolfinx_vi4.system.nonlinear import Hessian
 from dolfinx_vi4.system.operator import Operator
+
+# Conjugate gradients pause after this many cycles, so that ``max_it`` bounds the work.
+_MAX_CYCLES = 100
+# Ritz values approach the smallest eigenvalue from above, so the error bound uses this fraction of them.
+_RITZ_SAFETY = 0.5
+# With a smallest Ritz value below this, multigrid is missing some modes, and convergence is irregular.
+_HEALTHY_RITZ_VALUE = 0.1
 
 
 class NewtonStep(NamedTuple):
@@ -33,7 +40,7 @@ class Spectrum:
 
     @property
     def is_healthy(self) -> bool:
-        return self.least >= tuning.HEALTHY_RITZ_VALUE
+        return self.least >= _HEALTHY_RITZ_VALUE
 
     def record(self, ritz_value: float) -> None:
         self._least_after_each_cycle.append(min(self.least, ritz_value))
@@ -41,32 +48,42 @@ class Spectrum:
     def lower_estimate(self) -> float:
         """A small Ritz value that is still falling is assumed to fall twice as far again."""
         halfway = self._least_after_each_cycle[len(self._least_after_each_cycle) // 2]
-        return tuning.RITZ_SAFETY * self.least * (1.0 if self.is_healthy else (self.least / halfway) ** 2)
+        return _RITZ_SAFETY * self.least * (1.0 if self.is_healthy else (self.least / halfway) ** 2)
+
+
+class Multigrid:
+    """A hierarchy that follows the Hessian and the active set. Every method is collective."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.hierarchy, self.spectrum = Hierarchy(operator.rows, operator.unknowns), Spectrum()
+        self._operator = operator
+
+    def follow(self, hessian: Hessian, active: Mask) -> None:
+        """From now on, precondition this Hessian less the rows and columns that are ``active``."""
+        if hessian.operator is not self._operator:
+            self._operator = hessian.operator
+            self.hierarchy.update(hessian.operator.rows)
+        self.hierarchy.truncate(active)
+        self.hierarchy.set_added_diagonal(hessian.added_diagonal)
 
 
 class TruncatedProblem:
-    """(A + diag(springs)) x = residual, with x = 0 on the hierarchy's active set. Collective."""
+    """H x = residual, with x = 0 where ``active``, until ``multigrid`` follows another. Collective."""
 
-    def __init__(
-        self,
-        operator: Operator,
-        springs: Floats | None,
-        hierarchy: Hierarchy,
-        residual: Floats,
-        spectrum: Spectrum,
-    ) -> None:
-        self._spectrum = spectrum
-        active = np.flatnonzero(hierarchy.is_active)
+    def __init__(self, multigrid: Multigrid, hessian: Hessian, active: Mask, residual: Floats) -> None:
+        multigrid.follow(hessian, active)
+        self._spectrum, fixed = multigrid.spectrum, np.flatnonzero(active)
 
         def truncated(vector: Floats) -> Floats:
-            vector[active] = 0
+            vector[fixed] = 0
             return vector
 
-        def apply(x: Floats) -> Floats:
-            product = operator.apply(x)
-            return truncated(product if springs is None else product + springs * x)
-
-        self._cg = ConjugateGradients(operator.comm, apply, hierarchy.apply, truncated(residual.copy()))
+        self._cg = ConjugateGradients(
+            hessian.operator.comm,
+            lambda x: truncated(hessian.apply(x)),
+            multigrid.hierarchy.apply,
+            truncated(residual.copy()),
+        )
 
     def advance(self, reduction: float, tolerance: float, floor: float) -> NewtonStep:
         """Go on until the error is about ``reduction`` times this step, or surely within ``tolerance``.
@@ -77,7 +94,7 @@ class TruncatedProblem:
         done = len(cg.gains)
         start = cg.x.copy() if done else 0.0
         norm = error = 0.0
-        while len(cg.gains) < done + tuning.MAX_CYCLES:
+        while len(cg.gains) < done + _MAX_CYCLES:
             if not cg.step():
                 error = 0.0
                 break

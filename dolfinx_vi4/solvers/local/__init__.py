@@ -1,1 +1,0 @@
-"""Solvers for the bound-constrained problem on one patch or subdomain."""
