@@ -21,13 +21,15 @@ class CoarsestSolver:
     Args:
         matrix: The owned rows.
         halo: Their layout.
+        sweep: A coordinate of each owned node, by which the matrix may be ordered into a band.
     """
 
-    def __init__(self, matrix: BlockMatrix, halo: Halo) -> None:
+    def __init__(self, matrix: BlockMatrix, halo: Halo, sweep: Floats) -> None:
         self._halo = halo
-        lengths, columns = self._gathered(np.diff(matrix.indptr), halo.to_global(matrix.columns))
+        lengths, columns = np.diff(matrix.indptr), halo.to_global(matrix.columns)
+        lengths, columns, sweep = self._gathered(lengths, columns, sweep)
         graph = csr_array((np.ones(len(columns), bool), columns, offsets(lengths)), shape=(len(lengths),) * 2)
-        self._order = skyline.cuthill_mckee(graph)
+        self._order = skyline.narrow_order(graph, np.argsort(sweep, kind="stable"), enough=2.0)
         self._position = np.argsort(self._order)
         self._position_here = self._position[halo.to_global(np.arange(halo.size))]
         self._matrix = skyline.Skyline.of_lengths(skyline.row_lengths(graph, self._order))

@@ -159,12 +159,12 @@ class Hierarchy:
                 halo, matrix, *interpolation(self._comm, grid.sites.with_ghosts(halo))
             )
             matrix, finer_size = transfer.galerkin(matrix), halo.ranges[-1]
-            halo = transfer.coarse
+            halo, grid = transfer.coarse, grid.coarser(nodes, transfer)
             self.transfers.append(transfer)
             self.smoothers.append(Smoother(matrix, halo))
             if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _LEAST_SHRINKAGE * finer_size:
-                return CoarsestSolver(matrix, halo)
-            grid = grid.coarser(nodes, transfer)
+                across, along = grid.sites.points.T[np.argsort(grid.cells)]
+                return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
 
     def _release_rows(self) -> None:
         if not self._is_borrowed:
