@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 import dolfinx_vi4 as vi4
 from cases import COMM, disc, largest, perturbed_square, square
 from cases.hard_meshes import graded_square
-from dolfinx_vi4.model.markers import select_facets
+from dolfinx_vi4.data.markers import select_facets
 
 pytestmark = pytest.mark.parallel
 SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1)])

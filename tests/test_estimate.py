@@ -8,7 +8,7 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, square
 from cases.exact_solutions import EXAMPLES
-from dolfinx_vi4.results.estimate import Pair, moment_difference
+from dolfinx_vi4.results.difference import Pair, moment_difference
 from problem_cases import nodes_of
 
 SPOT = (0.43, 0.57)

@@ -15,6 +15,7 @@ LAYERS = [
     ["_environment", "arrays"],
     ["parallel"],
     ["linalg", "mesh"],
+    ["data"],
     ["model", "system"],
     ["elements", "solvers"],
     ["assembly"],

@@ -5,8 +5,8 @@ import pytest
 
 import dolfinx_vi4 as vi4
 from cases import COMM, total
-from dolfinx_vi4.mesh.facets import boundary_facets, periodic_facets
 from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.mesh.topology import boundary_facets, periodic_facets
 from periodic_meshes import periodic_square, sector
 
 POINTS = np.array([(0, 0.5), (1, 0.5), (0.02, 0.4), (0.5, 0.5), (0.97, 0.3)])

@@ -6,7 +6,7 @@ from dolfinx import mesh
 
 import dolfinx_vi4 as vi4
 from cases import disc, from_arrays, largest, square
-from dolfinx_vi4.model.markers import select_facets
+from dolfinx_vi4.data.markers import select_facets
 from problem_cases import ELEMENTS, count, distance, grid, line, nodes_of, value_at
 
 pytestmark = pytest.mark.parallel

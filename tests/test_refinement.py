@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 
 from cases import COMM, largest, perturbed_square, square
+from dolfinx_vi4.data.refined_data import transferred, transferred_form, update_copies
 from dolfinx_vi4.mesh.cells import cell_nodes, determinants, jacobians, local_cells, owned_cells
 from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.mesh.facets import boundary_facets
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import bisect, quarter
-from dolfinx_vi4.model.refined_data import transferred, transferred_form, update_copies
+from dolfinx_vi4.mesh.topology import boundary_facets
 from problem_cases import curved_disc
 
 MESHES = {

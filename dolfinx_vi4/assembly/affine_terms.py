@@ -3,7 +3,7 @@
 Each function here restates a term's UFL form, which remains the definition. Every integral is exact.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,10 +14,9 @@ from ufl.algorithms import expand_indices
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.assembly.coefficients import BendingValues, CellPolynomial, is_cell_polynomial
 from dolfinx_vi4.assembly.edge_matrices import EdgeMatrices
-from dolfinx_vi4.assembly.local_matrices import LocalMatrices
+from dolfinx_vi4.assembly.matrix_sum import LocalMatrices
 from dolfinx_vi4.assembly.reference_tensors import cell_tensor
-from dolfinx_vi4.elements.energy import BendingEnergy
-from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
+from dolfinx_vi4.elements.bending_energy import BendingEnergy, InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import (
     cell_nodes,
     is_affine,
@@ -26,7 +25,7 @@ from dolfinx_vi4.mesh.cells import (
 )
 from dolfinx_vi4.model.bending import Coefficient
 from dolfinx_vi4.model.foundations import BondedFoundation
-from dolfinx_vi4.model.tension import Tension
+from dolfinx_vi4.model.materials import Tension
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.collective import anywhere
 
@@ -40,48 +39,37 @@ def has_affine_cells(mesh: Mesh) -> bool:
     return not anywhere(mesh.comm, np.abs((d - c) - (b - a)) > rounding)
 
 
-def coefficients_of(term: Term, mesh: Mesh) -> list[Coefficient] | None:
-    """The scalar data in a term's bilinear form, or ``None`` if that form must be compiled."""
-    # A subclass may have another form, so the types must match exactly.
-    if type(term) is InteriorPenaltyEnergy or type(term) is BendingEnergy:
-        coefficients = list(term.bending.coefficients)
-    elif type(term) is BondedFoundation:
-        coefficients = [term.coefficient]
-    elif type(term) is Tension:
-        coefficients = _components(term)
-    else:
-        return None
-    return coefficients if all(is_cell_polynomial(each, mesh) for each in coefficients) else None
+def is_direct(term: Term, mesh: Mesh) -> bool:
+    """Whether ``local_matrices`` gives the term's bilinear form on affine cells."""
+    form = term.plain_form
+    return form is not None and all(is_cell_polynomial(each, mesh) for each in form.coefficients)
 
 
 def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices]:
-    """For the present data, the bilinear form on affine cells of a term that has ``coefficients_of``."""
-    if isinstance(term, BondedFoundation):
-        return [_foundation(space, term)]
-    if isinstance(term, Tension):
-        return [_tension(space, term)]
-    assert isinstance(term, BendingEnergy)
+    """The bilinear form, for the present data."""
+    assert term.plain_form is not None
+    if not isinstance(term, BendingEnergy):
+        order, coefficients = term.plain_form
+        data = [CellPolynomial(each) for each in coefficients]
+        return [_tension(space, data) if order else _foundation(space, data[0])]
     law = BendingValues(term.bending)
-    on_edges = EdgeMatrices(term, space, law).groups() if isinstance(term, InteriorPenaltyEnergy) else []
+    on_edges = [] if term.penalised is None else EdgeMatrices(term.penalised, space, law).groups()
     return [_bending(space, law), *on_edges]
 
 
-def has_direct_load(term: Term, mesh: Mesh) -> bool:
-    """Whether ``slope_load`` gives the term's linear form and its constant. Collective."""
-    return (
-        isinstance(term, InteriorPenaltyEnergy)
-        and term.bending.curvature is None
-        and coefficients_of(term, mesh) is not None
-        and (not term.slopes or has_affine_cells(mesh))
-    )
+def with_direct_load(terms: Sequence[Term], mesh: Mesh) -> list[InteriorPenaltyEnergy]:
+    """The terms whose linear forms and constants ``slope_load`` gives. Collective."""
+    return [
+        term
+        for term in terms
+        if isinstance(term, InteriorPenaltyEnergy) and term.bending.curvature is None and is_direct(term, mesh)
+        if not term.slopes or has_affine_cells(mesh)
+    ]
 
 
-def slope_load(term: Term, space: fem.FunctionSpace) -> tuple[Floats | float, float]:
+def slope_load(term: InteriorPenaltyEnergy, space: fem.FunctionSpace) -> tuple[Floats | float, float]:
     """This rank's shares of the load and the constant energy that the given slopes cause."""
-    assert isinstance(term, InteriorPenaltyEnergy)
-    return (
-        EdgeMatrices(term, space, BendingValues(term.bending)).given_slopes() if term.slopes else (0.0, 0.0)
-    )
+    return EdgeMatrices(term, space, BendingValues(term.bending)).given_slopes() if term.slopes else (0.0, 0.0)
 
 
 def _on_cells(
@@ -116,14 +104,11 @@ def _bending(space: fem.FunctionSpace, law: BendingValues) -> LocalMatrices:
     return _on_cells(space, 2, law.degree, density)
 
 
-def _foundation(space: fem.FunctionSpace, term: BondedFoundation) -> LocalMatrices:
-    modulus = CellPolynomial(term.coefficient)
+def _foundation(space: fem.FunctionSpace, modulus: CellPolynomial) -> LocalMatrices:
     return _on_cells(space, 0, modulus.degree, lambda points, cells, _: modulus.at(points, cells))
 
 
-def _tension(space: fem.FunctionSpace, term: Tension) -> LocalMatrices:
-    force = [CellPolynomial(each) for each in _components(term)]
-
+def _tension(space: fem.FunctionSpace, force: Sequence[CellPolynomial]) -> LocalMatrices:
     def density(points: Floats, cells: Ints, gradients: Floats) -> Floats:
         xx, yy, xy = (each.at(points, cells) for each in force)
         x, y = gradients[:, 0, None], gradients[:, 1, None]
@@ -132,5 +117,3 @@ def _tension(space: fem.FunctionSpace, term: Tension) -> LocalMatrices:
     return _on_cells(space, 1, max(each.degree for each in force), density)
 
 
-def _components(term: Tension) -> list[Coefficient]:
-    return [expand_indices(term.force[place]) for place in ((0, 0), (1, 1), (0, 1))]

@@ -6,17 +6,21 @@ from contextlib import ExitStack, closing
 from petsc4py import PETSc
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bilinear_form import BilinearForm
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.assembly.support_rows import SupportRows
-from dolfinx_vi4.linalg.rows import GlobalRows
+from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.model.term import CellMatrices
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.options import configure_matrix
 from dolfinx_vi4.system.system import System
+
+# Basis functions are of order one, so they sum to one if they miss it by less than this.
+_PARTITION_OF_UNITY = 1e-11
 
 
 class Assembler:
@@ -33,7 +37,7 @@ class Assembler:
         self._options_prefix = options_prefix
         self._form = BilinearForm(discretisation.subspace.carrier, discretisation.terms)
         self._assembled_from: list[Floats] = []
-        self._matrices: tuple[SupportRows, Operator] | None = None
+        self._matrices: tuple["SupportRows", Operator] | None = None
         self._load_near_supports = np.empty(0)
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> System:
@@ -65,7 +69,7 @@ class Assembler:
             matrix.destroy()
         self._matrices = None
 
-    def _current_matrices(self) -> tuple[SupportRows, Operator]:
+    def _current_matrices(self) -> tuple["SupportRows", Operator]:
         cell_matrices = self._parts.cell_matrices()
         inputs = self._form.inputs + [part.blocks for part in cell_matrices]
         if anywhere(self._comm, not all(map(np.array_equal, inputs, self._assembled_from))):
@@ -76,7 +80,7 @@ class Assembler:
             self._assembled_from = [np.array(values) for values in inputs]
         return self._matrices
 
-    def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple[SupportRows, Operator]:
+    def _assemble(self, cell_matrices: Sequence[CellMatrices]) -> tuple["SupportRows", Operator]:
         subspace, near, prefix = self._subspace, self._parts.near_supports, self._options_prefix
         with ExitStack() as on_failure:
             with closing(self._form.assemble(cell_matrices)) as matrix:
@@ -93,3 +97,43 @@ class Assembler:
             operator = Operator(reduced, subspace.unknowns, prefix, on_unknowns)
             on_failure.pop_all()
         return support_rows, operator
+
+
+class SupportRows:
+    """Couples the supports' values to the unknowns, and gives the supports' forces.
+
+    Arrays hold owned entries of the carrier. Every method is collective.
+
+    Args:
+        rows: The rows ``near`` of the carrier's matrix. They are taken over.
+        near: The owned dofs near the supports, sorted.
+        on_constant: a(1, φ) for each basis function φ.
+    """
+
+    def __init__(self, rows: GlobalRows, near: Ints, on_constant: Floats) -> None:
+        self._near = near
+        self._rows = OwnedRows(rows)
+        indptr, columns, values = self._rows.matrix
+        shape = self._rows.halo.size, len(near)
+        self._transpose = csc_array((values, columns.view(np.int32), indptr.view(np.int32)), shape)
+        self._defect = self._rows.residual(on_constant[near], np.ones(len(on_constant)))
+
+    def coupling(self, lift: Floats) -> Floats:
+        """a(g, φ) for every φ, where g is zero away from the supports."""
+        coupling = self._transpose @ lift[self._near]
+        self._rows.halo.reverse(coupling)
+        coupling[self._near] += self._defect * lift[self._near]
+        return coupling[: len(lift)]
+
+    def reduced_action(self, subspace: Subspace, on_constant: Floats) -> Floats:
+        """TᵀA T c, where T c is the constant function less its part on the supports."""
+        supported = 1 - subspace.extend(np.array(subspace.unknowns.functionals[:, 0]))
+        supported[np.abs(supported) < _PARTITION_OF_UNITY] = 0
+        return subspace.restrict(on_constant - self.coupling(supported))
+
+    def forces(self, u: Floats, load_near: Floats) -> Floats:
+        """a(u, φ) − L(φ) for the φ near the supports, in the difference form."""
+        return self._defect * u[self._near] - self._rows.residual(load_near, u)
+
+    def destroy(self) -> None:
+        self._rows.destroy()

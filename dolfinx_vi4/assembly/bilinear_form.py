@@ -15,18 +15,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Grad
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.assembly.affine_terms import coefficients_of, has_affine_cells, local_matrices
-from dolfinx_vi4.assembly.local_matrices import LocalMatrices
-from dolfinx_vi4.assembly.matrix_sum import MatrixSum
-from dolfinx_vi4.assembly.on_constant import on_constant
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.assembly.affine_terms import has_affine_cells, is_direct, local_matrices
+from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.model.term import CellMatrices, Term
 from dolfinx_vi4.parallel.collective import require
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 _NOT_FINITE = "a assembles to NaN or infinity. Check the data in it."
 
@@ -42,12 +42,13 @@ class BilinearForm:
         self._carrier = carrier
         self._direct_terms: list[Term] = []
         self._forms: list[ufl.Form] = []
-        is_affine, data = has_affine_cells(carrier.mesh), []
+        is_affine = has_affine_cells(carrier.mesh)
+        data: list[object] = []
         u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
         for term in terms:
-            if is_affine and (coefficients := coefficients_of(term, carrier.mesh)) is not None:
+            if is_affine and term.plain_form is not None and is_direct(term, carrier.mesh):
                 self._direct_terms.append(term)
-                data += coefficients
+                data += term.plain_form.coefficients
             elif (form := term.bilinear_form(u, v)) is not None:
                 self._forms.append(form)
                 data += [*form.constants(), *form.coefficients()]
@@ -100,7 +101,7 @@ class DirectMatrix:
 
     def reduced(self, subspace: Subspace) -> GlobalRows | PETSc.Mat:
         """TᵀA T."""
-        if type(subspace) is LagrangeSubspace:
+        if subspace.is_selection:
             assert subspace.dofs is not None
             return _finite(self._matrices.submatrix(subspace.dofs))
         whole = _finite(self._matrices.submatrix(np.arange(len(self.on_constant)))).to_petsc()
@@ -160,3 +161,17 @@ def _finite(rows: GlobalRows) -> GlobalRows:
     with np.errstate(over="ignore", invalid="ignore"):
         require(rows.comm, np.isfinite(rows.values.sum()), _NOT_FINITE)
     return rows
+
+
+def on_constant(form: ufl.Form) -> ufl.Form | None:
+    """The linear form a(1, v), or ``None`` if the trial function appears only in derivatives.
+
+    Derivatives of the trial function become those of a Function that is zero, and so vanish exactly. They
+    stay in the form, which therefore gets the same quadrature rules as the matrix.
+    """
+    trial = form.arguments()[1]
+    one, zero = (fem.Function(trial.ufl_function_space()) for _ in range(2))
+    one.x.array[:] = 1
+    integrals = ufl.replace(expand_derivatives(form), {Grad(trial): Grad(zero), trial: one}).integrals()
+    kinds = {each.integral_type() for each in integrals if one in extract_coefficients(each.integrand())}
+    return ufl.Form([each for each in integrals if each.integral_type() in kinds]) if kinds else None

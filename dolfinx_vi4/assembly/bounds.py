@@ -8,19 +8,18 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
-from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.model.placing import Supports
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
+from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.mesh.cells import batches, entities_of_cells, lattice, owned_cells, positions
-from dolfinx_vi4.mesh.facets import entity_mask
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.model.edge_supports import RestingEdges
-from dolfinx_vi4.model.fields import Datum, Field, Range
-from dolfinx_vi4.model.point_supports import RigidPoints
+from dolfinx_vi4.mesh.topology import entity_mask
+from dolfinx_vi4.model.support_terms import RestingEdges, RigidPoints
 from dolfinx_vi4.parallel.collective import anywhere, failing_together
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 
-_LOWER = Range(lambda values: values < np.inf, "finite or -inf")
-_UPPER = Range(lambda values: values > -np.inf, "finite or +inf")
 # An obstacle may pass the other, or a support, by these fractions of its change over the cells there. The
 # first is rounding. The second is the seven digits to which a mesh file may place the boundary.
 _CROSSING_SLACK = 1e-10
@@ -58,13 +57,12 @@ class Bounds:
         at_nodes: The obstacles' latest values at those nodes.
     """
 
-    def __init__(self, discretisation: Discretisation, lower: Datum | None, upper: Datum | None) -> None:
-        self._subspace = subspace = discretisation.subspace
+    def __init__(self, subspace: Subspace, lower: Datum | None, upper: Datum | None, supports: Supports | None = None) -> None:
+        self._subspace = subspace
         self._mesh = mesh = subspace.carrier.mesh
-        self.lower = Field("lower", -np.inf if lower is None else lower, mesh, _LOWER)
-        self.upper = Field("upper", np.inf if upper is None else upper, mesh, _UPPER)
-        self.resting = [term for term in discretisation.terms if isinstance(term, RestingEdges)]
-        self._pins = [term for term in discretisation.terms if isinstance(term, RigidPoints)]
+        self.lower = Field("lower", -np.inf if lower is None else lower, mesh, LOWER_BOUND)
+        self.upper = Field("upper", np.inf if upper is None else upper, mesh, UPPER_BOUND)
+        self.resting, self._pins = ([], []) if supports is None else (supports.resting, supports.pins)
         self.exist = lower is not None or upper is not None or bool(self.resting)
         self.space = fem.functionspace(mesh, ("Lagrange", 1))
         self.nodes = NodalUnknowns(subspace, self.space, all_nodes=subspace.enforce != "vertices")
@@ -169,9 +167,7 @@ class Bounds:
     def _at_nodes(self, lift: Floats) -> Floats:
         if not anywhere(self._mesh.comm, lift):
             return np.zeros(self.nodes.size)
-        function = fem.Function(self._subspace.carrier)
-        function.x.array[: len(lift)] = lift
-        function.x.scatter_forward()
+        function = function_with(self._subspace.carrier, lift)
         return Field("The supports' value", function, self._mesh).at_nodes(self.nodes.space)
 
     def _resting_heights(self, given: Floats, upper: Floats, supported: Mask) -> Floats | None:

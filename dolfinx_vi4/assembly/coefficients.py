@@ -68,9 +68,8 @@ class BendingValues:
     def __init__(self, bending: Bending) -> None:
         self._bending = bending
         self._coefficients = [CellPolynomial(each) for each in bending.coefficients]
-        degrees = [each.degree for each in self._coefficients]
-        self.is_isotropic = isinstance(bending, IsotropicBending)
-        self.degree = sum(degrees) if self.is_isotropic else max(degrees[:4]) + 2 * max(degrees[4:])
+        self.is_isotropic = bending.is_isotropic
+        self.degree = bending.degree_with([each.degree for each in self._coefficients])
 
     def moduli(self, points: Floats, cells: Ints, frames: Ints | int = 0) -> tuple[Floats, ...]:
         return self._bending.moduli(*(each.at(points, cells, frames) for each in self._coefficients))

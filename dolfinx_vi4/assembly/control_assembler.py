@@ -13,10 +13,10 @@ from scipy.sparse import csr_array
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.control_bounds import ControlBounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.model.fields import Datum, Field
-from dolfinx_vi4.model.load_terms import DistributedLoad
-from dolfinx_vi4.model.state_equation import StateEquation
-from dolfinx_vi4.model.tracking import Tracking
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.model.control_terms import StateEquation, Tracking
+from dolfinx_vi4.model.loads import DistributedLoad
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.products import distributed, local_rows, multiply
 from dolfinx_vi4.solvers.control.resonance import check_resonance

@@ -12,6 +12,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.mesh.cells import (
     basis_values,
     batches,
@@ -22,12 +24,9 @@ from dolfinx_vi4.mesh.cells import (
     reference_corners,
 )
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.model.fields import Datum, Field, Range
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
-_BELOW_INFINITY = Range(lambda values: values < np.inf, "finite or -inf")
-_ABOVE_MINUS_INFINITY = Range(lambda values: values > -np.inf, "finite or +inf")
 # Limits are sampled this fraction of the way to the cell's centre: farther than a mesh file misplaces a node.
 _INSET = 1e-3
 # Over that distance, a change of more than this fraction of the change across the cell is a jump.
@@ -42,8 +41,8 @@ class ControlBounds:
     def __init__(self, space: fem.FunctionSpace, lower: Datum | None, upper: Datum | None) -> None:
         self._space, self._mesh = space, space.mesh
         self._fields = (
-            Field("control_lower", -np.inf if lower is None else lower, space.mesh, _BELOW_INFINITY),
-            Field("control_upper", np.inf if upper is None else upper, space.mesh, _ABOVE_MINUS_INFINITY),
+            Field("control_lower", -np.inf if lower is None else lower, space.mesh, LOWER_BOUND),
+            Field("control_upper", np.inf if upper is None else upper, space.mesh, UPPER_BOUND),
         )
 
     def at_vertices(self) -> tuple[Floats, Floats]:

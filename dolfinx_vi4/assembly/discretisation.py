@@ -10,14 +10,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.assembly.affine_terms import has_direct_load, slope_load
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.assembly.affine_terms import slope_load, with_direct_load
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells
-from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
-from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.mesh.topology import entity_mask, vertices_of
 from dolfinx_vi4.model.term import CellMatrices, Functional, Term
 from dolfinx_vi4.parallel.collective import require
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 
 class Discretisation:
@@ -31,8 +31,9 @@ class Discretisation:
         self.subspace, self.terms = subspace, terms
         self._carrier = carrier = subspace.carrier
         self.bcs = [bc for term in terms for bc in term.bcs]
+        self.needs_c1 = any(term.needs_c1 for term in terms)
         v = ufl.TestFunction(carrier)
-        self._direct = [term for term in terms if has_direct_load(term, carrier.mesh)]
+        self._direct = with_direct_load(terms, carrier.mesh)
         self._others = [term for term in terms if term not in self._direct]
         self._linear_forms = [form for term in self._others if (form := term.linear_form(v)) is not None]
         self.near_supports = self._near_supports() if near_supports is None else near_supports
@@ -59,6 +60,10 @@ class Discretisation:
     def why_unresolved(self) -> list[str]:
         """A warning for each datum that the latest assembly found too narrow for the mesh."""
         return [reason for term in self.terms if (reason := term.why_unresolved()) is not None]
+
+    def why_wrong(self, is_c1: bool) -> list[str]:
+        """A warning for each term that an element with or without continuous slopes gets wrong."""
+        return [reason for term in self.terms if (reason := term.why_wrong(is_c1)) is not None]
 
     def prepare_matrix(self) -> None:
         """Update what derives from the data, before a is assembled again."""

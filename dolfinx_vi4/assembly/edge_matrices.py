@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.coefficients import BendingValues, CellPolynomial, along_sides
-from dolfinx_vi4.assembly.local_matrices import LocalMatrices
+from dolfinx_vi4.assembly.matrix_sum import LocalMatrices
 from dolfinx_vi4.assembly.reference_tensors import edge_frames, edge_tensor, edge_traces
-from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
+from dolfinx_vi4.elements.bending_energy import InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import (
     edge_ends,
     entities_of_cells,
     node_table,
 )
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 
 _EDGES_AT_ONCE = 4096
 

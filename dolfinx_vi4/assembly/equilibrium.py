@@ -21,7 +21,7 @@ from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.mesh.cells import cell_nodes, owned_cells
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System

@@ -10,12 +10,12 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import batches, determinants, is_affine, jacobians, owned_cells, reference_corners
-from dolfinx_vi4.model.fields import Field
+from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.parallel.collective import dot
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.system.nonlinear import OneSidedSprings
 from dolfinx_vi4.system.system import System
 

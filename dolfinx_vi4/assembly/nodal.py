@@ -9,11 +9,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.elements.bernstein import BernsteinBasis
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.elements.enforcement import BernsteinBasis
 from dolfinx_vi4.mesh.cells import basis_values, entities_of_cells
-from dolfinx_vi4.model.fields import Field
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 
 class NodalUnknowns:

@@ -8,20 +8,22 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Ints
 from dolfinx_vi4.elements.dofs import DofLayout
-from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.hermite import HermiteElement, HermiteSubspace
-from dolfinx_vi4.mesh.bends import gentle_turns, turns
+from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.hermite import Hermite, HermiteSubspace
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.mesh.skeleton import Skeleton
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.mesh.skeleton import Skeleton, gentle_turns, turns
+from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere, warn
+
+QUINTICS = DofLayout("Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True)
 
 # At a corner of angle ω the deflection's error is O(h^(2π/ω − 2)). This turn is a corner of 105°.
 _LEAST_TURN = np.radians(75)
 
 
 @dataclass(frozen=True)
-class Argyris(HermiteElement):
+class Argyris(Element):
     """C1 quintics on straight-sided triangles.
 
     The unknowns are u with its first and second derivatives at each vertex, and the normal derivative at
@@ -32,13 +34,14 @@ class Argyris(HermiteElement):
     polygon that stands for a curve acts as if clamped, and gets a warning. So does an obtuse corner.
     """
 
-    _is_c1 = True
-    _layout = DofLayout(
-        "Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True
-    )
+    @property
+    def _scheme(self) -> Scheme:
+        return _Quintics(QUINTICS)
 
-    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> HermiteSubspace:
-        subspace = super()._subspace(mesh, bcs)
+
+class _Quintics(Hermite):
+    def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> HermiteSubspace:
+        subspace = super().subspace(mesh, bcs)
         skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
         hinges = np.flatnonzero((constraints.fixed[1] ^ constraints.clamped[1])[: skeleton.owned[1]])
         angles = turns(skeleton, hinges)
@@ -59,7 +62,7 @@ class Argyris(HermiteElement):
             )
         return subspace
 
-    def _why_moments_mislead(self, subspace: Subspace) -> str | None:
+    def why_moments_mislead(self, subspace: Subspace) -> str | None:
         assert isinstance(subspace, HermiteSubspace)
         skeleton, constraints = subspace.all_dofs.skeleton, subspace.constraints
         if not _follow_a_curve(

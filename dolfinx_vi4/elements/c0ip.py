@@ -12,13 +12,14 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.elements.element import Element, Subspace
-from dolfinx_vi4.elements.interior_penalty import EdgeTerms, InteriorPenaltyEnergy, StiffenedEnergy
+from dolfinx_vi4.elements.bending_energy import EdgeTerms, InteriorPenaltyEnergy
+from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.model.bending import Bending, bending_in_forms
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.model.term import BoundaryCondition
+from dolfinx_vi4.parallel.halo import local_size
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,19 @@ class C0IP(Element):
             raise TypeError(f"degree must be an integer, not {self.degree!r}.")
         _check_settings(self.degree, self.penalty)
 
-    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
-        carrier = fem.functionspace(mesh, ("Lagrange", int(self.degree)))
+    @property
+    def _scheme(self) -> Scheme:
+        return InteriorPenalty(int(self.degree), self.penalty)
+
+
+@dataclass(frozen=True)
+class InteriorPenalty(Scheme):
+    degree: int
+    penalty: float | None = None
+    singular_weight = 1.3
+
+    def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
+        carrier = fem.functionspace(mesh, ("Lagrange", self.degree))
         given = [(bc, bc.value) for bc in bcs if bc.value is not None]
         dofs = [fem.locate_dofs_topological(carrier, 1, bc.facets) for bc, _ in given]
         size = local_size(carrier.dofmap.index_map)
@@ -58,23 +70,10 @@ class C0IP(Element):
 
         return LagrangeSubspace(carrier, fixed, clamped, boundary_values)
 
-    @property
-    def _degree(self) -> int:
-        return int(self.degree)
-
-    def _energy(
-        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
+    def energy(
+        self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]
     ) -> InteriorPenaltyEnergy:
-        energy = InteriorPenaltyEnergy if bending.plate is bending else StiffenedEnergy
-        return energy(carrier, bending, self.penalty, bcs)
-
-
-def chosen_element(element: object) -> Element:
-    if element is None:
-        return C0IP()
-    if not isinstance(element, Element):
-        raise TypeError(f"element must be an element object, such as C0IP(2) or Argyris(), not {element!r}.")
-    return element
+        return InteriorPenaltyEnergy(carrier, law, self.penalty, bcs)
 
 
 def c0ip_form(

@@ -11,7 +11,7 @@ from scipy import sparse
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import along_edges, batches, local_cells, reference_corners
 from dolfinx_vi4.mesh.skeleton import Skeleton
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 
 #: The order of each of ``DERIVATIVES``.

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 from dolfinx import fem
 
-from dolfinx_vi4.elements.argyris import Argyris
-from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.argyris import QUINTICS
+from dolfinx_vi4.elements.bogner_fox_schmit import BICUBICS
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.hermite import HermiteSubspace
 from dolfinx_vi4.mesh.skeleton import Skeleton
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.products import multiply
 
-_CONFORMING = {layout.shape: layout for layout in (Argyris._layout, BognerFoxSchmit._layout)}
+_CONFORMING = {layout.shape: layout for layout in (QUINTICS, BICUBICS)}
 
 
 class Enrichment:
@@ -47,10 +47,8 @@ class Enrichment:
                 "problem.u.function_space first."
             )
         x = multiply(self._averaging, u.x.array[: space.dofmap.index_map.size_local])
-        values = self._target.extend(x) + self._target.lift()
-        enriched = fem.Function(self._target.carrier, name=u.name)
-        enriched.x.array[: len(values)] = values
-        enriched.x.scatter_forward()
+        enriched = self._target.function(x, self._target.lift())
+        enriched.name = u.name
         return enriched
 
     def destroy(self) -> None:

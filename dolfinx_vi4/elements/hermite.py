@@ -12,13 +12,14 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.elements.constraints import Constraints
 from dolfinx_vi4.elements.dofs import DofLayout, HermiteDofs
-from dolfinx_vi4.elements.element import Element, Subspace
-from dolfinx_vi4.elements.energy import BendingEnergy
+from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.products import galerkin_product, local_rows, multiply
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -26,25 +27,22 @@ _CELLS_NEEDED = {"triangles": "straight-sided triangles", "rectangles": "axis-pa
 _ALTERNATIVES = {"triangles": "Argyris(), Morley() or C0IP()", "rectangles": "BognerFoxSchmit() or C0IP()"}
 
 
-class HermiteElement(Element):
+class Hermite(Scheme):
     """An element given by its ``DofLayout``. Its unknowns meet the supports, so forms have no edge terms."""
 
-    _layout: ClassVar[DofLayout]
-    _enforcements = ("vertices",)
+    bounds_nodes = False
 
-    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
-        return HermiteSubspace(Skeleton(mesh), self._layout, bcs)
+    def __init__(self, layout: DofLayout) -> None:
+        self.layout, (family, self.degree) = layout, layout.carrier
+        self.is_c1, self.needs_rectangles = family != "DG", layout.shape == "rectangles"
 
-    @property
-    def _degree(self) -> int:
-        return self._layout.carrier[1]
+    def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
+        return HermiteSubspace(Skeleton(mesh), self.layout, bcs)
 
-    def _energy(
-        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
-    ) -> BendingEnergy:
+    def energy(self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]) -> BendingEnergy:
         # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
-        hessians = self._degree - (2 if self._layout.shape == "triangles" else 0)
-        return BendingEnergy(carrier.mesh, bending, 2 * hessians + bending.plate.degree)
+        hessians = self.degree if self.needs_rectangles else self.degree - 2
+        return BendingEnergy(carrier.mesh, law, 2 * hessians + law.plate.degree, self.is_c1)
 
 
 class HermiteSubspace(Subspace):

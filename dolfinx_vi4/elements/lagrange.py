@@ -9,9 +9,9 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells, local_cells
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
 
@@ -24,6 +24,8 @@ class LagrangeSubspace(Subspace):
         clamped: Those of them where the slope is given too.
         boundary_values: Gives an array over the nodes that is right where they are fixed.
     """
+
+    is_selection = True
 
     def __init__(
         self, carrier: fem.FunctionSpace, fixed: Mask, clamped: Mask, boundary_values: Callable[[], Floats]

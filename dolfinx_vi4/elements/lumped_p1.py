@@ -8,11 +8,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.elements.element import Element, Subspace
+from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.model.term import BoundaryCondition
+from dolfinx_vi4.parallel.halo import local_size
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,15 @@ class LumpedP1(Element):
     not lie in H², so the domain may have re-entrant corners and holes, and the conductivity may jump.
     """
 
-    def _subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
+    @property
+    def _scheme(self) -> Scheme:
+        return _Linears()
+
+
+class _Linears(Scheme):
+    degree, has_hessians = 1, False
+
+    def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         carrier = fem.functionspace(mesh, ("Lagrange", 1))
         given = [(bc.value, fem.locate_dofs_topological(carrier, 1, bc.facets)) for bc in bcs if bc.value]
         fixed = np.zeros(local_size(carrier.dofmap.index_map), bool)
@@ -38,12 +47,8 @@ class LumpedP1(Element):
             lambda: sum((value.at_nodes(carrier) for value, _ in given if not value.is_zero), zero),
         )
 
-    @property
-    def _degree(self) -> int:
-        return 1
-
-    def _energy(
-        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
+    def energy(
+        self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]
     ) -> NoReturn:
         raise ValueError(
             "LumpedP1() is an element for ControlProblem only: linear functions have no curvature, so they "

@@ -10,14 +10,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from ufl.core.expr import Expr
 
+from dolfinx_vi4.data.fields import Field, joint_samples
+from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.elements.dofs import DofLayout
-from dolfinx_vi4.elements.energy import BendingEnergy
-from dolfinx_vi4.elements.hermite import HermiteElement
-from dolfinx_vi4.mesh.bends import gentle_turns
-from dolfinx_vi4.mesh.skeleton import Skeleton
+from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.hermite import Hermite
+from dolfinx_vi4.mesh.skeleton import Skeleton, gentle_turns
 from dolfinx_vi4.model.bending import Bending, IsotropicBending
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
-from dolfinx_vi4.model.fields import Field, joint_samples
+from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere
 
 # A law is lopsided if the cube of its mean eigenvalue is this many times their product. That spares ν ≥ −0.6.
@@ -28,7 +28,7 @@ _FLAT = 1e-8
 
 
 @dataclass(frozen=True)
-class Morley(HermiteElement):
+class Morley(Element):
     """Nonconforming quadratics on straight-sided triangles.
 
     The unknowns are u at each vertex and the normal derivative at each edge's midpoint; nothing else is
@@ -36,20 +36,18 @@ class Morley(HermiteElement):
     in the energy norm is O(h).
     """
 
-    _layout = DofLayout("Morley", "triangles", ("DG", 2), at_vertices=(0,), edge_slopes=True)
+    @property
+    def _scheme(self) -> Scheme:
+        return _Nonconforming(DofLayout("Morley", "triangles", ("DG", 2), at_vertices=(0,), edge_slopes=True))
 
-    def _energy(
-        self, carrier: fem.FunctionSpace, bending: Bending, bcs: Sequence[BoundaryCondition]
+
+class _Nonconforming(Hermite):
+    def laplacian_energy(
+        self, carrier: fem.FunctionSpace, stiffness: Expr, bcs: Sequence[BoundaryCondition]
     ) -> BendingEnergy:
-        if (
-            isinstance(bending, IsotropicBending)
-            and isinstance(bending.poisson, Real)
-            and bending.poisson == 1
-        ):
-            return _LaplacianEnergy(carrier.mesh, bending.stiffness)
-        return super()._energy(carrier, bending, bcs)
+        return _LaplacianEnergy(carrier.mesh, stiffness)
 
-    def _why_too_soft(self, law: Bending, u: fem.Function) -> str | None:
+    def why_too_soft(self, law: Bending, u: fem.Function) -> str | None:
         if (
             not _is_lopsided(law, u.function_space.mesh)
             or (share := _zigzag_share(law, u)) < _TOLERATED_SHARE
@@ -102,6 +100,7 @@ class _LaplacianEnergy(BendingEnergy):
 
     def __init__(self, mesh: Mesh, stiffness: Expr | float) -> None:
         super().__init__(mesh, IsotropicBending(stiffness, 0), quadrature_degree=0)
+        self.plain_form = None
         curvature = _curvature(mesh)
         self._boundary_stiffness = stiffness * curvature if anywhere(mesh.comm, curvature.x.array) else None
 

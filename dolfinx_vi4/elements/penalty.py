@@ -15,15 +15,26 @@ On a curved edge, |e| is the line element. For an orthotropic plate, D is the st
 """
 
 from functools import cached_property
+from itertools import chain, repeat
+from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.elements.trace_eigenproblems import TraceEigenproblems, of_quadratics
-from dolfinx_vi4.mesh.cells import batches, cell_nodes, edge_ends, is_affine, owned_cells, reference_corners
-from dolfinx_vi4.model.bending import Bending, IsotropicBending
-from dolfinx_vi4.model.fields import FINITE, POSITIVE, Field
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.data.fields import FINITE, POSITIVE, Field
+from dolfinx_vi4.mesh.cells import (
+    along_edges,
+    batches,
+    cell_nodes,
+    edge_ends,
+    geometry_element,
+    is_affine,
+    owned_cells,
+    reference_corners,
+)
+from dolfinx_vi4.model.bending import Bending, IsotropicBending, turned
 from dolfinx_vi4.parallel.collective import warn
 
 _SAMPLES_AT_ONCE = 32768
@@ -33,6 +44,11 @@ _CONSTANT = 1e-13
 # By degree, the multiple of a sufficient penalty that locks. These cost the clamped square 4% of its energy
 # on 32 × 32 cells of degree 2, and 5% on 8 × 8 of degree 3. Higher degrees lose 2% at most, on a polygon.
 _LOCKING = {2: 25.0, 3: 100.0, 4: 1e4}
+_EIGENPROBLEMS_AT_ONCE = 512
+# With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
+_SHIFT = 1e-7
+# Cells that agree to this many binary places, relative to their size, share one eigenproblem.
+_PLACES = 36
 
 
 def warn_of_locking(space: fem.FunctionSpace, penalty: float) -> None:
@@ -57,21 +73,17 @@ class TraceConstants:
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending) -> None:
         self._space, self._bending = space, bending
-        self._is_isotropic = isinstance(bending, IsotropicBending)
-        if isinstance(bending, IsotropicBending):
-            self._material = [
-                Field("stiffness", bending.stiffness, space.mesh, POSITIVE),
-                Field("poisson", bending.poisson, space.mesh, FINITE),
-            ]
-        else:
-            d11, *others = bending.coefficients
-            self._material = [Field(bending.name, d11, space.mesh, POSITIVE)]
-            self._material += [Field(bending.name, each, space.mesh) for each in others]
+        names = ("stiffness", "poisson") if bending.is_isotropic else repeat(bending.name)
+        ranges = chain([POSITIVE], repeat(FINITE))
+        self._material = [
+            Field(name, each, space.mesh, allowed)
+            for name, each, allowed in zip(names, bending.coefficients, ranges, strict=False)
+        ]
         degrees = [2 if field.degree is None else field.degree for field in self._material]
         varying = bending.degree_with(degrees)
         self._general = None
         if varying or not is_affine(space.mesh):
-            on_edges = varying + (degrees[1] if self._is_isotropic else varying)
+            on_edges = varying + (degrees[1] if bending.is_isotropic else varying)
             self._general = TraceEigenproblems(space, varying, on_edges)
 
     def __call__(self, shares: Floats | None = None) -> Floats:
@@ -106,9 +118,167 @@ class TraceConstants:
 
     def _of_constant_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
         if self._space.ufl_element().degree == 2:
-            return of_quadratics(nodes, moduli[:, :1], shares, self._is_isotropic)
+            return of_quadratics(nodes, moduli[:, :1], shares, self._bending.is_isotropic)
         return self._for_constant_cells(nodes, moduli[:, :1], shares)
 
     @cached_property
-    def _for_constant_cells(self) -> TraceEigenproblems:
+    def _for_constant_cells(self) -> "TraceEigenproblems":
         return TraceEigenproblems(self._space, 0, 0)
+
+
+class TraceEigenproblems:
+    """For a Lagrange space, and a material of degree ``varying`` whose M_nn²/D has ``varying_on_edges``.
+
+    Attributes:
+        points: The sites, at which geometry and material are evaluated. If both are constant, one serves
+            the cell and one each edge.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, varying: int, varying_on_edges: int) -> None:
+        mesh = space.mesh
+        element, geometry = space.element.basix_element, geometry_element(mesh)
+        degree = 2 * element.degree + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
+        inside, cell_weights = basix.make_quadrature(mesh.basix_cell(), degree + varying)
+        along, edge_weights = basix.make_quadrature(basix.CellType.interval, degree + varying_on_edges)
+        self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
+        points = np.vstack([inside, *along_edges(mesh, along)])
+        # Linear functions have no moments: those of the first corners stand for the ones in the space.
+        basis = element.tabulate(2, points)[1:, :, 3 if geometry.degree <= element.degree else 1 :, 0]
+        basis *= np.sqrt(np.concatenate([cell_weights, np.tile(edge_weights, len(self._tangents))]))[:, None]
+        self._functions = basis.shape[2]
+        is_constant = is_affine(mesh) and varying == 0
+        self._inner_sites, self._edge_sites = (1, 1) if is_constant else (len(inside), len(along))
+        self.points = np.vstack([inside[: self._inner_sites], *along_edges(mesh, along[: self._edge_sites])])
+        self._shape = geometry.tabulate(2, self.points)[1:, ..., 0]
+        on_cell, on_edges = np.split(basis, [len(inside)], axis=1)
+        self._inner_basis = on_cell.reshape(len(basis), self._inner_sites, -1).swapaxes(0, 1)
+        self._edge_basis = on_edges.reshape(len(basis), len(self.points) - self._inner_sites, -1).swapaxes(
+            0, 1
+        )
+
+    def __call__(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
+        """λ_T, from ``nodes`` (2, node, cell), ``moduli`` (·, site, cell) and ``shares`` (edge, cell)."""
+        size = np.abs(nodes).max(axis=(0, 1))
+        nodes, scale = nodes / size, moduli[0, :1].copy()
+        moduli[:4] /= scale
+        moduli[6:] /= scale
+        varying = moduli if (moduli != moduli[:, :1]).any() else moduli[:, :1]
+        traits = np.vstack([*nodes, *varying, *([] if shares is None else [shares])])
+        first, alike = _distinct_columns(np.rint(np.ldexp(traits, _PLACES)))
+        constants = np.empty(len(first))
+        for start in range(0, len(first), _EIGENPROBLEMS_AT_ONCE):
+            batch = slice(start, start + _EIGENPROBLEMS_AT_ONCE)
+            chosen = first[batch]
+            weights = None if shares is None else shares[:, chosen]
+            constants[batch] = self._of_cells(
+                nodes.take(chosen, axis=2), moduli.take(chosen, axis=2), weights
+            )
+        return constants[alike] / size**2 if shares is None else constants[alike]
+
+    def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
+        inner, (x, y) = self._inner_sites, self._shape @ nodes[:, None]
+        moduli = np.broadcast_to(moduli, (len(moduli), *x.shape[1:]))
+        determinant = x[0] * y[1] - x[1] * y[0]
+        strains = np.array(_strains(*_hessians(x, y, determinant), moduli))
+        energy = self._rows(strains[:, :, :inner] * np.sqrt(np.abs(determinant[:inner])), self._inner_basis)
+        # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
+        root: Any = np.linalg.qr(energy, "r")
+
+        along, across = np.repeat(self._tangents, self._edge_sites, axis=0).T[..., None]
+        tx, ty = (along * each[0, inner:] + across * each[1, inner:] for each in (x, y))
+        square = tx * tx + ty * ty
+        normal = np.array(_strains(ty * ty / square, tx * tx / square, -tx * ty / square, moduli[:, inner:]))
+        c = 1 if shares is None else np.repeat(shares, self._edge_sites, axis=0) * square
+        normal *= np.sqrt(c / np.square(normal).sum(axis=0))
+        moments = self._rows((strains[:, :, inner:] * normal[:, None]).sum(axis=0)[None], self._edge_basis)
+        traces = np.linalg.solve(root.swapaxes(1, 2), moments.swapaxes(1, 2))
+        if traces.shape[1] < traces.shape[2]:
+            traces = traces.swapaxes(1, 2)
+        return np.linalg.eigvalsh(traces.swapaxes(1, 2) @ traces)[:, -1].astype(float)
+
+    def _rows(self, weights: Floats, basis: Floats) -> Floats:
+        """Each cell's matrix of the ``weights`` (kind, derivative, site, cell) applied to the basis."""
+        kinds, derivatives, sites, cells = weights.shape
+        rows = weights.transpose(2, 3, 0, 1).reshape(sites, cells * kinds, derivatives) @ basis
+        return rows.reshape(sites, cells, -1).swapaxes(0, 1).reshape(cells, -1, self._functions)
+
+
+def of_quadratics(nodes: Floats, moduli: Floats, shares: Floats | None, is_isotropic: bool) -> Floats:
+    """λ_T for quadratics on straight triangles of constant material, whose moments are constant.
+
+    λ_T|T| is the largest eigenvalue of √(c_e c_f) times the cosine, in the law's inner product, between the
+    tensors nn of the edges e and f. The arguments are as for ``TraceEigenproblems``, with one site.
+    """
+    x, y = (np.array([each[2] - each[1], each[2], each[1]]) for each in nodes)
+    squares = x * x + y * y
+    twice_area = np.abs(x[1] * y[2] - x[2] * y[1])
+    # Entry k couples the two edges other than k.
+    one, other = [1, 2, 0], [2, 0, 1]
+    if is_isotropic:
+        # The cosine is ν + (1 − ν)(n_e·n_f)², and the sine of the edges' angle follows from the area.
+        poisson = moduli[2, 0] / moduli[0, 0]
+        coupling = 1 - squares * ((1 - poisson) * twice_area**2 / squares.prod(axis=0))
+    else:
+        normals = np.array(_strains(y * y / squares, x * x / squares, -x * y / squares, moduli))
+        normals /= np.sqrt(np.square(normals).sum(axis=0))
+        coupling = (normals[:, one] * normals[:, other]).sum(axis=0)
+    if shares is None:
+        return (1 + _largest_eigenvalue(None, coupling)) * 2 / twice_area
+    c = shares * squares
+    mean = c.mean(axis=0)
+    return (mean + _largest_eigenvalue(c - mean, coupling * np.sqrt(c[one] * c[other]))) * 2 / twice_area
+
+
+def _hessians(x: Floats, y: Floats, determinant: Floats) -> tuple[Floats, Floats, Floats]:
+    """∂xx, ∂yy and ∂xy as combinations of ∂X, ∂Y, ∂XX, ∂XY and ∂YY, given those derivatives of x and y."""
+    a, b, c, d = y[1] / determinant, -x[1] / determinant, -y[0] / determinant, x[0] / determinant
+
+    def combination(*second: Floats) -> Floats:
+        bend_x, bend_y = ((np.array(second) * each[2:]).sum(axis=0) for each in (x, y))
+        return np.array([-a * bend_x - b * bend_y, -c * bend_x - d * bend_y, *second])
+
+    return (
+        combination(a * a, 2 * a * c, c * c),
+        combination(b * b, 2 * b * d, d * d),
+        combination(a * b, a * d + b * c, c * d),
+    )
+
+
+def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
+    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares.
+
+    A user's terms may make the law indefinite. A negative pivot counts as positive, and the test of the
+    assembled matrix then decides.
+    """
+    d11, d22, d12, d66, cosine, sine, *couplings = moduli
+    d16, d26 = couplings or (0, 0)
+    k11, k22, k12 = turned(xx, yy, xy, cosine, sine)
+    second, coupling = np.maximum(np.abs(d22 - d12**2 / d11), _SHIFT**2 * d11), d26 - d12 * d16 / d11
+    shear = np.maximum(4 * np.abs(d66 - d16**2 / d11 - coupling**2 / second), _SHIFT**2 * d11)
+    return (
+        (d11 * k11 + d12 * k22 + 2 * d16 * k12) / np.sqrt(d11),
+        np.sqrt(second) * (k22 + 2 * coupling / second * k12),
+        np.sqrt(shear) * k12,
+    )
+
+
+def _distinct_columns(keys: Floats) -> tuple[Ints, Ints]:
+    """One column of each kind, and the kind of each column."""
+    keys = keys[(keys != keys[:, :1]).any(axis=1) | (np.arange(len(keys)) == 0)]
+    order = np.lexsort(keys)
+    is_first = np.concatenate([[True], np.diff(keys.take(order, axis=1)).any(axis=0)])
+    kinds = np.empty_like(order)
+    kinds[order] = np.cumsum(is_first) - 1
+    return order[is_first], kinds
+
+
+def _largest_eigenvalue(diagonal: Floats | None, opposite: Floats) -> Floats:
+    """Of traceless symmetric 3×3 matrices, by Viète's formula. ``opposite`` holds a₂₃, a₁₃ and a₁₂."""
+    squares = opposite * opposite
+    spread_squared, determinant = squares.sum(axis=0) / 3, 2 * opposite.prod(axis=0)
+    if diagonal is not None:
+        spread_squared += (diagonal * diagonal).sum(axis=0) / 6
+        determinant += diagonal.prod(axis=0) - (diagonal * squares).sum(axis=0)
+    spread = np.sqrt(spread_squared)
+    cosine = determinant / np.where(spread > 0, 2 * spread * spread_squared, 1)
+    return 2 * spread * np.cos(np.arccos(cosine.clip(-1, 1)) / 3)

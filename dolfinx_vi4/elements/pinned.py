@@ -10,10 +10,10 @@ from dolfinx import fem
 from scipy import linalg, sparse
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.elements.element import Subspace
-from dolfinx_vi4.elements.mapped import MappedSubspace
+from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.elements.subspace import MappedSubspace
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.model.point_supports import RigidPoints
+from dolfinx_vi4.model.support_terms import RigidPoints
 from dolfinx_vi4.parallel.products import summed
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -89,7 +89,6 @@ class PinnedSubspace(MappedSubspace):
         return lift
 
     def point_forces(self, forces: Floats) -> tuple[list[Floats], Floats]:
-        """Split a(u, φ) − L(φ), on the carrier's owned dofs, into each support's forces and the rest."""
         at_points = self._inverse.T @ self._gathered(self.base.restrict(forces), self._pivots)
         ends = np.cumsum([len(each.points.x) for each in self._supports])
         return np.split(at_points, ends[:-1]), forces - self._evaluation.T @ at_points

@@ -8,13 +8,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.data.markers import NamedEdges
 from dolfinx_vi4.io.raster import Raster
-from dolfinx_vi4.model.edge_supports import RestingEdges
-from dolfinx_vi4.model.load_terms import PolygonLoad
-from dolfinx_vi4.model.point_supports import PointSprings, RigidPoints
+from dolfinx_vi4.model.loads import PatchLoad
+from dolfinx_vi4.model.support_terms import PointSprings, RestingEdges, RigidPoints
 from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, Resting, SimplySupported
-from dolfinx_vi4.problems.plate import PlateProblem
-from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.discrete.discrete_plate import PlateSolution
+from dolfinx_vi4.discrete.discrete_problem import Solution
 
 BOUNDS = {1: ("upper", "#d1495b"), -1: ("lower", "#00629b")}  # by their value in an active set
 _RESTING, _LOAD = "#1b9e77", "#e66101"
@@ -55,48 +55,47 @@ class Dots(NamedTuple):
     total: float
 
 
-def supports_and_loads(problem: Problem, raster: Raster) -> list[Marking]:
+def supports_and_loads(solution: Solution, raster: Raster) -> list[Marking]:
     """Collective."""
-    if not isinstance(problem, PlateProblem):
+    if not isinstance(solution, PlateSolution):
         return []
-    markings = []
+    plate, markings = solution.problem, []
     for kind, style in _EDGE_STYLES.items():
-        terms = [placed.term for placed in problem._supports if isinstance(placed.support, kind)]
+        terms = [term for entry, term in plate.supports if isinstance(entry, kind)]
         facets = [term.line_facets for term in terms] + [bc.facets for term in terms for bc in term.bcs]
-        facets += [moment.facets for term in terms if (moment := term.edge_moment(problem.u)) is not None]
+        facets += [moment.facets for term in terms if (moment := term.edge_moment(solution.u)) is not None]
         if facets:
             markings.append(Marking(_joined(raster.edges(np.concatenate(facets))), style))
-    for _, named, term in problem._loads:
-        if isinstance(term, PolygonLoad):
-            points, label = np.vstack([term.polygon, term.polygon[:1]]), "patch load"
+    for entry, term in plate.loads:
+        if isinstance(entry, PatchLoad):
+            points, label = np.vstack([term.force_points, term.force_points[:1]]), "patch load"
         else:
-            points = _joined(term.line_segments if named is None else raster.edges(named))
-            label = "line load" if term.edge_moment(problem.u) is None else "edge moment"
+            points = _joined(raster.edges(entry.where.facets) if isinstance(entry.where, NamedEdges) else term.line_segments)
+            label = "line load" if term.edge_moment(solution.u) is None else "edge moment"
         dashes = {"patch load": (), "line load": (4, 1), "edge moment": (1, 1)}[label]
         markings.append(Marking(points, {"label": label, "color": _LOAD, "linewidth": 1.5, "dashes": dashes}))
-    for _, _, support in problem._supports:
-        if isinstance(support, RigidPoints | PointSprings):
-            markings.append(Marking(support.points.x, _POINT_STYLES[type(support)]))
+    for term in plate.supports.terms:
+        markings.append(Marking(term.force_points, _SPRING_STYLE if term.pins is None else _PIN_STYLE))
     markings.append(
-        Marking(problem._point_loads.x, {"label": "point load", "color": _LOAD, "marker": "X", **_POINT})
+        Marking(plate.point_loads.force_points, {"label": "point load", "color": _LOAD, "marker": "X", **_POINT})
     )
     return [marking for marking in markings if len(marking.points)]
 
 
-def contact_dots(problem: Problem, raster: Raster) -> list[Dots]:
+def contact_dots(solution: Solution, raster: Raster) -> list[Dots]:
     """The vertices on a ``Resting`` support, and those on each obstacle. Collective."""
-    forces, sides, dots = problem.contact_force, problem.contact_set.x.array.copy(), []
-    facets = [term.facets for term in problem._discretisation.terms if isinstance(term, RestingEdges)]
-    if facets and isinstance(problem, PlateProblem):
+    forces, sides, dots = solution.contact_force, solution.contact_set.x.array.copy(), []
+    facets = [term.facets for term in solution.problem.bounds.resting]
+    if facets and isinstance(solution, PlateSolution):
         rests = np.zeros(len(sides), bool)
         rests[fem.locate_dofs_topological(forces.function_space, 1, np.concatenate(facets))] = True
         rests &= (sides < 0) & (forces.x.array == 0)
-        dots = _dots(raster, forces, rests, problem.support_reactions, "on a resting support", _RESTING)
+        dots = _dots(raster, forces, rests, solution.support_reactions, "on a resting support", _RESTING)
         sides[rests] = 0
     owned = forces.x.array[: forces.function_space.dofmap.index_map.size_local]
     for side, (name, colour) in BOUNDS.items():
         # With bounds at every node, some of the force falls on vertices beside the contact set.
-        total = problem.mesh.comm.allreduce(float(owned[side * owned < 0].sum()))
+        total = solution.problem.mesh.comm.allreduce(float(owned[side * owned < 0].sum()))
         found = _dots(raster, forces, sides == side, forces, f"on the {name} bound", colour)
         dots += [each._replace(total=total) for each in found]
     return dots

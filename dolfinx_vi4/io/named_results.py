@@ -1,6 +1,7 @@
 """The scalar results of a solved problem, by name and sampled cell by cell, for files and pictures."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import basix.ufl
@@ -11,7 +12,9 @@ from dolfinx.mesh import Mesh
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.model.foundations import BondedFoundation
 from dolfinx_vi4.problems.control import ControlProblem
-from dolfinx_vi4.problems.plate import PlateProblem
+from dolfinx_vi4.discrete.discrete_plate import PlateSolution
+from dolfinx_vi4.discrete.discrete_control import ControlSolution
+from dolfinx_vi4.discrete.discrete_problem import Solution
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.results.curvature import curvature_result
 
@@ -33,50 +36,36 @@ class Result(NamedTuple):
         return on_lattice(self.function(), degree, self.component).clip(min=self.least)
 
 
-def named_results(problem: Problem) -> dict[str, Result]:
-    titles = {PlateProblem: "Deflection", ControlProblem: "State", Problem: "Solution"}
+def named_results(solution: Solution) -> dict[str, Result]:
     results = {
-        "u": Result(next(titles[kind] for kind in titles if isinstance(problem, kind)), lambda: problem.u),
-        "contact_force": Result("Contact force at each vertex", lambda: problem.contact_force),
-        "contact_set": Result("Contact set", lambda: problem.contact_set),
+        "u": Result("Solution", lambda: solution.u),
+        "contact_force": Result("Contact force at each vertex", lambda: solution.contact_force),
+        "contact_set": Result("Contact set", lambda: solution.contact_set),
     }
-    if isinstance(problem, ControlProblem):
-        results["control"] = Result("Control", lambda: problem.control)
-        if (control_set := problem._control_set) is not None:
-            results["control_set"] = Result("Active set of the control", lambda: control_set)
-    return results | (_of_plate(problem) if isinstance(problem, PlateProblem) else {})
+    if isinstance(solution, PlateSolution):
+        return results | _of_plate(solution)
+    return results | _of_control(solution) if isinstance(solution, ControlSolution) else results
 
 
-def _of_plate(plate: PlateProblem) -> dict[str, Result]:
-    results = {}
-    for name, component in (("xx", 0), ("yy", 3), ("xy", 1)):
-        results[f"moment_{name}"] = Result(f"Moment $M_{{{name}}}$", lambda: plate.moments, component)
-    for component, name in enumerate("xy"):
-        results[f"shear_{name}"] = Result(f"Shear force $Q_{name}$", lambda: plate.shear_forces, component)
-    if (foundation := plate._foundation) is not None:
-
-        def pressure() -> fem.Function:
-            # With a material degree of 2 the result has the degree of u.
-            return plate._on_demand(
-                "foundation_pressure", lambda: curvature_result(plate.u, foundation.pressure(plate.u), 2)
-            )
-
-        least = -np.inf if isinstance(foundation, BondedFoundation) else 0.0
-        results["foundation_pressure"] = Result("Pressure of the foundation", pressure, least=least)
-        results["foundation_contact"] = Result(
-            "Contact with the foundation", lambda: plate.foundation_contact
-        )
+def _of_control(solution: ControlSolution) -> dict[str, Result]:
+    results = {"u": Result("State", lambda: solution.u), "control": Result("Control", lambda: solution.control)}
+    if (control_set := solution.control_set) is not None:
+        results["control_set"] = Result("Active set of the control", lambda: control_set)
     return results
 
 
-def solved_mesh(problem: Problem, wanted_by: str) -> Mesh:
-    """The mesh of a problem that has an answer."""
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be a PlateProblem, ControlProblem or VIProblem, not {type(problem).__name__}."
-        )
-    problem._solved(wanted_by)
-    return problem.u.function_space.mesh
+def _of_plate(solution: PlateSolution) -> dict[str, Result]:
+    results = {"u": Result("Deflection", lambda: solution.u)}
+    moments, shear_forces = (partial(solution.recovered, name) for name in ("moments", "shear_forces"))
+    for name, component in (("xx", 0), ("yy", 3), ("xy", 1)):
+        results[f"moment_{name}"] = Result(f"Moment $M_{{{name}}}$", moments, component)
+    for component, name in enumerate("xy"):
+        results[f"shear_{name}"] = Result(f"Shear force $Q_{name}$", shear_forces, component)
+    if (foundation := solution.problem.foundation) is not None:
+        least = -np.inf if foundation.is_bonded else 0.0
+        results["foundation_pressure"] = Result("Pressure of the foundation", lambda: solution.foundation_pressure, least=least)
+        results["foundation_contact"] = Result("Contact with the foundation", lambda: solution.foundation_contact)
+    return results
 
 
 def lattice_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:

@@ -12,13 +12,13 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.io.markings import Dots, contact_dots, control_dots, supports_and_loads
-from dolfinx_vi4.io.named_results import Result, named_results, solved_mesh
+from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
 from dolfinx_vi4.io.save import output_path
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.problems.adaptivity import AdaptiveProblem, AdaptiveStep
-from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
+from dolfinx_vi4.problems.problem import AdaptiveProblem, Problem, solution_of
 from dolfinx_vi4.solvers.report import Report
 
 if TYPE_CHECKING:
@@ -45,14 +45,14 @@ def plot_solution(
     Returns:
         The matplotlib figure on rank 0, and ``None`` on the others.
     """
-    mesh, target = solved_mesh(problem, "plot_solution()"), _picture_path(path)
-    results = named_results(problem)
+    solution, target = solution_of(problem, "plot_solution()"), _picture_path(path)
+    mesh, results = problem.mesh, named_results(solution)
     with failing_together(mesh.comm):
         chosen = _chosen(problem, results, result)
         figure = _new_figure() if mesh.comm.rank == 0 else None
 
     raster = Raster(mesh)
-    outline, markings = raster.outline(), supports_and_loads(problem, raster)
+    outline, markings = raster.outline(), supports_and_loads(solution, raster)
     views = _views(problem, raster, results, chosen)
     with failing_together(mesh.comm):
         if figure is not None:
@@ -87,7 +87,7 @@ def _views(
 
     field = field_view(chosen)
     title = "Active set of the state" if "control" in results else "Contact set"
-    contact = set_view(title, field, problem.contact_set, contact_dots(problem, raster))
+    contact = set_view(title, field, problem.contact_set, contact_dots(solution_of(problem, "plot_solution()"), raster))
     if "foundation_pressure" in results and results["foundation_pressure"].least == 0:
         contact = contact._replace(bearing=raster.image(results["foundation_pressure"].function()))
     views: list[FieldView | SetView] = [field, contact]

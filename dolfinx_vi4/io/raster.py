@@ -12,7 +12,7 @@ from dolfinx_vi4.arrays import Floats, Ints, spans
 from dolfinx_vi4.io.meshes.cell_arrays import cross
 from dolfinx_vi4.io.named_results import lattice_space, on_lattice
 from dolfinx_vi4.mesh.cells import along_edges, entities_of_cells, geometry_element, owned_cells, positions
-from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.parallel.collective import bounding_box
 
 _PIXELS = 900  # along the longer side

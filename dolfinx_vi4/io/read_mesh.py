@@ -20,7 +20,7 @@ from dolfinx_vi4.io.meshes.tag_files import on_nodes_of, with_tags_of
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.checks import mark_as_checked
 from dolfinx_vi4.parallel.collective import Route, failing_together, warn
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 
 type _PathLike = str | os.PathLike[str]
 

@@ -11,9 +11,10 @@ from dolfinx import fem, io, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.io.named_results import lattice_space, named_results, solved_mesh
+from dolfinx_vi4.io.named_results import lattice_space, named_results
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.problems.problem import Problem
+from dolfinx_vi4.problems.problem import Problem, solution_of
+from dolfinx_vi4.discrete.discrete_problem import Solution
 
 
 def save(problem: Problem, path: str | os.PathLike[str]) -> None:
@@ -29,19 +30,20 @@ def save(problem: Problem, path: str | os.PathLike[str]) -> None:
             cells. One ending in ``.xdmf`` gives values at the mesh's nodes, with jumps averaged, and a
             ``.h5`` file beside it. Missing folders are made.
     """
-    mesh, target = solved_mesh(problem, "save()"), output_path(path, [".bp", ".xdmf"])
+    solution, target = solution_of(problem, "save()"), output_path(path, [".bp", ".xdmf"])
+    mesh = problem.mesh
     geometry_degree = mesh.ufl_domain().ufl_coordinate_element().degree
     if target.suffix.lower() == ".bp":
         if not dolfinx.has_adios2:
             raise ValueError("This DOLFINx lacks ADIOS2, which .bp files need. Let path end in .xdmf.")
         _make_room(mesh.comm, target, is_folder=True)
         degree = max(geometry_degree, problem.u.ufl_element().degree)
-        _write_vtx(target, lattice_space(mesh, degree), _fields(problem, degree))
+        _write_vtx(target, lattice_space(mesh, degree), _fields(solution, degree))
     else:
         if geometry_degree > 2:
             raise ValueError("XDMF has no cells of order above 2. Let path end in .bp.")
         _make_room(mesh.comm, target, is_folder=False)
-        _write_xdmf(target, mesh, geometry_degree, _fields(problem, geometry_degree))
+        _write_xdmf(target, mesh, geometry_degree, _fields(solution, geometry_degree))
 
 
 def output_path(path: str | os.PathLike[str], suffixes: list[str]) -> Path:
@@ -64,9 +66,9 @@ def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
                 raise PermissionError(f"Cannot write {path}: permission denied.")
 
 
-def _fields(problem: Problem, degree: int) -> dict[str, Floats]:
+def _fields(solution: Solution, degree: int) -> dict[str, Floats]:
     """Each field's values, by cell and by node of a lattice."""
-    fields = {name: result.on_lattice(degree) for name, result in named_results(problem).items()}
+    fields = {name: result.on_lattice(degree) for name, result in named_results(solution).items()}
     for name in fields.keys() & {"contact_set", "control_set", "foundation_contact"}:
         fields[name] = fields[name].round(12)  # exactly ±1 at the vertices
     return fields

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 
 # Few enough for the cache, and for memory that does not grow with the mesh.
 _CELLS_AT_ONCE = 8192

@@ -20,7 +20,7 @@ from dolfinx_vi4.mesh.cells import (
 )
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, failing_together, require
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 _PARTITIONER = "partitioner=dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)"

@@ -1,16 +1,18 @@
-"""Integrals over sets of edges."""
+"""Integrals over sets of edges, and cell by cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh, meshtags
 from ufl.core.expr import Expr
 
-from dolfinx_vi4.arrays import Ints
-from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.mesh.cells import owned_cells
+from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 
 
 def facet_measure(kind: str, mesh: Mesh, parts: Sequence[Ints]) -> ufl.Measure:
@@ -41,3 +43,29 @@ class EdgeIntegral:
         if self._dS is not None:
             form += (ufl.avg(integrand) if inside is None else inside) * self._dS
         return form
+
+
+def each_cell(mesh: Mesh) -> ufl.Argument:
+    """The indicator of a cell, as a test function."""
+    return ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
+
+
+class CellSums:
+    """The value, for each owned cell, of a form that is linear in ``each_cell``. Collective."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        constants = form.arguments()[0].ufl_function_space()
+        self._form, self._dofs = fem.form(form), constants.dofmap.list[owned_cells(constants.mesh), 0]
+
+    def __call__(self) -> Floats:
+        vector = fem.assemble_vector(self._form)
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[self._dofs]
+
+
+def cell_function(mesh: Mesh, values: Floats, name: str | None = None) -> fem.Function:
+    """The DG0 Function with these values on the owned cells. Collective."""
+    function = fem.Function(fem.functionspace(mesh, ("DG", 0)), name=name)
+    function.x.array[function.function_space.dofmap.list[owned_cells(mesh), 0]] = values
+    function.x.scatter_forward()
+    return function

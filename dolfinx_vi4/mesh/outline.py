@@ -16,9 +16,9 @@ from dolfinx_vi4.mesh.cells import (
     positions,
     reference_corners,
 )
-from dolfinx_vi4.mesh.facets import boundary_facets, vertices_of
+from dolfinx_vi4.mesh.topology import boundary_facets, vertices_of
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 
 # A turn of less than this, in radians, is none: mesh files often keep only seven digits.
 STRAIGHT = 1e-4

@@ -17,7 +17,7 @@ from dolfinx_vi4.mesh.cells import (
     owned_cells,
     reference_corners,
 )
-from dolfinx_vi4.mesh.facets import entity_mask
+from dolfinx_vi4.mesh.topology import entity_mask
 from dolfinx_vi4.parallel.collective import Route
 
 

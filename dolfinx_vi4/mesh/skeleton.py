@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.cells import cell_nodes, edge_ends, entities_of_cells, geometry_element, local_cells
-from dolfinx_vi4.mesh.outline import STRAIGHT
+from dolfinx_vi4.mesh.outline import CORNER, STRAIGHT
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, require
-from dolfinx_vi4.parallel.ghosts import local_size
+from dolfinx_vi4.parallel.halo import local_size
 
 # Mesh generators place nodes to about this fraction of a cell's width.
 _MISPLACED = 1e-7
@@ -116,3 +116,24 @@ class Skeleton:
 def _along_axes(vectors: Floats) -> Floats:
     """The vectors, whose components lie along axis 1, with the smaller component cleared."""
     return np.where(np.abs(vectors) == np.abs(vectors).max(axis=1, keepdims=True), vectors, 0.0)
+
+
+def turns(skeleton: Skeleton, edges: Ints) -> Floats:
+    """At each vertex where just two of the ranks' owned ``edges`` meet, the angle by which they turn.
+
+    It is positive where the boundary is convex, and zero on straight lines and at other vertices. Collective.
+    """
+    ends = skeleton.edge_vertices[edges]
+    outwards = skeleton.sum_at(
+        0, ends, (skeleton.normals[edges] * skeleton.outward_signs(edges)[:, None])[:, None]
+    )
+    away = skeleton.sum_at(0, ends, skeleton.tangents[edges, None] * [[1], [-1]])
+    angles = 2 * np.arcsin(np.minimum(np.hypot(*away.T) / 2, 1))
+    turning = (skeleton.count_at(0, ends) == 2) & (skeleton.in_line < angles)
+    return np.where(turning, np.copysign(angles, -np.einsum("vi,vi->v", away, outwards)), 0.0)
+
+
+def gentle_turns(skeleton: Skeleton, edges: Ints) -> Floats:
+    """``turns`` without the true corners: those of a polygon that stands for a curve. Collective."""
+    angles = turns(skeleton, edges)
+    return np.where(np.abs(angles) < CORNER, angles, 0.0)

@@ -30,10 +30,10 @@ from dolfinx_vi4.mesh.cells import (
     positions,
     reference_corners,
 )
-from dolfinx_vi4.mesh.facets import entity_mask, periodic_facets
 from dolfinx_vi4.mesh.refinement import Refinement, mapped, route_to_rows
+from dolfinx_vi4.mesh.topology import entity_mask, periodic_facets
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 #: Owned cells, and the labels (child, corner) of the children of each.

@@ -1,1 +1,1 @@
-"""What to solve, before any discretisation: data, supports and the bending energy."""
+"""Materials, supports and loads, as terms of an energy."""

@@ -30,6 +30,7 @@ class Bending(ABC):
     curvature: Expr | None = field(default=None, kw_only=True)
     #: How a message calls its coefficients.
     name: ClassVar[str] = "stiffness"
+    is_isotropic: ClassVar[bool] = False
 
     @abstractmethod
     def apply(self, curvature: Expr) -> Expr:
@@ -88,6 +89,7 @@ class IsotropicBending(Bending):
 
     stiffness: Coefficient
     poisson: Coefficient
+    is_isotropic: ClassVar[bool] = True
 
     def apply(self, curvature: Expr) -> Expr:
         ratio = self.poisson

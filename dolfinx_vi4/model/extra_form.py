@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_arguments, extract_coefficients
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.model.bending import UNIT_CURVATURES, Bending, StiffenedBending
-from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative, with_derivatives
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import failing_together
@@ -77,10 +78,11 @@ class ExtraTerm(UserForms):
         elif (1, 2) in derivative_orders(inside := _of_type(a, "interior_facet")):
             self._why_c1 = None if self._balance_the_cells(inside) else _UNMATCHED
             self._moments = [None, None]
-        self.needs_c1 = self._why_c1 is not None
+        self.needs_c1, self.lacks_edge_terms = self._why_c1 is not None, self._why_c1 is _UNMATCHED
+        self.applies_moments = highest_derivative(_of_type(a + L, "cell")) > 1 or highest_derivative(on_edges) > 0
+        self.line_facets = np.concatenate([self.line_facets, *map(_tagged, _of_type(a + L, "interior_facet"))])
 
     def why_wrong(self, is_c1: bool) -> str | None:
-        """A warning, if an element with or without continuous slopes does not converge to the answer."""
         return _TOO_HIGH if self._is_too_high else None if is_c1 else self._why_c1
 
     def added_to(self, plate: Bending) -> Bending:
@@ -95,7 +97,7 @@ class ExtraTerm(UserForms):
         for node in unique_pre_traversal(integrand):
             if not isinstance(node, Conditional):
                 continue
-            if node.ufl_shape or node.ufl_free_indices:
+            if node.ufl_shape or node.ufl_free_indices or extract_arguments(node):
                 condition = node.ufl_operands[0]
                 changes[condition] = ufl.gt(self._fit(ufl.conditional(condition, 1, 0), 0), 0.5)
             else:
@@ -183,6 +185,14 @@ def _split(form: Any, u: ufl.Argument, v: ufl.Argument) -> tuple[Sequence[ufl.In
 
 def _of_type(integrals: Iterable[ufl.Integral], *types: str) -> list[ufl.Integral]:
     return [each for each in integrals if each.integral_type() in types]
+
+
+def _tagged(integral: ufl.Integral) -> Ints:
+    """The entities of its measure, if tags name them."""
+    tags, wanted = integral.subdomain_data(), integral.subdomain_id()
+    if not hasattr(tags, "find") or isinstance(wanted, str):
+        return np.zeros(0, np.int32)
+    return np.concatenate([tags.find(tag) for tag in np.atleast_1d(wanted)])
 
 
 def _bends(integral: ufl.Integral) -> bool:

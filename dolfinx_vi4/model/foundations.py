@@ -11,8 +11,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from dolfinx_vi4.model.fields import NOT_NEGATIVE, Datum, Field
-from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.data.fields import NOT_NEGATIVE, Field
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.model.term import PlainForm, Term
 from dolfinx_vi4.parallel.collective import require
 
 
@@ -32,49 +34,51 @@ class Winkler:
 
 
 class Foundation(Term):
-    """A Winkler foundation on a mesh. A tensionless one is not quadratic, so it has no forms.
+    """A Winkler foundation on a mesh. A tensionless one is not quadratic, so it has no forms."""
 
-    Attributes:
-        coefficient: The modulus, as a coefficient of forms.
-    """
-
-    def __init__(self, foundation: Winkler, mesh: Mesh, degree: int) -> None:
+    def __init__(self, foundation: object, mesh: Mesh, degree: int) -> None:
+        if not isinstance(foundation, Winkler):
+            raise TypeError(f"foundation must be None or Winkler(modulus), not {foundation!r}.")
+        is_flag = isinstance(foundation.tensionless, bool | np.bool_)
+        require(mesh.comm, is_flag, "foundation.tensionless must be True or False.", TypeError)
+        self.is_bonded = not foundation.tensionless
         self.modulus = Field("foundation.modulus", foundation.modulus, mesh, NOT_NEGATIVE)
         self.level = Field("foundation.level", foundation.level, mesh)
         self.fields = self.modulus, self.level
-        self.coefficient, self._level = (field.in_form(degree) for field in self.fields)
+        self._k, self._level = self.modulus.in_form(degree), self.level.in_form(degree, is_height=True)
+        self._has_load = self.is_bonded and not self.level.is_zero
+        if self.is_bonded:
+            self.plain_form = PlainForm(0, [self._k])
+
+    def bearing_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        return self._k * u * v * ufl.dx
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form | None:
+        return self.bearing_form(u, v) if self.is_bonded else None
+
+    def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
+        return self.bearing_form(self._level, v) if self._has_load else None
+
+    def constant_energy(self) -> float:
+        if not self._has_load:
+            return 0.0
+        return float(self.level.mesh.comm.allreduce(fem.assemble_scalar(self._energy_at_zero)))
 
     def pressure(self, u: fem.Function) -> Expr:
         """k(level − u): its force per area on the plate u, where it bears."""
-        return self.coefficient * (self._level - u)
+        return self._k * (self._level - u)
 
-    def bearing_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
-        """Its bilinear form if it bears everywhere."""
-        return self.coefficient * u * v * ufl.dx
+    def pressure_per_unit(self, u: fem.Function) -> dict[Field, Floats | float]:
+        gap = self.level.at_centres() - Field("u", u, self.level.mesh).at_centres()
+        return {self.level: self.modulus.at_centres(), self.modulus: np.abs(gap)}
 
-
-class BondedFoundation(Foundation):
-    """A foundation that pulls as well as pushes."""
-
-    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
-        return self.bearing_form(u, v)
-
-    def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
-        return None if self.level.is_zero else self.coefficient * self._level * v * ufl.dx
-
-    def constant_energy(self) -> float:
-        if self.level.is_zero:
-            return 0.0
-        return float(self.level.mesh.comm.allreduce(fem.assemble_scalar(self._energy_at_zero), MPI.SUM))
+    def bears(self, u: fem.Function, space: fem.FunctionSpace) -> Mask:
+        """The nodes of ``space`` where the plate u lies on it."""
+        is_there = self.modulus.at_nodes(space) > 0
+        if self.is_bonded:
+            return is_there
+        return is_there & (Field("u", u, space.mesh).at_nodes(space) <= self.level.at_nodes(space))
 
     @cached_property
     def _energy_at_zero(self) -> fem.Form:
-        return fem.form(self.coefficient * self._level**2 / 2 * ufl.dx(self.level.mesh))
-
-
-def foundation_term(foundation: object, mesh: Mesh, degree: int) -> Foundation:
-    if not isinstance(foundation, Winkler):
-        raise TypeError(f"foundation must be None or Winkler(modulus), not {foundation!r}.")
-    is_flag = isinstance(foundation.tensionless, bool | np.bool_)
-    require(mesh.comm, is_flag, "foundation.tensionless must be True or False.", TypeError)
-    return (Foundation if foundation.tensionless else BondedFoundation)(foundation, mesh, degree)
+        return fem.form(self._k * self._level**2 / 2 * ufl.dx(self.level.mesh))

@@ -1,16 +1,20 @@
-"""A plate's material."""
+"""A plate's material, and the forces in its plane."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
+from ufl.algorithms import expand_indices
+from ufl.core.expr import Expr
 
+from dolfinx_vi4.data.fields import FINITE, POSITIVE, Field, Range, joint_samples
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.data.tensor_fields import TensorDatum, TensorField
 from dolfinx_vi4.model.bending import Bending, IsotropicBending, OrthotropicBending
-from dolfinx_vi4.model.fields import FINITE, POSITIVE, Datum, Field, Range, joint_samples
-from dolfinx_vi4.model.tensor_fields import TensorDatum, TensorField
-from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.model.term import PlainForm, Term
 from dolfinx_vi4.parallel.collective import require
 
 _POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
@@ -79,14 +83,14 @@ class Material(Term):
             self._require_definite()
 
     def refresh(self) -> None:
-        if isinstance(self.bending, OrthotropicBending):
+        if not self.bending.is_isotropic:
             self._require_definite()
         self._curvature.require_symmetry()
         super().refresh()
 
     def greatest_stiffness(self) -> float:
         """The largest of D, or of D₁₁ and D₂₂, on the plate."""
-        rigidities = self.fields[: 2 if isinstance(self.bending, OrthotropicBending) else 1]
+        rigidities = self.fields[: 1 if self.bending.is_isotropic else 2]
         greatest = max(samples.max(initial=0.0) for samples in joint_samples(rigidities))
         return max(self.fields[0].mesh.comm.allgather(greatest))
 
@@ -103,3 +107,33 @@ def _definite(allowed: Range) -> Range:
     if allowed is FINITE:
         return allowed
     return allowed._replace(words=f"{allowed.words}, for the Orthotropic stiffness to be positive definite")
+
+
+class Tension(Term):
+    """The energy ½∫∇u·N∇u of the in-plane force per length N.
+
+    Attributes:
+        force: N, as a 2×2 coefficient.
+    """
+
+    def __init__(self, mesh: Mesh, tension: TensorDatum, degree: int) -> None:
+        self._field = TensorField("tension", tension, mesh)
+        self.fields, self.is_zero = self._field.fields, self._field.is_zero
+        self.force = self._field.in_form(degree)
+        self.plain_form = PlainForm(1, [expand_indices(self.force[place]) for place in ((0, 0), (1, 1), (0, 1))])
+
+    def refresh(self) -> None:
+        self._field.require_symmetry()
+        super().refresh()
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        return ufl.dot(self.force * ufl.grad(u), ufl.grad(v)) * ufl.dx
+
+    def why_indefinite(self) -> str | None:
+        if self._field.is_semidefinite():
+            return None
+        return (
+            "tension is a compression at or beyond the plate's buckling load, so the plate buckles and has "
+            "no stable equilibrium. Reduce the compression, or make the plate or its supports stiffer. "
+            "Obstacles, Resting supports and a tensionless foundation do not raise the buckling load."
+        )

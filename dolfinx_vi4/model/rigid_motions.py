@@ -7,10 +7,9 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, entities_of_cells, owned_cells, positions
-from dolfinx_vi4.mesh.facets import boundary_facets, periodic_facets
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.mesh.pieces import connected_pieces
-from dolfinx_vi4.model.boundary_condition import BoundaryCondition
+from dolfinx_vi4.mesh.topology import boundary_facets, connected_pieces, periodic_facets
+from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere
 
 # Points that stray from a line by less than this fraction of their spread lie on it.

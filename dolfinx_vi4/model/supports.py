@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from dolfinx_vi4.model.fields import Datum
-from dolfinx_vi4.model.markers import Where
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.data.markers import Where
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, spans
@@ -120,3 +121,17 @@ class Halo:
             scalar = MPI.Datatype.fromcode("B" if code == "?" else code)
             self._units[key] = scalar if width == 1 else scalar.Create_contiguous(width).Commit()
         return self._units[key]
+
+
+def local_size(index_map: IndexMap) -> int:
+    """The number of owned and ghost entries."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def reduce_over_ghosts(comm: MPI.Comm, index_map: IndexMap, values: NDArray[Any], operation: MPI.Op) -> None:
+    """Replace every copy of an entry by ``operation`` over all its copies. Collective."""
+    if comm.size > 1:
+        halo = Halo(comm, index_map.size_local, index_map.ghosts)
+        halo.reverse(values, operation)
+        halo.forward(values)
+        halo.destroy()

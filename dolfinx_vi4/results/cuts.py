@@ -13,12 +13,11 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.mesh.cells import along_edges, cell_nodes, edge_ends, entities_of_cells, owned_cells
-from dolfinx_vi4.mesh.facets import entity_mask, periodic_facets
+from dolfinx_vi4.mesh.topology import entity_mask, periodic_facets
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
 from dolfinx_vi4.results.fluxes import components
-from dolfinx_vi4.results.user_integrals import UserIntegrals
 
 # Relative jumps of the material. A large one is always real. A smaller one may be a step of a staircase, as
 # when a DG0 Function stands for a smooth one: it is real if the jumps beside it are a small part of it.
@@ -36,7 +35,6 @@ class Cuts:
         self._layers = layers
         facets = [term.line_facets for term in terms] + [bc.facets for term in terms for bc in term.bcs]
         facets += [moment.facets for term in terms if (moment := term.edge_moment(u)) is not None]
-        facets.append(UserIntegrals(terms, u.function_space).facets)
         # A patch is fitted in one system of coordinates, which a periodic mesh's seam breaks.
         facets.append(np.flatnonzero(periodic_facets(mesh)))
         listed = entity_mask(mesh, 1, np.concatenate(facets))[entities_of_cells(mesh, 1)[: layers.owned]]

@@ -18,8 +18,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.elements.energy import BendingEnergy
-from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
+from dolfinx_vi4.elements.bending_energy import BendingEnergy, InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import (
     along_edges,
     batches,
@@ -29,14 +28,13 @@ from dolfinx_vi4.mesh.cells import (
     owned_cells,
     positions,
 )
-from dolfinx_vi4.mesh.facets import boundary_facets
+from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
 from dolfinx_vi4.results.patch_fit import Samples
-from dolfinx_vi4.results.user_integrals import UserIntegrals
 
-# Morley's cell moments follow from its fluxes with an error of order h, so they serve only to steady the fit.
-_MORLEY_WEIGHT = 1000
+# A nonconforming element's cell moments have an error of order h, so they serve only to steady the fit.
+_FLUX_WEIGHT = 1000
 
 
 class Fluxes:
@@ -70,10 +68,10 @@ class Fluxes:
         self._slope_given = self._among(
             [bc.facets for term in terms for bc in term.bcs if bc.slope is not None]
         )
-        self._penalised = energy if isinstance(energy, InteriorPenaltyEnergy) else None
-        self._is_morley = self._penalised is None and degree == 2
+        self._penalised = energy.penalised
+        self._is_c1 = energy.is_c1
         self._is_stiffened = energy.law is not energy.bending
-        self._moments_known = not UserIntegrals(terms, u.function_space).may_apply_moments
+        self._moments_known = not any(term.applies_moments for term in terms)
 
         moment, normal = energy.bending.elastic_moment(u), ufl.FacetNormal(mesh)
         self._in_cells = fem.Expression(ufl.as_vector(components(moment)), self._points, mesh.comm)
@@ -120,11 +118,11 @@ class Fluxes:
             fluxes -= np.where(is_one_sided, penalties, two_sided) * jumps
             lifted = (shares * jumps)[..., None] * lifted
             cell_values -= np.tensordot(self._test_traces, lifted, ((1, 2), (1, 2))).swapaxes(0, 1)
-        elif self._is_morley:
+        elif not self._is_c1:
             # Across a cut, the stiff side's error would swamp the soft side's moment.
             is_unknown |= cuts[: len(cells)] & ~is_one_sided[..., 0]
             is_unknown |= self._is_stiffened
-            shares *= _MORLEY_WEIGHT
+            shares *= _FLUX_WEIGHT
         else:
             # With continuous slopes the traces are no fluxes, and are less accurate than the cells' moments.
             is_unknown |= ~is_free_to_rotate
@@ -188,9 +186,8 @@ class _SideExpression:
                 values = self._expression.eval(self._mesh, np.ascontiguousarray(sides))
                 # DOLFINx orders the points by the edge's global direction, and here the cell's is wanted.
                 ends = cell_nodes(self._mesh, cells)[:, np.arange(len(cells)), edge_ends(self._mesh)[edges].T]
-                backwards = ((values[:, -1, :2] - values[:, 0, :2]).T * (ends[:, 1] - ends[:, 0])).sum(
-                    axis=0
-                ) < 0
+                sampled_way, own_way = (values[:, -1, :2] - values[:, 0, :2]).T, ends[:, 1] - ends[:, 0]
+                backwards = (sampled_way * own_way).sum(axis=0) < 0
                 values[backwards] = values[backwards, ::-1]
                 result[cells, edges] = values[..., 2:]
         return result

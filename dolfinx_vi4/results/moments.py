@@ -11,11 +11,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.elements.energy import BendingEnergy
-from dolfinx_vi4.elements.interior_penalty import InteriorPenaltyEnergy
+from dolfinx_vi4.data.fields import POSITIVE, Field
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.elements.bending_energy import BendingEnergy, InteriorPenaltyEnergy
 from dolfinx_vi4.mesh.cells import basis_values, owned_cells, positions, reference_corners
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.model.fields import POSITIVE, Datum, Field
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.results.cell_layers import CellLayers
 from dolfinx_vi4.results.cuts import Cuts
@@ -28,20 +28,14 @@ _TOLERATED_ROUNDING, _TINY = 0.02, 1e-2
 
 
 class InternalForces:
-    """The moments and shear forces of the deflection ``u``, by patch recovery. Every method is collective.
+    """The moments and shear forces of deflections in a space, by patch recovery. Every method is collective."""
 
-    Attributes:
-        moments, shear_forces: Discontinuous Functions of the degree of ``u``, which ``fill`` overwrites.
-    """
-
-    def __init__(self, u: fem.Function, energy: BendingEnergy, terms: Sequence[Term]) -> None:
-        self._mesh = mesh = u.function_space.mesh
+    def __init__(self, space: fem.FunctionSpace, energy: BendingEnergy, terms: Sequence[Term]) -> None:
+        self._mesh = mesh = space.mesh
+        self._u = u = fem.Function(space)
         self._degree = degree = u.ufl_element().degree
-        self.moments, self.shear_forces = (
-            fem.Function(fem.functionspace(mesh, ("DG", degree, shape)), name=name)
-            for name, shape in (("moments", (2, 2)), ("shear_forces", (2,)))
-        )
-        self._nodes = self.moments.function_space.element.interpolation_points
+        self._tensors, self._vectors = (fem.functionspace(mesh, ("DG", degree, shape)) for shape in ((2, 2), (2,)))
+        self._nodes = self._tensors.element.interpolation_points
         self._triangles_per_cell = len(reference_corners(mesh)) - 2
         self._patch_size = _patch_size(
             degree, self._triangles_per_cell * mesh.topology.index_map(2).size_global
@@ -52,14 +46,14 @@ class InternalForces:
             Cuts(u, law, terms, self._layers) for law in dict.fromkeys([energy.bending, energy.law])
         ]
         self._fluxes = Fluxes(u, energy, terms, self._layers)
-        self._u, self._stiffness = u, Field("stiffness", energy.bending.coefficients[0], mesh)
-        self._unchecked: set[str] = set()
+        self._stiffness = Field("stiffness", energy.bending.coefficients[0], mesh)
         self._limiter = None
-        if isinstance(energy, InteriorPenaltyEnergy) and degree > 2:
-            self._limiter = Limiter(energy.bending.elastic_moment(u), self.moments.function_space)
+        if energy.penalised is not None and degree > 2:
+            self._limiter = Limiter(energy.bending.elastic_moment(u), self._tensors)
 
-    def fill(self) -> None:
-        """Recover both from the present ``u``."""
+    def of(self, u: fem.Function) -> tuple[fem.Function, fem.Function]:
+        """Both, as new discontinuous Functions of the degree of ``u``."""
+        self._u.x.array[:] = u.x.array
         mesh, cuts = self._mesh, np.logical_or.reduce([each.find() for each in self._cuts])
         hats = basis_values(basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1), self._nodes)
         layers, least_cells = self._layers, math.ceil(self._patch_size / self._triangles_per_cell)
@@ -71,24 +65,19 @@ class InternalForces:
         recovered = fit_and_blend(samples, patches, self._degree, nodes, hats)
         if self._limiter is not None:
             self._limiter.apply(recovered[..., :3], misfits)
-        _assign(self.moments, -recovered[..., [0, 2, 2, 1]])
-        _assign(self.shear_forces, -recovered[..., 3:])
-        self._unchecked = {"moments", "shear_forces"}
+        return _in_cells(self._tensors, -recovered[..., [0, 2, 2, 1]]), _in_cells(self._vectors, -recovered[..., 3:])
 
-    def why_rounded(self, name: str) -> str | None:
-        """A warning, once for each ``fill``, if the rounding of u spoils this result on some tiny cell.
+    def why_rounded(self, name: str, result: fem.Function, u: fem.Function) -> str | None:
+        """A warning, if the rounding of u spoils its moments or shear forces on some tiny cell.
 
         A derivative of order k magnifies that rounding by about (p²/h)ᵏ.
         """
-        if name not in self._unchecked:
-            return None
-        self._unchecked.remove(name)
-        mesh, result, cells = self._mesh, getattr(self, name), owned_cells(self._mesh)
+        mesh, cells = self._mesh, owned_cells(self._mesh)
         sizes, centre = mesh.h(2, cells), reference_corners(mesh).mean(axis=0, keepdims=True)
-        own, level = (_largest_in_cells(function, cells) for function in (result, self._u))
+        own, level = (_largest_in_cells(function, cells) for function in (result, u))
         order = 2 if name == "moments" else 3
         noise = (
-            EPSILON * level * self._stiffness.sample(centre, cells)[:, 0] * (self._degree**2 / sizes) ** order
+            EPSILON * level * self._stiffness.at_centres() * (self._degree**2 / sizes) ** order
         )
         typical, area = mesh.comm.allreduce(np.array([sizes**2 @ own, sizes @ sizes]))
         # Where all cells are alike, a result at the level of rounding is simply zero.
@@ -118,9 +107,8 @@ def von_mises_stress(moments: fem.Function, thickness: Datum, tension: Expr | No
     if tension is not None:
         membrane = fem.Expression(tension, nodes, mesh.comm).eval(mesh, cells).reshape(bending.shape) / t
     xx, xy, _, yy = np.moveaxis(np.array([membrane + bending, membrane - bending]), 3, 0)
-    stress = fem.Function(fem.functionspace(mesh, ("DG", degree)), name="von_mises")
-    _assign(stress, np.sqrt((xx**2 - xx * yy + yy**2 + 3 * xy**2).max(axis=0))[..., None])
-    return stress
+    stress = np.sqrt((xx**2 - xx * yy + yy**2 + 3 * xy**2).max(axis=0))
+    return _in_cells(fem.functionspace(mesh, ("DG", degree)), stress[..., None], "von_mises")
 
 
 def _patch_size(degree: int, triangles: int) -> float:
@@ -137,8 +125,9 @@ def _largest_in_cells(function: fem.Function, cells: Ints) -> Floats:
     return np.abs(function.x.array.reshape(-1, dofmap.bs)[dofmap.list[cells]]).max(axis=(1, 2))
 
 
-def _assign(function: fem.Function, values: Floats) -> None:
-    """Set a discontinuous Function from its values (cell, node, component) in the owned cells."""
-    dofmap = function.function_space.dofmap
+def _in_cells(space: fem.FunctionSpace, values: Floats, name: str | None = None) -> fem.Function:
+    """A discontinuous Function, from its values (cell, node, component) in the owned cells."""
+    function, dofmap = fem.Function(space, name=name), space.dofmap
     function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: len(values)]] = values
     function.x.scatter_forward()
+    return function

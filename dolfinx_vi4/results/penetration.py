@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.mesh.cells import along_edges, batches, lattice, owned_cells, reference_corners
-from dolfinx_vi4.model.fields import Field
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 
 _SAMPLES_PER_DEGREE = 4

@@ -5,18 +5,21 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
-from dolfinx_vi4.elements.element import Subspace
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.pinned import PinnedSubspace
 from dolfinx_vi4.mesh.cells import entities_of_cells, reference_corners
-from dolfinx_vi4.mesh.facets import entity_mask, vertices_of
-from dolfinx_vi4.model.edge_supports import SupportTerm
-from dolfinx_vi4.model.point_supports import RigidPoints
-from dolfinx_vi4.parallel.ghosts import reduce_over_ghosts
+from dolfinx_vi4.mesh.topology import entity_mask, vertices_of
+from dolfinx_vi4.model.foundations import BondedFoundation, Foundation
+from dolfinx_vi4.model.support_terms import RigidPoints, SupportTerm
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.system.unknowns import Unknowns
 
 
@@ -30,10 +33,6 @@ class Reactions:
     Args:
         whole: The element's space with no supports.
         space: The piecewise linear space.
-
-    Attributes:
-        function: The force on each vertex.
-        totals: The force of each support.
     """
 
     def __init__(
@@ -44,7 +43,7 @@ class Reactions:
         space: fem.FunctionSpace,
     ) -> None:
         self._discretisation, self._supports, self._whole = discretisation, supports, whole
-        self.function, self.totals = fem.Function(space), np.zeros(len(supports))
+        self._space = space
         unknowns = whole.unknowns
         self._nodes = NodalUnknowns(whole, space, all_nodes=True)
         self._vertex_nodes = NodalUnknowns(whole, space, all_nodes=False)
@@ -54,27 +53,26 @@ class Reactions:
             np.flatnonzero(_on_edges(unknowns, each.facets) | _at_pins(unknowns, each)) for each in supports
         ]
         # How many supports along edges, and how many at points, meet at each unknown.
-        self._edges, self._pins = sharers = np.zeros((2, len(unknowns)))
+        self._edges, self._pins = np.zeros((2, len(unknowns)))
         for support, members in zip(supports, self._members, strict=True):
-            sharers[int(isinstance(support, RigidPoints)), members] += 1
+            (self._edges if support.pins is None else self._pins)[members] += 1
 
-    def fill(
+    def of(
         self, u: fem.Function, near_supports: Floats, resting: Floats, foundation: Floats | None
-    ) -> None:
-        """Compute the forces of a solution.
+    ) -> tuple[fem.Function, Floats]:
+        """The force of a solution's supports on each vertex, and that of each support.
 
         Args:
             near_supports: a(u, φ) − L(φ) for the carrier's dofs near the supports.
             resting: The forces of ``Resting`` supports, at the vertices or at the carrier's nodes.
             foundation: The forces of a tensionless foundation at its nodes.
         """
-        space, subspace, nodes = self.function.function_space, self._discretisation.subspace, self._nodes
-        comm, values = space.mesh.comm, self.function.x.array
+        space, subspace, nodes = self._space, self._discretisation.subspace, self._nodes
+        function, totals = fem.Function(space), np.zeros(len(self._supports))
+        comm, values = space.mesh.comm, function.x.array
         on_carrier = np.zeros(subspace.carrier.dofmap.index_map.size_local)
         on_carrier[self._discretisation.near_supports] = near_supports
-        at_pins: list[Floats] = []
-        if isinstance(subspace, PinnedSubspace):
-            at_pins, on_carrier = subspace.point_forces(on_carrier)
+        at_pins, on_carrier = subspace.point_forces(on_carrier)
         forces = self._whole.restrict(on_carrier)
         if foundation is not None:
             forces -= nodes.on_unknowns(foundation, 0.0)
@@ -85,18 +83,18 @@ class Reactions:
         for_pins = self._vertex_nodes.on_unknowns(on_vertices, 0.0) / np.maximum(self._edges + self._pins, 1)
         for_pins[self._edges == 0] = 0
         for_edges = (forces - self._pins * for_pins) / np.maximum(self._edges, 1)
-        values[:] = 0
         for index, (support, members) in enumerate(zip(self._supports, self._members, strict=True)):
             own, shares = support.spring_forces(u, space), for_edges
-            if isinstance(support, RigidPoints):
-                own, shares = support.points.spread(space, at_pins.pop(0)), for_pins
+            if support.pins is not None:
+                own, shares = support.pins.spread(space, at_pins.pop(0)), for_pins
             total = shares[members].sum()
             if own is not None:
                 values += own
                 total += own.sum()
-            self.totals[index] = comm.allreduce(total)
+            totals[index] = comm.allreduce(total)
         reduce_over_ghosts(comm, space.dofmap.index_map, values, MPI.SUM)
         values += on_vertices
+        return function, totals
 
 
 def _on_edges(unknowns: Unknowns, facets: Ints) -> Mask:
@@ -110,9 +108,9 @@ def _on_edges(unknowns: Unknowns, facets: Ints) -> Mask:
 
 def _at_pins(unknowns: Unknowns, support: SupportTerm) -> Mask:
     """The values at the vertices where a rigid point support stands."""
-    if not isinstance(support, RigidPoints):
+    if support.pins is None:
         return np.zeros(len(unknowns), bool)
-    mesh, points = unknowns.mesh, support.points
+    mesh, points = unknowns.mesh, support.pins
     is_there = np.abs(points.reference[:, None] - reference_corners(mesh)).max(axis=2) < 1e-9
     vertices = entity_mask(mesh, 0, entities_of_cells(mesh, 0)[points.cells][is_there])
     return _among(unknowns, 0, vertices) & unknowns.is_vertex_value
@@ -122,3 +120,5 @@ def _among(unknowns: Unknowns, dimension: int, entities: Mask) -> Mask:
     chosen = unknowns.entity_dimensions == dimension
     chosen[chosen] = entities[unknowns.entities[chosen]]
     return chosen
+
+

@@ -11,10 +11,9 @@ from scipy.linalg import qr
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.cells import entities_of_cells
-from dolfinx_vi4.mesh.facets import boundary_facets, vertices_of
-from dolfinx_vi4.mesh.pieces import connected_pieces
+from dolfinx_vi4.mesh.topology import boundary_facets, connected_pieces, vertices_of
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.parallel.ghosts import local_size, reduce_over_ghosts
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 from dolfinx_vi4.system.free_body import IN_LINE, FreeBody
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.unknowns import Unknowns

@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.parallel.collective import Route, anywhere, failing_together
 from dolfinx_vi4.solvers.schwarz.boxes import checked_shape, monomials
 from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis

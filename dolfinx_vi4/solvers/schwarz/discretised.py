@@ -5,7 +5,8 @@ from typing import Protocol
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.model.fields import Datum, Field
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.system.system import System
 from dolfinx_vi4.system.unknowns import Unknowns
 

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.solvers.schwarz.cell_sets import membership
 from dolfinx_vi4.solvers.schwarz.coarse_space import (

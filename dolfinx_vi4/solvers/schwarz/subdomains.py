@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.model.fields import Datum
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.parallel.collective import Route, failing_together
 from dolfinx_vi4.parallel.products import local_rows, product, summed
 from dolfinx_vi4.solvers.schwarz.boxes import Boxes, checked_shape, square_boxes

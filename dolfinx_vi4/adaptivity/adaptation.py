@@ -1,0 +1,253 @@
+"""Adaptive refinement: solve, estimate, mark and refine until the error is within a tolerance."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_vi4.adaptivity.estimate import (
+    FINEST,
+    FIRST_GUESS,
+    Comparison,
+    ErrorEstimate,
+    compared,
+    compared_with,
+    converged,
+    direct_if_deep,
+    posed_on,
+    refinable,
+    solved,
+    warn_if_wrong,
+    with_missed_data,
+)
+from dolfinx_vi4.adaptivity.marking import is_smallest, refined_for
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.discrete.description import Refinable
+from dolfinx_vi4.discrete.discrete_problem import Solution
+from dolfinx_vi4.elements.argyris import Argyris
+from dolfinx_vi4.elements.c0ip import InteriorPenalty
+from dolfinx_vi4.elements.element import Scheme, scheme_of
+from dolfinx_vi4.mesh.cells import geometry_element
+from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.mesh.subdivision import quarter, triangulate
+from dolfinx_vi4.solvers.report import NotConvergedError
+from dolfinx_vi4.solvers.solver import check_count
+
+# Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
+_DEGREE = 4
+# One step tries to divide the error by at most this. On a small mesh the number of steps decides the time. On
+# a larger one, shorter steps waste fewer cells.
+_MOST_REDUCTION_IF_SMALL, _MOST_REDUCTION, _SMALL_MESH = 4.0, 2.7, 4000
+# The last step aims at this fraction of the tolerance.
+_AIM = 0.85
+# A step that would pass max_unknowns is shortened, but to no less than this reduction.
+_LEAST_REDUCTION = 1.1
+# The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
+_SOLVER_SHARE = 0.03
+# From this size on, a run that cannot succeed is stopped before it reaches max_unknowns.
+_WORTH_STOPPING = 50_000
+_MOST_STEPS = 100
+# The fraction of the tolerance that rounding, or cells too small to cut, may use up.
+_MOST_STUCK = 0.97
+
+
+@dataclass(frozen=True)
+class AdaptiveStep:
+    """One mesh of ``adapt``.
+
+    Attributes:
+        unknowns: Their number, on all ranks together.
+        estimate: The estimated relative error.
+        seconds: The time taken to make the mesh, solve on it and estimate the error.
+    """
+
+    unknowns: int
+    estimate: float
+    seconds: float
+
+
+class Adapted(NamedTuple):
+    """The last and most accurate solution, and the cause and the remedy if that is not accurate enough."""
+
+    solution: Solution
+    estimate: ErrorEstimate
+    history: tuple[AdaptiveStep, ...]
+    failure: str | None
+
+
+def adapt(problem: Refinable, tolerance: float, max_unknowns: int, progress: bool) -> Adapted:
+    """Collective."""
+    _check_tolerance(tolerance)
+    check_count("max_unknowns", max_unknowns, 1)
+    return _Adaptation(problem, float(tolerance), int(max_unknowns), progress).run()
+
+
+class _Stage(NamedTuple):
+    """A problem on a ``refinement`` of the first mesh, to be solved from one on the parent of a ``step``."""
+
+    problem: Refinable
+    refinement: Refinement
+    expected: float = FIRST_GUESS
+    start: Solution | None = None
+    step: Refinement | None = None
+    may_miss_data: bool = True
+
+
+class _Adaptation:
+    """One run of ``adapt``. Each stage takes its data straight from the original problem."""
+
+    def __init__(self, original: Refinable, tolerance: float, max_unknowns: int, progress: bool) -> None:
+        self._original, self._tolerance, self._max_unknowns = original, tolerance, max_unknowns
+        self._comm = original.mesh.comm
+        self._prints = progress and self._comm.rank == 0
+        self._clock = time.perf_counter()
+        self._scheme, self._enforce = _scheme_for(original), original.description.enforce or "nodes"
+        warn_if_wrong(original, self._scheme)
+        # The power of h at which the error falls at best. For LumpedP1 it is that of the control, in L².
+        self._order = self._scheme.degree - 1 if self._scheme.has_hessians else 2
+        self._steps: list[AdaptiveStep] = []
+        self._streaks: Ints | None = None
+
+    def run(self) -> Adapted:
+        mesh = self._original.mesh
+        stage = self._stage_on(Refinement.identity(mesh) if self._scheme.needs_rectangles else triangulate(mesh))
+        solution, comparison = self._solved(stage)
+        while comparison.relative > self._tolerance:
+            if comparison.is_stress_free and self._may_enforce_everywhere():
+                # Only with Bernstein coefficients does a plate lie flat on a floor or a tensionless bed.
+                self._enforce = "everywhere"
+                stage = self._stage_on(stage.refinement)
+            elif (reason := self._why_hopeless(comparison)) is not None:
+                return self._finished(solution, comparison, reason)
+            elif (finer := self._next(solution, stage.refinement, comparison)) is None:
+                reason = f"A finer mesh would pass max_unknowns={self._max_unknowns:,}. Raise one of the two."
+                return self._finished(solution, comparison, reason)
+            else:
+                stage = finer
+            for done in solution, comparison.rich:
+                done.problem.assembler.release()
+            try:
+                solution, comparison = self._solved(stage)
+            except NotConvergedError as error:
+                return self._finished(solution, comparison, f"On a finer mesh the solver failed. {error}")
+        return self._finished(solution, comparison, None)
+
+    def _stage_on(self, refinement: Refinement) -> _Stage:
+        return _Stage(posed_on(self._original, refinement, self._scheme, self._enforce), refinement)
+
+    def _solved(self, stage: _Stage) -> tuple[Solution, Comparison]:
+        """Solve and estimate. What only the last mesh needs is left out until a mesh seems to be the last."""
+        solution = solved(stage.problem, _SOLVER_SHARE * stage.expected, stage.start, stage.step)
+        comparison, before = compared(solution, stage.expected), math.inf
+        while solution.error_estimate < before / 2:
+            needed = _SOLVER_SHARE * max(comparison.relative, self._tolerance) * comparison.stressed
+            if (before := solution.error_estimate) <= 5 * needed:
+                break
+            # The mesh is better than expected, so the solver's error is a large part of the estimate.
+            solution = solved(stage.problem, needed, solution)
+            comparison = compared_with(solution, comparison.rich, comparison.refinement)
+        if stage.may_miss_data or comparison.relative <= self._tolerance:
+            comparison = with_missed_data(solution, comparison)
+        self._record(AdaptiveStep(stage.problem.count_unknowns(), float(comparison.relative), self._lap()))
+        return solution, comparison
+
+    def _next(self, solution: Solution, refinement: Refinement, comparison: Comparison) -> _Stage | None:
+        """The next stage, unless even a short step would pass ``max_unknowns``."""
+        # The cells that can still be cut have to make up for those that cannot.
+        mesh, (squares, stuck) = refinement.mesh, self._without_stuck_cells(comparison)
+        remaining = math.sqrt((comparison.relative**2 - stuck**2) / (self._tolerance**2 - stuck**2)) / _AIM
+        most = _MOST_REDUCTION if self._steps[-1].unknowns > _SMALL_MESH else _MOST_REDUCTION_IF_SMALL
+        reduction = remaining ** (1 / math.ceil(math.log(remaining, most)))
+        start = comparison.rich if comparison.refinement.is_identity else solution
+        while reduction >= _LEAST_REDUCTION:
+            if self._scheme.needs_rectangles:
+                step, streaks = quarter(mesh), None
+            else:
+                step, streaks = refined_for(mesh, squares, reduction, min(self._order, 2), self._streaks)
+            stage = self._stage_on(refinement.then(step))
+            if stage.problem.count_unknowns() <= self._max_unknowns:
+                self._streaks, expected = streaks, comparison.relative * comparison.stressed / reduction
+                return stage._replace(expected=expected, start=start, step=step, may_miss_data=comparison.misses_data)
+            reduction = 1 if self._scheme.needs_rectangles else math.sqrt(reduction)
+        return None
+
+    def _without_stuck_cells(self, comparison: Comparison) -> tuple[Floats, float]:
+        """The squared errors of the cells that can be cut, and the relative error of all the others."""
+        is_stuck = is_smallest(comparison.refinement.parent)
+        stuck = math.sqrt(self._comm.allreduce(comparison.squares[is_stuck].sum())) / (comparison.norm or 1)
+        return np.where(is_stuck, 0.0, comparison.squares), stuck
+
+    def _may_enforce_everywhere(self) -> bool:
+        is_ours = self._original.description.enforce is None and self._enforce == "nodes"
+        return is_ours and self._scheme.bounds_nodes and self._scheme.has_hessians
+
+    def _why_hopeless(self, comparison: Comparison) -> str | None:
+        if comparison.is_flat:
+            return (
+                "The exact solution has no curvature, so no mesh makes the error small beside it. Use C0IP "
+                'with enforce="everywhere", which gives such a solution exactly.'
+            )
+        if max(comparison.rounding, self._without_stuck_cells(comparison)[1]) > _MOST_STUCK * self._tolerance:
+            return (
+                "Double precision allows no more: the cells are too small beside their coordinates or the "
+                "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
+            )
+        unknowns = self._steps[-1].unknowns
+        needed = unknowns * (comparison.relative / self._tolerance) ** (2 / self._order)
+        if unknowns >= _WORTH_STOPPING and needed > 4 * self._max_unknowns:
+            return (
+                f"This element would need at least {needed:.0e} unknowns, far beyond max_unknowns. Raise the "
+                "tolerance, or leave element out, so that adapt chooses one of high degree."
+            )
+        if len(self._steps) >= _MOST_STEPS:
+            return f"{_MOST_STEPS} refinements have not reached it. Check that the data are not singular."
+        return None
+
+    def _lap(self) -> float:
+        before, self._clock = self._clock, time.perf_counter()
+        return float(self._comm.allreduce(self._clock - before, MPI.MAX))
+
+    def _record(self, step: AdaptiveStep) -> None:
+        self._steps.append(step)
+        if self._prints:
+            print(
+                f"mesh {len(self._steps):3d}   {step.unknowns:9,d} unknowns   "
+                f"error estimate {step.estimate:8.2e}   {step.seconds:8.2f} s",
+                flush=True,
+            )
+
+    def _finished(self, solution: Solution, comparison: Comparison, reason: str | None) -> Adapted:
+        """With the solution taken to the default solver's own tolerance, so that its forces balance."""
+        problem, (*earlier, last) = refinable(solution), self._steps
+        solution = converged(problem.solve(direct_if_deep(problem), solution))
+        history = (*earlier, replace(last, seconds=last.seconds + self._lap()))
+        failure = reason and (
+            f"The estimated error is {last.estimate:.1e} with {last.unknowns:,} unknowns, above "
+            f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found."
+        )
+        return Adapted(solution, comparison.estimate(), history, failure)
+
+
+def _scheme_for(problem: Refinable) -> Scheme:
+    """That of the element that was given or that control needs, and else one of high degree."""
+    description = problem.description
+    if description.element is not None or not problem.scheme.has_hessians:
+        return problem.scheme
+    suits_argyris = geometry_element(problem.mesh).degree == 1 and description.enforce in (None, "vertices")
+    return scheme_of(Argyris()) if problem.discretisation.needs_c1 and suits_argyris else InteriorPenalty(_DEGREE)
+
+
+def _check_tolerance(tolerance: object) -> None:
+    if not isinstance(tolerance, Real) or isinstance(tolerance, bool):
+        raise TypeError(f"tolerance must be a number, such as 1e-2, not {tolerance!r}.")
+    if not 0 < float(tolerance) < math.inf:
+        raise ValueError(f"tolerance must be positive and finite, not {tolerance}.")
+    if float(tolerance) < FINEST:
+        raise ValueError(
+            f"tolerance={tolerance:g} is below what double precision allows. Use {FINEST:g} or more."
+        )

@@ -1,0 +1,1 @@
+"""The numbers, callables, Functions and markers that users give, on a mesh."""

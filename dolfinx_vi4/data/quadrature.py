@@ -1,0 +1,131 @@
+"""The integral of a datum against the basis functions, with finer rules where the datum is rough."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.data.sources import ASSUMED_DEGREE
+from dolfinx_vi4.mesh.cells import (
+    basis_values,
+    batches,
+    cell_nodes,
+    determinants,
+    entities_of_cells,
+    is_affine,
+    jacobians,
+    owned_cells,
+    sub_cells,
+)
+from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.topology import entity_mask
+from dolfinx_vi4.parallel.halo import local_size
+
+# A cell is rough if a polynomial misses this fraction of the variation of its samples.
+_ROUGH = 1e-2
+# Errors, relative to ∫|density|: above the first, finer rules are used; above the second, it warns.
+_TOLERANCE, _UNRESOLVED = 1e-4, 5e-3
+# Each finer rule divides the cell this many times more, each way. The error falls at least as fast.
+_REFINEMENT = 4
+# On this few cells a second look is cheap, and finds a load that lies between all points of the first.
+_SCANNED_CELLS = 1024
+_SAMPLES_AT_ONCE = 2**17
+
+
+class AreaIntegral:
+    """∫ density·v over some owned cells. It needs no compiler, and stores no samples. Collective.
+
+    Attributes:
+        why_unresolved: A warning, if the latest call could not integrate the density well.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, density: Field, cells: Ints | None = None) -> None:
+        self._space, self._density = space, density
+        self._mesh = mesh = space.mesh
+        self._cells = owned_cells(mesh) if cells is None else cells
+        degree = space.element.basix_element.degree + (
+            ASSUMED_DEGREE if density.degree is None else density.degree
+        )
+        curvature = 0 if is_affine(mesh) else 2 * mesh.geometry.cmaps[0].degree - 1
+        self._rule = density.rule or basix.make_quadrature(mesh.basix_cell(), degree + curvature)
+        self._may_be_rough = density.degree is None and density.rule is None
+        if self._may_be_rough:
+            points, weights = self._rule
+            basis = basix.tabulate_polynomials(basix.PolynomialType.legendre, mesh.basix_cell(), 3, points)
+            # Samples times the columns of this are their parts in an orthonormal basis, cubics first.
+            scale = np.sqrt(weights / weights.sum())[:, None]
+            self._spectrum = scale * np.linalg.qr(scale * basis.T, "complete")[0]
+            self._smooth = len(basis)
+        self.why_unresolved: str | None = None
+
+    def __call__(self) -> Floats:
+        """This rank's share of the integral, for each basis function v."""
+        terms, errors = self._integrate(self._cells, 1)
+        if self._may_be_rough:
+            self._improve(terms, errors)
+        dofmap = self._space.dofmap
+        dofs = dofmap.list.take(self._cells, axis=0)
+        return np.bincount(dofs.ravel(), terms.ravel(), local_size(dofmap.index_map)).astype(
+            float, copy=False
+        )
+
+    def _improve(self, terms: Floats, errors: Floats) -> None:
+        """Integrate the cells with an error again, by ever finer rules, while the samples are affordable."""
+        mesh, comm, cells = self._mesh, self._mesh.comm, self._cells
+        total, error, divisions = (
+            comm.allreduce(np.abs(terms).sum()),
+            comm.allreduce(errors.sum()),
+            _REFINEMENT,
+        )
+        is_scanned = self._density.is_callable and (comm.allreduce(len(cells)) <= _SCANNED_CELLS or not total)
+        if is_scanned:
+            chosen = np.arange(len(cells))
+        elif error > _TOLERANCE * total:
+            # What cuts a cell may clip its neighbour's corner, and miss all points there.
+            vertices = entities_of_cells(mesh, 0)[cells]
+            chosen = np.flatnonzero(entity_mask(mesh, 0, vertices[errors > 0].ravel())[vertices].any(axis=1))
+        else:
+            chosen = cells[:0]
+        while (count := comm.allreduce(len(chosen))) and self._density.affords(
+            count, divisions**2 * len(self._rule[1])
+        ):
+            finer = self._integrate(cells[chosen], divisions)[0]
+            changes = np.abs(finer - terms[chosen]).sum(axis=1)
+            terms[chosen], errors[chosen] = finer, changes / _REFINEMENT
+            total, error = comm.allreduce(np.abs(terms).sum()), comm.allreduce(errors.sum())
+            chosen = chosen[(changes * count > _TOLERANCE * total) & (error > _TOLERANCE * total)]
+            divisions *= _REFINEMENT
+        self.why_unresolved = self._complaint(errors, error / total) if error > _UNRESOLVED * total else None
+
+    def _integrate(self, cells: Ints, divisions: int) -> tuple[Floats, Floats]:
+        """The terms (cell, basis function), and for the plain rule an estimate of each cell's error."""
+        mesh, (points, weights) = self._mesh, self._rule
+        if divisions > 1:
+            pieces = sub_cells(mesh, divisions)
+            points = (pieces[:, :1] + points @ (pieces[:, 1:3] - pieces[:, :1])).reshape(-1, 2)
+            weights = np.tile(weights / len(pieces), len(pieces))
+        weighted_basis = weights[:, None] * basis_values(self._space.element.basix_element, points)
+        terms, errors = np.empty((len(cells), weighted_basis.shape[1])), np.zeros(len(cells))
+        for rows in batches(mesh.comm, np.arange(len(cells)), max(_SAMPLES_AT_ONCE // len(points), 1)):
+            area = np.abs(
+                determinants(jacobians(mesh, points[:1] if is_affine(mesh) else points, cells[rows]))
+            )
+            samples = self._density.sample(points, cells[rows])
+            terms[rows] = (samples * area) @ weighted_basis
+            if self._may_be_rough and divisions == 1:
+                squares = ((samples - samples[:, :1]) @ self._spectrum) ** 2
+                missed, variation = (np.sqrt(squares[:, first:].sum(axis=1)) for first in (self._smooth, 1))
+                errors[rows] = np.where(missed > _ROUGH * variation, missed * area[:, 0] * weights.sum(), 0)
+        return terms, errors
+
+    def _complaint(self, errors: Floats, relative: float) -> str:
+        worst = np.argsort(errors)[-1:]
+        centres = cell_nodes(self._mesh, self._cells[worst]).mean(axis=2).T
+        candidates = np.vstack(self._mesh.comm.allgather(np.column_stack([errors[worst], centres])))
+        where = point_text(candidates[candidates[:, 0].argmax(), 1:])
+        return (
+            f"The mesh does not resolve {self._density.name} near {where}, so its integral may be off by "
+            f"{relative:.1%}. Refine the mesh there, or use adapt(). On a plate, PatchLoad, LineLoad and "
+            "point_loads are exact on any mesh."
+        )

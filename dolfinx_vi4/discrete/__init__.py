@@ -1,0 +1,1 @@
+"""Immutable descriptions of problems, their discretisations, and their solutions."""

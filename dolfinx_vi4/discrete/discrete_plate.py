@@ -1,0 +1,230 @@
+"""A Kirchhoff plate: its description, its terms, and the results of a solution."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
+from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
+from dolfinx_vi4.data.refined_data import transferred_form
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.data.tensor_fields import TensorDatum
+from dolfinx_vi4.discrete.description import Description, Refinable
+from dolfinx_vi4.discrete.discrete_problem import Solution, Start
+from dolfinx_vi4.elements.c0ip import InteriorPenalty
+from dolfinx_vi4.elements.element import Scheme, scheme_of
+from dolfinx_vi4.elements.enforcement import enforced
+from dolfinx_vi4.elements.pinned import PinnedSubspace
+from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
+from dolfinx_vi4.model.foundations import Foundation, Winkler
+from dolfinx_vi4.model.loads import DistributedLoad, Load, PointLoads
+from dolfinx_vi4.model.materials import Material, Orthotropic, Tension
+from dolfinx_vi4.model.placing import Loads, Supports
+from dolfinx_vi4.model.rigid_motions import check_supported
+from dolfinx_vi4.model.support_terms import SpringLimits
+from dolfinx_vi4.model.supports import Clamped, Support
+from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.parallel.collective import warn
+from dolfinx_vi4.parallel.halo import reduce_over_ghosts
+from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, moment_difference
+from dolfinx_vi4.results.flexure import Flexure
+from dolfinx_vi4.results.moments import InternalForces, von_mises_stress
+from dolfinx_vi4.results.reactions import Reactions
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.solver import Outcome, Solver
+from dolfinx_vi4.system.options import PetscOptions
+from dolfinx_vi4.system.system import System
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PlateDescription(Description):
+    load: Datum
+    supports: Iterable[Support] | None
+    point_loads: Iterable[tuple[Sequence[float] | Floats, Datum]]
+    loads: Iterable[Load]
+    stiffness: Datum | Orthotropic
+    poisson: Datum
+    foundation: Winkler | None
+    tension: TensorDatum
+    curvature: TensorDatum
+    extra_form: ExtraForm | None
+
+    def discretised(self, scheme: Scheme | None, enforce: str | None) -> "DiscretePlate":
+        check_mesh(self.mesh)
+        given = InteriorPenalty(2) if self.element is None else scheme_of(self.element)
+        return DiscretePlate(self, scheme or given, enforce)
+
+    def _data_on(self, refinement: Refinement) -> dict[str, Any]:
+        return super()._data_on(refinement) | {"extra_form": transferred_form(self.extra_form, refinement)}
+
+
+class DiscretePlate(Refinable):
+    """The terms of a plate.
+
+    Attributes:
+        bed: The springs of a tensionless ``foundation``.
+    """
+
+    flexure: Flexure
+
+    def __init__(self, plate: PlateDescription, scheme: Scheme, enforce: str | None) -> None:
+        mesh, degree, self.scheme = plate.mesh, scheme.degree, scheme
+        pressure = DistributedLoad(Field("load", plate.load, mesh))
+        material = Material(mesh, plate.stiffness, plate.poisson, plate.curvature, degree)
+        tension = Tension(mesh, plate.tension, degree)
+        self.tension = None if tension.is_zero else tension
+        self.foundation = None if plate.foundation is None else Foundation(plate.foundation, mesh, degree)
+        if plate.supports is None and plate.foundation is not None:
+            warn(
+                "The plate has a foundation but no supports were given, so its whole boundary is clamped. "
+                "Pass supports=[] for a raft with free edges, or supports=[Clamped()] to keep it clamped."
+            )
+        self.supports = supports = Supports(mesh, [Clamped()] if plate.supports is None else plate.supports)
+        self.point_loads, self.loads = PointLoads(mesh, plate.point_loads), Loads(mesh, plate.loads, degree, supports.bcs)
+        other_holds = plate.lower, plate.upper, plate.foundation, plate.extra_form, self.tension
+        if all(each is None for each in other_holds) and not supports.resting + supports.pins + supports.springs:
+            check_supported(mesh, supports.bcs)
+
+        subspace = enforced(scheme.subspace(mesh, supports.bcs), enforce)
+        subspace = self._owned(PinnedSubspace(subspace, supports.pins) if supports.pins else subspace)
+        extra = None if plate.extra_form is None else ExtraTerm(plate.extra_form, subspace.carrier)
+        law = material.bending if extra is None else extra.added_to(material.bending)
+        self.energy = scheme.energy(subspace.carrier, law, supports.bcs)
+        terms: list[Term] = [material, SpringLimits(mesh, material, supports.springs), self.energy]
+        terms += [*supports.terms, pressure, *self.loads.terms]
+        terms += filter(None, [self.tension, self.foundation, extra, self.point_loads])
+
+        options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
+        bounds = Bounds(subspace, plate.lower, plate.upper, supports)
+        super().__init__(Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, self.energy, terms))
+        self.bed = None
+        if self.foundation is not None and not self.foundation.is_bonded:
+            self.bed = LumpedFoundation(self.foundation, subspace, bounds.space)
+        self.description = replace(
+            plate,
+            supports=supports.entries,
+            loads=self.loads.entries,
+            point_loads=self.point_loads.pairs,
+            petsc_options=options.values,
+        )
+        for reason in self.discretisation.why_wrong(scheme.is_c1):
+            warn(reason)
+
+    def difference(self, coarse: Solution, rich: Solution, refinement: Refinement) -> Difference:
+        difference = moment_difference(Pair(coarse.u, rich.u, refinement), self.energy.bending)
+        least = difference.least + LEAST_STRESSED**2 * 2 * rich.system.nonlinear_energy(rich.x)
+        return difference.plus(self.mesh.comm, self.flexure.missed_layers(rich.u))._replace(least=least)
+
+    @cached_property
+    def internal_forces(self) -> InternalForces:
+        if (reason := self.scheme.why_moments_mislead(self.subspace.unpinned)) is not None:
+            warn(reason)
+        return InternalForces(self.subspace.carrier, self.energy, self.discretisation.terms)
+
+    @cached_property
+    def reactions(self) -> Reactions:
+        unsupported = self._owned(enforced(self.scheme.subspace(self.mesh, []), self.subspace.enforce))
+        return Reactions(self.discretisation, self.supports.terms, unsupported, self.bounds.space)
+
+    def _assembled(self) -> tuple[System, Floats]:
+        system, lift = super()._assembled()
+        return system if self.bed is None else self.bed.added_to(system, lift), lift
+
+    def _solution(
+        self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
+    ) -> "PlateSolution":
+        return PlateSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
+
+
+class PlateSolution(Solution):
+    """Its results are those of ``PlateProblem``."""
+
+    problem: DiscretePlate
+
+    def __init__(self, plate: DiscretePlate, system: System, outcome: Outcome, lift: Floats, history: History) -> None:
+        super().__init__(plate, system, outcome, lift, history)
+        by_matrix = plate.assembler.forces_near_supports(self.u.x.array[: len(lift)])
+        self._support_forces = plate.equilibrium.support_forces(by_matrix)
+        self._bed_forces = None if plate.bed is None else plate.bed.forces_on(self.u)
+        self._checked: set[str] = set()
+
+    def complete(self) -> None:
+        super().complete()
+        _ = self.foundation_contact
+
+    def why_unresolved(self) -> list[str]:
+        too_soft = self.problem.scheme.why_too_soft(self.problem.energy.law, self.u)
+        return super().why_unresolved() + ([] if too_soft is None else [too_soft])
+
+    @property
+    def moments(self) -> fem.Function:
+        return self._internal_forces[0]
+
+    @property
+    def shear_forces(self) -> fem.Function:
+        return self._internal_forces[1]
+
+    def recovered(self, name: str) -> fem.Function:
+        """``moments`` or ``shear_forces``, with a warning the first time if rounding spoils them."""
+        result = getattr(self, name)
+        if name not in self._checked:
+            self._checked.add(name)
+            if (reason := self.problem.internal_forces.why_rounded(name, result, self.u)) is not None:
+                warn(reason)
+        return result
+
+    def von_mises(self, thickness: Datum) -> fem.Function:
+        tension = self.problem.tension
+        return von_mises_stress(self.recovered("moments"), thickness, None if tension is None else tension.force)
+
+    @property
+    def support_reactions(self) -> fem.Function:
+        return self._reactions[0]
+
+    @property
+    def reactions(self) -> Floats:
+        return self._reactions[1]
+
+    @cached_property
+    def foundation_force(self) -> fem.Function:
+        plate, space = self.problem, self.problem.bounds.space
+        if plate.bed is not None and self._bed_forces is not None:
+            return function_with(space, plate.bed.nodes.to_vertices(self._bed_forces))
+        if plate.foundation is None:
+            return fem.Function(space)
+        form = fem.form(plate.foundation.pressure(self.u) * ufl.TestFunction(space) * ufl.dx)
+        forces = fem.assemble_vector(form).array
+        reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, forces, MPI.SUM)
+        return function_with(space, forces)
+
+    @cached_property
+    def foundation_pressure(self) -> fem.Function:
+        """What it would be if the foundation were bonded."""
+        assert self.problem.foundation is not None
+        return cell_by_cell(self.problem.foundation.pressure(self.u), self.problem.mesh, self.problem.scheme.degree)
+
+    @cached_property
+    def foundation_contact(self) -> fem.Function:
+        foundation, space = self.problem.foundation, self.problem.bounds.space
+        if foundation is None:
+            return fem.Function(space)
+        return function_with(space, foundation.bears(self.u, space).astype(float))
+
+    @cached_property
+    def _internal_forces(self) -> tuple[fem.Function, fem.Function]:
+        return self.problem.internal_forces.of(self.u)
+
+    @cached_property
+    def _reactions(self) -> tuple[fem.Function, Floats]:
+        return self.problem.reactions.of(self.u, self._support_forces, self.resting_forces, self._bed_forces)

@@ -1,0 +1,171 @@
+"""The state equation and the tracking term of an optimal control problem."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.data.fields import NOT_NEGATIVE, POSITIVE, Field
+from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.data.markers import Where, select_facets
+from dolfinx_vi4.data.quadrature import AreaIntegral
+from dolfinx_vi4.data.tensor_fields import VectorDatum, vector_fields
+from dolfinx_vi4.mesh.cells import (
+    batches,
+    entities_of_cells,
+    owned_cells,
+    positions,
+    reference_corners,
+)
+from dolfinx_vi4.mesh.measures import EdgeIntegral
+from dolfinx_vi4.mesh.topology import boundary_facets, connected_pieces
+from dolfinx_vi4.model.loads import DistributedLoad
+from dolfinx_vi4.model.term import BoundaryCondition, Term
+from dolfinx_vi4.parallel.collective import anywhere, require, warn
+
+# The degree of the polynomials that stand for the data on each cell or edge.
+_DATA_DEGREE = 2
+_WEIGHT_DEGREE = 2
+
+
+class StateEquation(Term):
+    """−div(conductivity ∇y) + velocity·∇y + reaction·y = source, in weak form: a is not symmetric.
+
+    Attributes:
+        source: The term of the right-hand side.
+        neumann: The facets on which conductivity ∂ₙy = flux. On the rest of the boundary y = boundary_value.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        source: Datum,
+        conductivity: Datum,
+        velocity: VectorDatum | None,
+        reaction: Datum,
+        boundary_value: Datum,
+        neumann: Where,
+        flux: Datum,
+    ) -> None:
+        self._mesh = mesh
+        self.neumann, self._dirichlet = _split_boundary(mesh, neumann)
+        self.source = DistributedLoad(Field("source", source, mesh))
+        self.conductivity = Field("conductivity", conductivity, mesh, POSITIVE)
+        self._velocity = [] if velocity is None else vector_fields("velocity", velocity, mesh)
+        self.reaction = Field("reaction", reaction, mesh)
+        self._flux = Field("flux", flux, mesh, facets=self.neumann)
+        value = Field("boundary_value", boundary_value, mesh, facets=self._dirichlet)
+        self.fields = [self.conductivity, *self._velocity, self.reaction, self._flux]
+        if anywhere(mesh.comm, len(self._dirichlet)):
+            self.bcs = [BoundaryCondition(self._dirichlet, value, None)]
+        elif not value.is_zero:
+            raise ValueError("boundary_value applies nowhere, since neumann covers the whole boundary.")
+        if neumann is None and not self._flux.is_zero:
+            raise ValueError("flux applies nowhere. Name its edges with neumann=.")
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        integrand = self.conductivity.in_form(_DATA_DEGREE) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        for axis, component in enumerate(self._velocity):
+            integrand += component.in_form(_DATA_DEGREE) * u.dx(axis) * v
+        if not self.reaction.is_zero:
+            integrand += self.reaction.in_form(_DATA_DEGREE) * u * v
+        return integrand * ufl.dx
+
+    def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
+        if self._flux.is_zero:
+            return None
+        return EdgeIntegral(self._mesh, self.neumann)(self._flux.in_form(_DATA_DEGREE) * v)
+
+    def prepare_matrix(self) -> None:
+        if anywhere(self._mesh.comm, len(self.neumann)):
+            self._require_fixed_level()
+        if self._velocity and (peclet := self._peclet_number()) > 1:
+            warn(
+                "Convection is too strong for this mesh: the cell Péclet number "
+                f"|velocity| h/(2 conductivity) reaches {peclet:.3g}. Above 1 the state and the control may "
+                "oscillate. Refine the mesh, or call adapt()."
+            )
+
+    def _require_fixed_level(self) -> None:
+        """A constant could be added to y on a piece of the mesh with no Dirichlet edge and no reaction."""
+        mesh, reaction = self._mesh, self.reaction.in_form(_DATA_DEGREE)
+        count, pieces = connected_pieces(mesh)
+        cells = owned_cells(mesh)
+        anchored = np.isin(entities_of_cells(mesh, 1)[cells], self._dirichlet).any(axis=1)
+        if self.reaction.is_uniform:
+            anchored |= self.reaction.value() != 0
+        else:
+            anchored |= reaction.x.array[reaction.function_space.dofmap.list[cells]].any(axis=1)
+        if not mesh.comm.allreduce(np.bincount(pieces[anchored], minlength=count)).all():
+            raise ValueError(
+                "The state equation has no unique solution: a constant can be added to y, since "
+                f"{'the mesh' if count == 1 else 'a piece of the mesh'} has only Neumann edges and no "
+                "reaction. Leave some edges out of neumann, or give a positive reaction."
+            )
+
+    def _peclet_number(self) -> float:
+        """The largest over the cells, each measured along the flow at its centre."""
+        mesh, largest = self._mesh, 0.0
+        corners = reference_corners(mesh)
+        centre = corners.mean(axis=0, keepdims=True)
+        for cells in batches(mesh.comm, owned_cells(mesh)):
+            velocity = np.array([component.sample(centre, cells) for component in self._velocity])
+            transport = np.ptp((velocity * positions(mesh, corners, cells)).sum(axis=0), axis=1)
+            largest = (transport / (2 * self.conductivity.sample(centre, cells)[:, 0])).max(initial=largest)
+        return float(mesh.comm.allreduce(largest, MPI.MAX))
+
+
+def _split_boundary(mesh: Mesh, neumann: Where) -> tuple[Ints, Ints]:
+    """The Neumann facets and the Dirichlet facets."""
+    boundary, named = boundary_facets(mesh), np.zeros(0, np.int32)
+    if neumann is not None:
+        named = select_facets("neumann", neumann, mesh, interior=False)
+        require(
+            mesh.comm,
+            callable(neumann) or boundary[named].all(),
+            "neumann names edges inside the domain, where no flux can be given. Name boundary edges only.",
+        )
+        named = named[boundary[named]]
+        require(mesh.comm, anywhere(mesh.comm, len(named)), "neumann finds no edge of the boundary.")
+    return named, np.setdiff1d(np.flatnonzero(boundary), named).astype(np.int32)
+
+
+class Tracking(DistributedLoad):
+    """½∫weight·(y − target)², less its constant.
+
+    The matrix and the load share the polynomials that stand for the weight. Otherwise the state would aim at
+    another target in each cell where the weight jumps.
+    """
+
+    def __init__(self, mesh: Mesh, target: Datum, weight: Datum) -> None:
+        given = Field("weight", weight, mesh, NOT_NEGATIVE)
+        self.weight = given.in_form(_WEIGHT_DEGREE)
+        fitted = Field("weight", self.weight, mesh)
+        super().__init__(_WeightedPower(target, 1, fitted))
+        self.fields = [*self.fields, given]
+        self._square = _WeightedPower(target, 2, fitted)
+
+    def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
+        return self.weight * u * v * ufl.dx
+
+    def constant_cost(self, space: fem.FunctionSpace) -> float:
+        """½∫weight·target², by the rule that the load has on a Lagrange ``space``. Collective."""
+        return float(space.mesh.comm.allreduce(AreaIntegral(space, self._square)().sum())) / 2
+
+
+class _WeightedPower(Field):
+    """weight·targetᵖ."""
+
+    def __init__(self, target: Datum, power: int, weight: Field) -> None:
+        super().__init__("target", target, weight.mesh)
+        self._power, self._weight = power, weight
+        if self.degree is not None:
+            self.degree = power * self.degree + (weight.degree or 0)
+
+    def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
+        return super().sample(points, cells, edge) ** self._power * self._weight.sample(points, cells, edge)
