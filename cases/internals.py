@@ -40,14 +40,22 @@ class AssembledControl(NamedTuple):
     upper: np.ndarray
 
 
+def discrete_of(problem: Problem):
+    return problem._discrete
+
+
+def answer_of(problem: Problem):
+    return problem._solution
+
+
 def assembled(problem: Problem) -> Assembled:
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     return Assembled(system.operator.matrix, system.load, system.lower, system.upper)
 
 
 def assembled_control(problem: Problem) -> AssembledControl:
     """For ``LumpedP1`` on one rank."""
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     equation, tracking, areas = system.hessian.factors
     return AssembledControl(
         _to_scipy(tracking),
@@ -67,33 +75,30 @@ def _to_scipy(matrix: PETSc.Mat) -> sparse.csr_array:
 
 
 def count_unknowns(problem: Problem) -> int:
-    return problem.mesh.comm.allreduce(len(problem._subspace.unknowns))
+    return discrete_of(problem).count_unknowns()
 
 
 def sample(problem: Problem, function: fem.Function) -> np.ndarray:
     """The rank's unknowns of a Function in the solution's space."""
-    return problem._subspace.sample(function)
+    return discrete_of(problem).subspace.sample(function)
 
 
 def extend(problem: Problem, x: np.ndarray) -> fem.Function:
     """The Function with these unknowns, for supports whose values are zero."""
-    function, values = fem.Function(problem.u.function_space), problem._subspace.extend(x)
-    function.x.array[: len(values)] = values
-    function.x.scatter_forward()
-    return function
+    return discrete_of(problem).subspace.function(x)
 
 
 def forget_answer(problem: Problem) -> None:
     """Make the next solve start cold."""
-    problem._x = None
+    problem._solution = None
 
 
 def release_solver(problem: Problem) -> None:
     """Free the hierarchy or the factors of the last solve."""
-    problem._system()[0].operator.release_workspace()
+    discrete_of(problem).system().operator.release_workspace()
 
 
 def true_error(problem: Problem, x: np.ndarray, exact: np.ndarray) -> float:
     """Of the unknowns x, relative, in the energy norm."""
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     return system.relative(abs(system.operator.norm_squared(x - exact)) ** 0.5, *system.point(exact))

@@ -5,6 +5,8 @@ from dolfinx_vi4._environment import check_environment as _check_environment
 
 _check_environment()
 
+from dolfinx_vi4.decomposition.spaces import CoarseSpace, Subdomains
+from dolfinx_vi4.decomposition.stable import stable_decomposition
 from dolfinx_vi4.elements.argyris import Argyris
 from dolfinx_vi4.elements.bogner_fox_schmit import BognerFoxSchmit
 from dolfinx_vi4.elements.c0ip import C0IP, c0ip_form
@@ -26,9 +28,6 @@ from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError, Report
 from dolfinx_vi4.solvers.schwarz import AdditiveSchwarz
-from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace
-from dolfinx_vi4.solvers.schwarz.stable import stable_decomposition
-from dolfinx_vi4.solvers.schwarz.subdomains import Subdomains
 
 __all__ = [
     "C0IP",

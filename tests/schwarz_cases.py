@@ -6,6 +6,7 @@ from scipy.sparse import vstack
 
 import dolfinx_vi4 as vi4
 from cases import COMM, paper_control, paper_plate, square
+from cases.internals import discrete_of
 from dolfinx_vi4.parallel.products import local_rows
 
 
@@ -34,8 +35,8 @@ def gathered(rows):
 
 
 def whole_matrix(problem):
-    return gathered(local_rows(problem._system()[0].operator.matrix))
+    return gathered(local_rows(discrete_of(problem).system().operator.matrix))
 
 
 def unknowns_of(problem, function):
-    return gathered(problem._subspace.sample(function))
+    return gathered(discrete_of(problem).subspace.sample(function))

@@ -124,7 +124,7 @@ def test_a_given_element_is_kept(element):
     example = EXAMPLES["A"]
     cell = "quadrilateral" if isinstance(element, vi4.BognerFoxSchmit) else "triangle"
     fine = example.problem(example.domain(4, cell), element=element).adapt(6e-2)
-    assert fine._element == element
+    assert fine.u.ufl_element() == example.problem(example.domain(4, cell), element=element).u.ufl_element()
     assert len(fine.history) > 1
     assert 1 <= fine.estimate_error().relative / example.true_error(fine.u) <= 3
 
@@ -167,11 +167,11 @@ def test_a_plate_that_settles_evenly_needs_no_refinement():
 
 
 def test_a_solver_that_fails_leaves_the_best_problem(monkeypatch):
-    def solver(problem, rtol=1e-7):
+    def solver(problem):
         is_fine = problem.mesh.topology.index_map(2).size_global > 32
-        return vi4.MultilevelSchwarz(rtol=0, max_it=1) if is_fine else vi4.MultilevelSchwarz(rtol)
+        return vi4.MultilevelSchwarz(rtol=0, max_it=1) if is_fine else None
 
-    monkeypatch.setattr(vi4.PlateProblem, "_solver", solver)
+    monkeypatch.setattr("dolfinx_vi4.adaptivity.estimate.direct_if_deep", solver)
     with pytest.raises(vi4.NotConvergedError, match="the solver failed") as stopped:
         EXAMPLES["A"].coarse().adapt(1e-3)
     assert [step.unknowns for step in stopped.value.problem.history] == [15**2]

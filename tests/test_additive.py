@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 import dolfinx_vi4 as vi4
 from cases import P2, disc, dome, largest, paper_control, paper_plate, perturbed_square, square, total
 from cases.exact_solutions import example_a
+from cases.internals import answer_of, discrete_of
 from dolfinx_vi4.solvers.local_solvers import LocalSolveError
 from element_cases import ELEMENTS, distorted
 from schwarz_cases import steps
@@ -17,7 +18,7 @@ from schwarz_cases import steps
 
 def check_against_active_set(problem, solver):
     """Every iterate is feasible, the energy never rises, and the answer is the reference solver's."""
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     feasible = []
     problem._observer = lambda _, x, __: feasible.append(np.array_equal(x, system.clip(x)))
     u = problem.solve(solver).x.array.copy()
@@ -133,10 +134,12 @@ def test_the_estimate_is_honest_when_steps_are_small_and_the_error_large(fractio
     problem = paper_plate(square(16))
     start = problem.solve(vi4.ActiveSet()).copy()
     start.x.array[:] *= fraction
-    system, exact = problem._system()[0], problem._x
+    system, exact = discrete_of(problem).system(), answer_of(problem).x
     solver = vi4.AdditiveSchwarz((3, 3), 1, False, None, acceleration, "active-set", rtol=0.02)
     problem.solve(solver, initial=start)
-    error, size = (system.dot(x, system.operator.apply(x)) ** 0.5 for x in (problem._x - exact, exact))
+    error, size = (
+        system.dot(x, system.operator.apply(x)) ** 0.5 for x in (answer_of(problem).x - exact, exact)
+    )
     assert error / size <= problem.report.error_estimate <= 0.02
 
 
@@ -145,10 +148,10 @@ def test_solving_again_follows_the_data_and_keeps_the_factors():
     load = fem.Constant(domain, 1e3)
     problem = vi4.PlateProblem(domain, load, upper=dome, element=P2)
     problem.solve(vi4.AdditiveSchwarz())
-    workspace = problem._system()[0].operator._workspace
+    workspace = discrete_of(problem).system().operator._workspace
     load.value = 0.0
     assert largest(problem.solve(vi4.AdditiveSchwarz()).x.array) == 0
-    assert problem._system()[0].operator._workspace is workspace
+    assert discrete_of(problem).system().operator._workspace is workspace
     load.value = 2e3
     check_against_active_set(problem, vi4.AdditiveSchwarz())
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 
 import dolfinx_vi4 as vi4
 from cases import paper_plate, square
+from cases.internals import discrete_of
 from dolfinx_vi4.parallel.products import local_rows
 from dolfinx_vi4.solvers.local_solvers import BoxMethod, make_local_solver
 from dolfinx_vi4.solvers.schwarz import coarse_problem
@@ -23,7 +24,9 @@ petsc_solvers = pytest.mark.parametrize("name", ["snes", "tao"])
 def patch():
     """A plate's matrix, and which of its unknowns are at vertices."""
     problem = paper_plate(square(6, comm=MPI.COMM_SELF))
-    return local_rows(problem._system()[0].operator.matrix), problem._subspace.unknowns.is_vertex_value
+    return local_rows(discrete_of(problem).system().operator.matrix), discrete_of(
+        problem
+    ).subspace.unknowns.is_vertex_value
 
 
 @petsc_solvers
@@ -73,7 +76,7 @@ def test_the_coarse_answer_is_optimal_with_a_constraint_at_every_vertex(fallback
     if fallback:
         without_daqp(monkeypatch)
     problem = paper_plate(square(16))
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     basis = vi4.CoarseSpace(problem, (4, 4))._basis
     coarse = CoarseProblem(system.operator, basis, np.zeros(len(system.load)))
     matrix, columns = whole_matrix(problem), gathered(basis.prolongation).toarray()

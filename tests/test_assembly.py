@@ -9,6 +9,7 @@ from scipy import sparse
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, perturbed_square, square
+from cases.internals import discrete_of
 from dolfinx_vi4.assembly import (
     bilinear_form,
     discretisation,
@@ -69,7 +70,9 @@ def gathered(matrix):
 def dolfinx_matrix(problem):
     """The carrier's."""
     unoptimised = {"cffi_extra_compile_args": ["-O0"]}
-    total, *parts = map(assemble_matrix, fem.form(problem._discretisation.forms, jit_options=unoptimised))
+    total, *parts = map(
+        assemble_matrix, fem.form(discrete_of(problem).discretisation.forms, jit_options=unoptimised)
+    )
     total.assemble()
     for part in parts:
         part.assemble()
@@ -80,8 +83,8 @@ def dolfinx_matrix(problem):
 
 def check_against_dolfinx(problem, tolerance=1e-11):
     """The reduced matrix, the load that the supports' values cause, and the rows near the supports."""
-    system, lift = problem._system()
-    subspace, whole = problem._subspace, dolfinx_matrix(problem)
+    system, lift = discrete_of(problem).system(), discrete_of(problem).subspace.lift()
+    subspace, whole = discrete_of(problem).subspace, dolfinx_matrix(problem)
     reduced = subspace.reduce(whole)
     ours, theirs = gathered(system.operator.matrix), gathered(reduced)
     scale = np.sqrt(np.diag(theirs))
@@ -89,8 +92,10 @@ def check_against_dolfinx(problem, tolerance=1e-11):
     close = {"rel": 1e-10, "abs": tolerance * scale.max() ** 2}
     assert system.lift_coupling == pytest.approx(subspace.restrict(multiply(whole, lift)), **close)
     u = np.random.default_rng(COMM.rank).random(len(lift))
-    forces = (multiply(whole, u) - problem._discretisation.load())[problem._discretisation.near_supports]
-    assert problem._assembler.forces_near_supports(u) == pytest.approx(forces, **close)
+    forces = (multiply(whole, u) - discrete_of(problem).discretisation.load())[
+        discrete_of(problem).discretisation.near_supports
+    ]
+    assert discrete_of(problem).assembler.forces_near_supports(u) == pytest.approx(forces, **close)
     x = subspace.restrict(u)
     assert system.operator.apply(x) == pytest.approx(multiply(reduced, x), **close)
     whole.destroy()
@@ -241,10 +246,10 @@ def test_the_load_and_the_energy_of_given_slopes(make, element, stiffness, monke
     direct = vi4.PlateProblem(domain, supports=supports, stiffness=stiffness, element=element)
     with monkeypatch.context() as patch:
         patch.delattr(fem, "form")
-        ours = direct._system()[0]
-    monkeypatch.setattr(discretisation, "has_direct_load", lambda *_: False)
+        ours = discrete_of(direct).system()
+    monkeypatch.setattr(discretisation, "with_direct_load", lambda *_: [])
     compiled = vi4.PlateProblem(domain, supports=supports, stiffness=stiffness, element=element)
-    theirs = compiled._system()[0]
+    theirs = discrete_of(compiled).system()
     assert largest(ours.load - theirs.load) < 1e-12 * largest(theirs.load)
     assert ours.energy_at_zero == pytest.approx(theirs.energy_at_zero, rel=1e-12)
 
@@ -253,7 +258,7 @@ def test_the_load_and_the_energy_of_given_slopes(make, element, stiffness, monke
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.usefixtures("no_compiler")
 def test_local_matrices_that_take_each_others_room(seed, monkeypatch):
-    monkeypatch.setattr(local_matrices, "_BATCH", 3 + seed)
+    monkeypatch.setattr(matrix_sum, "_BATCH", 3 + seed)
     monkeypatch.setattr(matrix_sum, "_ROWS_AT_ONCE", 1 + 6 * seed)
     options = {"supports": SUPPORTS, "foundation": vi4.Winkler(1e4), "stiffness": smooth}
     matrix = check_against_dolfinx(vi4.PlateProblem(random_triangles(seed, 10), **options))

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 import dolfinx_vi4 as vi4
 from cases import disc, largest, paper_plate, perturbed_square, square
+from cases.internals import discrete_of
 from element_cases import ELEMENTS, distorted
 from schwarz_cases import gathered, paper_problem, unknowns_of
 
@@ -48,7 +49,7 @@ def test_dimension(name, boxes, dim):
 def test_the_space_holds_the_products_that_define_it(name, degree):
     problem = paper_plate(distorted(name, 7), ELEMENTS[name])
     space = vi4.CoarseSpace(problem, (2, 2), degree)
-    unknowns = problem._subspace.unknowns
+    unknowns = discrete_of(problem).subspace.unknowns
 
     # φ on the middle patch, times a polynomial; the derivatives that the unknowns take are by differences.
     def product(x, y):

@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, owned, square
+from cases.internals import answer_of
 from control_reference import at, random_domain, solve_reference
 from problem_cases import grid, line, nodes_of
 
@@ -186,7 +187,7 @@ def test_cycles_are_few_and_a_second_solve_resumes():
     assert problem.report.cycles <= 100
     assert "interior point" not in problem.report.timings
     assert largest(problem.contact_set.x.array) == 1
-    assert np.array_equal(problem._control_set.x.array > 0, problem.control.x.array == 60)
+    assert np.array_equal(answer_of(problem).control_set.x.array > 0, problem.control.x.array == 60)
     problem.solve()
     assert problem.report.iterations <= 2
 

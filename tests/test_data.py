@@ -10,6 +10,7 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import disc, largest, perturbed_square, square, total
+from cases.internals import discrete_of
 from problem_cases import ELEMENTS, curved_disc, distance, line, nodes_of, value_at
 
 EXACT = vi4.ActiveSet()
@@ -100,7 +101,9 @@ def test_the_load_vector_is_that_of_dolfinx():
     problem = vi4.PlateProblem(domain, lambda x: x[0] ** 3 + x[1])
     v = ufl.TestFunction(problem.u.function_space)
     expected = fem.assemble_vector(fem.form((x[0] ** 3 + x[1]) * v * ufl.dx)).array
-    assert problem._system()[0].load == pytest.approx(problem._subspace.restrict(expected), abs=1e-14)
+    assert discrete_of(problem).system().load == pytest.approx(
+        discrete_of(problem).subspace.restrict(expected), abs=1e-14
+    )
 
 
 def test_a_function_outside_the_lagrange_family_is_a_load():
@@ -206,6 +209,6 @@ def test_a_point_load_on_curved_cells_does_its_work_at_its_point(cell):
     domain, angle = curved_disc(2, cell), 2 + np.pi / 24
     point = 0.998 * np.array([np.cos(angle), np.sin(angle)])
     problem = vi4.PlateProblem(domain, point_loads=[(point, 1)])
-    assert nodes_of(problem.u)[:2] @ problem._discretisation._functionals[-1]() == pytest.approx(
+    assert nodes_of(problem.u)[:2] @ discrete_of(problem).discretisation._functionals[-1]() == pytest.approx(
         point, abs=1e-12
     )

@@ -8,6 +8,7 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from calculus import Edges, Polynomial, at_vertices, inside, norm
 from cases import COMM, disc, largest, square
+from cases.internals import discrete_of
 from element_cases import ELEMENTS, Frame, cell_of, distorted, with_derivatives
 
 
@@ -16,7 +17,7 @@ def peak(problem):
 
 
 def count(problem):
-    return COMM.allreduce(len(problem._subspace.unknowns))
+    return COMM.allreduce(len(discrete_of(problem).subspace.unknowns))
 
 
 # The largest deflections of the unit square under unit pressure, from the series of Navier and Lévy.

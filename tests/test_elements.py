@@ -20,6 +20,7 @@ from cases import (
     total,
 )
 from cases.exact_solutions import A_CONTACT_FORCE, example_a, example_a_solution
+from cases.internals import discrete_of
 from dolfinx_vi4.system.unknowns import DERIVATIVES
 from element_cases import ELEMENTS, Frame, cell_of, distorted, second_order, with_derivatives
 
@@ -174,7 +175,7 @@ def test_the_solution_meets_its_bound_to_the_last_bit(name):
 @with_derivatives
 def test_random_members_are_as_smooth_as_promised(name):
     problem = vi4.PlateProblem(distorted(name, 4), element=ELEMENTS[name])
-    subspace = problem._subspace
+    subspace = discrete_of(problem).subspace
     x = np.random.default_rng(COMM.rank).standard_normal(len(subspace.unknowns))
     u, values = fem.Function(subspace.carrier), subspace.extend(x)
     u.x.array[: len(values)] = values
@@ -195,7 +196,7 @@ def test_unknowns_describe_themselves(name):
     supports = [vi4.Clamped(frame.line(0, 0)), vi4.SimplySupported(frame.line(1, 0, 1))]
     domain = frame.place(distorted(name, 4))
     problem = vi4.PlateProblem(domain, supports=supports, element=ELEMENTS[name])
-    subspace = problem._subspace
+    subspace = discrete_of(problem).subspace
     shape, u, unknowns = Polynomial(DEGREES[name]), fem.Function(subspace.carrier), subspace.unknowns
     u.interpolate(shape)
     derivatives = np.column_stack([shape(unknowns.points.T, *orders) for orders in DERIVATIVES])
@@ -209,7 +210,7 @@ def test_unknowns_describe_themselves(name):
 @pytest.mark.parametrize(("name", "widest"), [("Morley", 7 + 12), ("Argyris", 7 * 6 + 12), ("BFS", 9 * 4)])
 def test_only_unknowns_of_one_cell_are_coupled(name, widest):
     problem = paper_plate(distorted(name, 6), ELEMENTS[name])
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     assert largest(np.diff(system.operator.matrix.getValuesCSR()[0])) == widest
 
 
@@ -218,7 +219,7 @@ def test_the_matrix_does_not_depend_on_the_length_unit(name):
     diagonals = []
     for scale in (1, 1e-6):
         problem = vi4.PlateProblem(Frame(scale=scale).place(distorted(name, 4)), element=ELEMENTS[name])
-        diagonals.append(problem._system()[0].operator.diagonal * scale**2)
+        diagonals.append(discrete_of(problem).system().operator.diagonal * scale**2)
     assert diagonals[0] == pytest.approx(diagonals[1], rel=1e-9)
 
 

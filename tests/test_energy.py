@@ -10,6 +10,7 @@ import pytest
 
 import dolfinx_vi4 as vi4
 from cases import largest, square
+from cases.internals import discrete_of
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.direct import TruncatedFactor
 from dolfinx_vi4.solvers.driver import minimise
@@ -68,7 +69,7 @@ def solved(solver, system, start=None):
 def test_a_plate_that_stretches_is_the_linear_plate_under_its_own_tension(solver, bed):
     domain, tension = square(16), 300.0
     problems = [vi4.PlateProblem(domain, -3e3, lower=-0.2, tension=n, foundation=bed) for n in (0.0, tension)]
-    slack, taut = (problem._system()[0] for problem in problems)
+    slack, taut = (discrete_of(problem).system() for problem in problems)
     expected, _ = solved(vi4.ActiveSet(), taut)
     membrane = taut.operator.matrix.copy()
     membrane.axpy(-1.0, slack.operator.matrix)
@@ -89,7 +90,7 @@ def test_a_plate_that_stretches_is_the_linear_plate_under_its_own_tension(solver
 def test_a_linearised_solve_gives_the_response_to_a_small_load():
     bed = vi4.Winkler(1e4, -0.2, tensionless=True)
     problem = vi4.PlateProblem(square(12), -2e3, lower=-0.3, foundation=bed)
-    system = problem._system()[0]
+    system = discrete_of(problem).system()
     x, _ = solved(vi4.ActiveSet(), system)
     perturbed, _ = solved(vi4.ActiveSet(), replace(system, load=(1 + 1e-5) * system.load), x)
 

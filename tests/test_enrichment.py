@@ -7,6 +7,7 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from calculus import Edges, Polynomial, at_vertices, inside, norm
 from cases import COMM, dome, largest, perturbed_square, square
+from cases.internals import discrete_of
 from element_cases import ELEMENTS, Frame, distorted, second_order
 
 nonconforming = pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley"])
@@ -15,7 +16,7 @@ nonconforming = pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley"])
 def enriched(name, domain, supports, fill):
     """A member of the element's space whose unknowns ``fill`` gives, and its image."""
     problem = vi4.PlateProblem(domain, supports=supports, element=ELEMENTS[name])
-    subspace, v = problem._subspace, problem.u
+    subspace, v = discrete_of(problem).subspace, problem.u
     values = subspace.extend(fill(subspace)) + subspace.lift()
     v.x.array[: len(values)] = values
     v.x.scatter_forward()

@@ -1,5 +1,7 @@
 """The estimate is one to three times the true error, whatever the element and the data."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -8,6 +10,7 @@ from dolfinx import fem
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, square
 from cases.exact_solutions import EXAMPLES
+from cases.internals import discrete_of
 from dolfinx_vi4.results.difference import Pair, moment_difference
 from problem_cases import nodes_of
 
@@ -19,8 +22,8 @@ def from_spot(x):
 
 
 def quietly_solved(problem):
-    problem._checks_resolution = False
-    problem.solve()
+    with warnings.catch_warnings(action="ignore"):
+        problem.solve()
     return problem
 
 
@@ -51,7 +54,9 @@ def test_it_agrees_with_a_much_finer_solution(data):
     problem = quietly_solved(vi4.PlateProblem(square(8), **data))
     estimate = problem.estimate_error()
     fine = problem.adapt(estimate.relative / 8)
-    difference = moment_difference(Pair(problem.u, fine.u, fine._ancestry[-1]), fine._energy.bending)
+    difference = moment_difference(
+        Pair(problem.u, fine.u, discrete_of(fine).description.ancestry[-1]), discrete_of(fine).energy.bending
+    )
     assert 1 <= estimate.absolute / np.sqrt(difference.cells.sum()) <= 3
 
 

@@ -7,6 +7,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 from cases import perturbed_square, square
+from cases.internals import discrete_of
 from problem_cases import curved_disc, distance, line
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("error::UserWarning")]
@@ -159,7 +160,7 @@ def test_a_rib_on_other_elements_is_warned_of(element):
     for rib in rib_on(domain), lambda u, v: xx(v) * ufl.ds:
         with pytest.warns(UserWarning, match="rib.*Argyris.*BognerFoxSchmit"):
             plate = vi4.PlateProblem(domain, element=element, extra_form=rib)
-        assert any(term.needs_c1 for term in plate._discretisation.terms)
+        assert any(term.needs_c1 for term in discrete_of(plate).discretisation.terms)
 
 
 @pytest.mark.parametrize(
@@ -182,7 +183,7 @@ def test_springs_and_tension_on_edges_need_no_warning(element):
         return (density - v.dx(0)) * ufl.ds + ufl.avg(density) * ufl.dS
 
     plate = vi4.PlateProblem(square(2), element=element, extra_form=springs)
-    assert not any(term.needs_c1 for term in plate._discretisation.terms)
+    assert not any(term.needs_c1 for term in discrete_of(plate).discretisation.terms)
 
 
 def test_adapt_reaches_the_series_for_smeared_ribs():

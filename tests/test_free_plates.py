@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, owned, perturbed_square, square, total
+from cases.internals import answer_of, discrete_of
 from cases.meshes import strip
 
 pytestmark = pytest.mark.filterwarnings("error:The position", "ignore:The solution passes")
@@ -114,7 +115,7 @@ def test_springs_and_bounds_against_a_general_optimiser():
     domain = square(2)
     plate = free_plate(domain=domain, foundation=bed, lower=1e-3, curvature=0.2)
     plate.solve()
-    system = plate._system()[0]
+    system = discrete_of(plate).system()
     (springs,) = system.nonlinear
     matrix, stiffness, level = system.operator.matrix[:, :], springs.stiffness, springs.level
 
@@ -125,7 +126,7 @@ def test_springs_and_bounds_against_a_general_optimiser():
 
     bounds, options = np.column_stack([system.lower, system.upper]), {"ftol": 0, "gtol": 1e-12}
     best = minimize(energy, 0 * level, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
-    assert plate._x == pytest.approx(best.x, abs=1e-7)
+    assert answer_of(plate).x == pytest.approx(best.x, abs=1e-7)
     assert plate.report.energy == pytest.approx(best.fun + system.energy_at_zero, rel=1e-9)
 
 

@@ -20,8 +20,10 @@ LAYERS = [
     ["elements", "solvers"],
     ["assembly"],
     ["results"],
+    ["discrete"],
+    ["adaptivity"],
     ["problems"],
-    ["io"],
+    ["decomposition", "io"],
     ["__init__"],
 ]
 HEIGHTS = {part: height for height, layer in enumerate(LAYERS) for part in layer}

@@ -11,6 +11,7 @@ import dolfinx_vi4 as vi4
 from cases import exact_bounded_control as exact
 from cases import from_arrays, largest, paper_control, square, total
 from cases.exact_bounded_control import relative_error
+from cases.internals import discrete_of
 from problem_cases import curved_disc, distance, grid, line
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solution passes a bound")
@@ -162,8 +163,10 @@ def test_data_are_read_anew_and_the_matrix_is_kept_while_it_can_be():
         "weight": 3,
     }
     for name, value in changes.items():
-        operator, constants[name].value = problem._system()[0].operator, value
-        assert (problem._system()[0].operator is operator) == (name not in ("beta", "conductivity", "weight"))
+        operator, constants[name].value = discrete_of(problem).system().operator, value
+        assert (discrete_of(problem).system().operator is operator) == (
+            name not in ("beta", "conductivity", "weight")
+        )
     velocity[1] = 2
     fresh = vi4.ControlProblem(domain, 2, upper=0.5, velocity=(1, 2), **changes)
     assert distance(problem.solve(), fresh.solve()) < 1e-6

@@ -13,6 +13,7 @@ from scipy import linalg, sparse
 import dolfinx_vi4 as vi4
 from cases import COMM, hard_plates, paper_plate, robustness
 from cases import hard_meshes as domains
+from cases.internals import discrete_of
 from cases.problems import PROBLEMS
 from dolfinx_vi4.linalg.blocks import from_entries
 from dolfinx_vi4.parallel.halo import Halo
@@ -29,7 +30,7 @@ from dolfinx_vi4.system.operator import IndefiniteError
 def graded():
     """An operator whose grids have hanging nodes, and its hierarchy."""
     problem = paper_plate(domains.graded(44), vi4.C0IP())
-    operator = problem._system()[0].operator
+    operator = discrete_of(problem).system().operator
     hierarchy = Hierarchy(operator.rows, operator.unknowns)
     assert len(hierarchy.transfers) >= 2
     yield operator, hierarchy
@@ -85,7 +86,7 @@ def test_updated_galerkin_matrices_equal_fresh_truncated_products(graded):
 )
 def test_an_updated_hierarchy_acts_as_a_fresh_one(domain):
     problem = paper_plate(domain(), vi4.C0IP())
-    operator = problem._system()[0].operator
+    operator = discrete_of(problem).system().operator
     rng, count = np.random.default_rng([2, COMM.rank]), len(operator.unknowns)
     other, scale = operator.matrix.copy(), operator.matrix.createVecLeft()
     scale.array_w[:] = 2 + np.sin(3 * operator.unknowns.points.sum(axis=1))
@@ -141,7 +142,7 @@ def test_a_matrix_that_does_not_fit_is_refused_and_changes_nothing(graded):
 @pytest.mark.key
 def test_sweeps_are_gauss_seidel_in_some_order():
     problem = paper_plate(domains.disc(9), vi4.C0IP())
-    operator = problem._system()[0].operator
+    operator = discrete_of(problem).system().operator
     halo = operator.rows.halo
     smoother = Smoother(operator.rows.matrix, halo)
     phase = np.where(smoother._turn[: halo.owned] < smoother._early, 0, smoother._colour)
@@ -164,7 +165,7 @@ def test_sweeps_are_gauss_seidel_in_some_order():
 @pytest.mark.key
 def test_block_sweeps_are_multiplicative_schwarz():
     """Against dense solves on the same lines, in some order. The lines cross the ranks."""
-    operator = paper_plate(domains.rectangle(4, 24), vi4.C0IP())._system()[0].operator
+    operator = discrete_of(paper_plate(domains.rectangle(4, 24), vi4.C0IP())).system().operator
     halo, rng = operator.rows.halo, np.random.default_rng([0, COMM.rank])
     _, _, blocks, is_covered = survey(operator.unknowns)
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
@@ -200,7 +201,7 @@ def test_block_sweeps_are_multiplicative_schwarz():
 
 @pytest.mark.key
 def test_point_sweeps_leave_active_rows_alone():
-    operator = paper_plate(domains.disc(9), vi4.C0IP())._system()[0].operator
+    operator = discrete_of(paper_plate(domains.disc(9), vi4.C0IP())).system().operator
     halo = operator.rows.halo
     is_active = np.random.default_rng([1, COMM.rank]).random(halo.owned) < 0.4
     smoother = Smoother(operator.rows.matrix, halo)
@@ -272,7 +273,7 @@ def test_the_cycle_is_symmetric_and_positive(graded):
 @pytest.mark.parametrize("element", [vi4.C0IP(), vi4.Argyris()], ids=str)
 def test_graded_grids_reproduce_every_bicubic(element):
     problem = paper_plate(domains.graded(20), element)
-    unknowns = problem._subspace.unknowns
+    unknowns = discrete_of(problem).subspace.unknowns
     grid = grids.GradedGrid.first(COMM, unknowns, *survey(unknowns)[:2])
     sites = grid.sites
     assert COMM.allreduce(sites.grades.max(), MPI.MAX) >= 3

@@ -8,7 +8,7 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import P2, dome, hard_plates, largest, owned, paper_control, paper_plate, perturbed_square, square
-from cases.internals import true_error
+from cases.internals import answer_of, discrete_of, forget_answer, true_error
 from cases.problems import example_b
 from cases.robustness import HARD_PROBLEMS
 from dolfinx_vi4.solvers.multilevel import multilevel_schwarz
@@ -69,7 +69,7 @@ def random_problem(kind, seed, comm=MPI.COMM_WORLD):
 
 
 def assert_solves_like_active_sets(problem, solver=None):
-    system, _ = problem._system()
+    system = discrete_of(problem).system()
     energies = []
 
     def watch(_, x, __):
@@ -170,13 +170,13 @@ def test_counts_stay_bounded_for_every_element(element, cell, n):
 def test_the_true_error_is_within_the_tolerance(name):
     problem, answers = HARD_PROBLEMS[name](28) if name in HARD_PROBLEMS else paper_plate(square(48)), {}
     for rtol in (0.1, 1e-3, 1e-5, 1e-7):
-        problem._assembler.release()
-        problem._x = None
+        discrete_of(problem).assembler.release()
+        forget_answer(problem)
         problem.solve(vi4.MultilevelSchwarz(rtol=rtol))
-        answers[rtol] = problem._x
+        answers[rtol] = answer_of(problem).x
     problem.solve(vi4.ActiveSet())
     for rtol, x in answers.items():
-        assert true_error(problem, x, problem._x) <= rtol
+        assert true_error(problem, x, answer_of(problem).x) <= rtol
 
 
 @pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
@@ -192,7 +192,7 @@ def test_all_solvers_agree_when_every_unknown_is_bounded(enforce, degree):
         domain = perturbed_square(16 // degree)
         problem = vi4.PlateProblem(domain, 3e3, upper=dome, element=vi4.C0IP(degree), enforce=enforce)
         problem.solve(solver)
-        answers.append(problem._x)
+        answers.append(answer_of(problem).x)
         assert true_error(problem, answers[-1], answers[0]) < 2e-7
 
 
@@ -219,7 +219,7 @@ def raised_in_steps(factor, steps, **options):
         load.value *= factor
         problem.solve()
         direct.solve(vi4.ActiveSet())
-        assert true_error(problem, problem._x, direct._x) < 1e-7
+        assert true_error(problem, answer_of(problem).x, answer_of(direct).x) < 1e-7
         cycles.append(problem.report.cycles)
     return cycles
 
@@ -281,9 +281,9 @@ def test_a_huge_error_in_nested_iteration_leaves_no_trace(n, monkeypatch):
     )
     problem = vi4.PlateProblem(square(n), 1e3, upper=100)
     problem.solve()
-    x = problem._x
+    x = answer_of(problem).x
     problem.solve(vi4.ActiveSet())
-    assert true_error(problem, x, problem._x) < 1e-7
+    assert true_error(problem, x, answer_of(problem).x) < 1e-7
 
 
 def test_a_start_is_no_hindrance_when_the_solution_is_zero():

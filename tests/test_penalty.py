@@ -13,6 +13,7 @@ from scipy.spatial import Delaunay
 
 import dolfinx_vi4 as vi4
 from cases import disc, from_arrays, paper_plate, perturbed_square, square
+from cases.internals import discrete_of
 from dolfinx_vi4.elements.penalty import TraceConstants
 from dolfinx_vi4.model.bending import IsotropicBending, OrthotropicBending
 from problem_cases import curved_disc, grid, line
@@ -43,13 +44,13 @@ MESHES = {
 
 
 def dense(problem):
-    return problem._system()[0].operator.matrix[:, :]
+    return discrete_of(problem).system().operator.matrix[:, :]
 
 
 def check_automatic_penalty(problem):
     """It keeps half of the cells' energy, and a tenth of it would not be coercive."""
-    matrix, a = dense(problem), problem._discretisation.forms[0]
-    free = problem._subspace.restrict(np.arange(len(problem.u.x.array)))
+    matrix, a = dense(problem), discrete_of(problem).discretisation.forms[0]
+    free = discrete_of(problem).subspace.restrict(np.arange(len(problem.u.x.array)))
 
     def assembled(form):
         return fem.assemble_matrix(fem.form(form)).to_dense()[np.ix_(free, free)]
@@ -146,7 +147,7 @@ def test_one_bad_cell_in_a_mesh_too_large_to_factorise_is_found():
 
 
 def test_the_papers_penalty_needs_no_test_of_the_matrix():
-    assert paper_plate(square(8))._discretisation.why_indefinite() is None
+    assert discrete_of(paper_plate(square(8))).discretisation.why_indefinite() is None
 
 
 @pytest.mark.parallel

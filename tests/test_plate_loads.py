@@ -9,6 +9,7 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import largest, owned, perturbed_square, square
+from cases.internals import discrete_of
 from problem_cases import curved_disc
 
 MESHES = {
@@ -20,10 +21,10 @@ MESHES = {
 
 def work(plate, v):
     """L(v), for a v that the plate's space contains."""
-    plate._discretisation.refresh()
+    discrete_of(plate).discretisation.refresh()
     test = fem.Function(plate.u.function_space)
     test.interpolate(v)
-    return plate.mesh.comm.allreduce(plate._discretisation.load() @ owned(test))
+    return plate.mesh.comm.allreduce(discrete_of(plate).discretisation.load() @ owned(test))
 
 
 def along(vertices, f, closed=False):
@@ -67,8 +68,8 @@ def test_a_load_that_follows_the_mesh_is_the_same_however_it_is_given(element):
 
     def load(*loads, pressure=0):
         plate = vi4.PlateProblem(domain, pressure, loads=loads, element=element)
-        plate._discretisation.refresh()
-        return plate._discretisation.load()
+        discrete_of(plate).discretisation.refresh()
+        return discrete_of(plate).discretisation.load()
 
     for x in (0.5, 1):
         on_edges = load(vi4.LineLoad(lambda p, x=x: np.isclose(p[0], x), height))
@@ -97,7 +98,7 @@ def test_a_load_about_one_cell_wide_totals_its_force(shape, n):
         }[shape]
         plate = vi4.PlateProblem(domain, lambda x, f=density, c=centre, r=radius: f((x[:2] - c) / r) / r**2)
         assert work(plate, lambda x: 1 + 0 * x[0]) == pytest.approx(1, abs=3e-3)
-        assert plate._discretisation.why_unresolved() == []
+        assert discrete_of(plate).discretisation.why_unresolved() == []
 
 
 def test_a_narrow_ufl_load_totals_its_force():

@@ -10,6 +10,7 @@ import ufl
 
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, perturbed_square, square
+from cases.internals import discrete_of
 from problem_cases import curved_disc
 
 PROBES = np.random.default_rng(0).uniform(0.05, 0.95, (12, 2))
@@ -197,7 +198,7 @@ def test_the_automatic_penalty_is_coercive_for_strong_orthotropy(seed):
     stiffness = vi4.Orthotropic(1, d22, rng.uniform(-0.99, 0.99) * d22**0.5, d66, rng.uniform(0, np.pi))
     domain = perturbed_square(4, seed, comm=MPI.COMM_SELF)
     plate = vi4.PlateProblem(domain, stiffness=stiffness, element=vi4.C0IP(2 + seed % 2))
-    assert np.linalg.eigvalsh(plate._system()[0].operator.matrix[:, :]).min() > 0
+    assert np.linalg.eigvalsh(discrete_of(plate).system().operator.matrix[:, :]).min() > 0
 
 
 @pytest.mark.parallel

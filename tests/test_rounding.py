@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 import dolfinx_vi4 as vi4
 from cases import COMM, largest, square, total
 from cases.hard_meshes import graded_square
+from cases.internals import discrete_of
 from cases.meshes import strip
 
 # The clamped unit square under a unit force at its centre, from Timoshenko's series.
@@ -155,7 +156,7 @@ def test_an_offset_far_larger_than_the_deflection_does_not_stop_the_solver_early
 @pytest.mark.parametrize("element", [vi4.C0IP(2), vi4.Morley()], ids=str)
 def test_the_operator_is_symmetric_and_exact_on_constants(element):
     problem = vi4.PlateProblem(graded_square(20, n=4), element=element)
-    operator = problem._system()[0].operator
+    operator = discrete_of(problem).system().operator
     unknowns, rng = operator.unknowns, np.random.default_rng(COMM.rank)
     constant = np.array(unknowns.functionals[:, 0])
     inside = np.abs(unknowns.points - 0.5).max(axis=1) < 0.05

@@ -15,6 +15,7 @@ from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 from cases import COMM, dome, largest, paper_plate, square, total
+from cases.internals import discrete_of
 from problem_cases import ELEMENTS, count, distance, nodes_of
 
 SOLVERS = ["ActiveSet", "AdditiveSchwarz", "MultilevelSchwarz"]
@@ -42,10 +43,10 @@ def test_each_change_is_seen_and_the_matrix_is_kept_unless_it_depends_on_it(kind
     results = problem.u, problem.moments, problem.support_reactions, problem.contact_force
     values = dict(BEFORE)
     for role, values[role] in AFTER.items():
-        operator = problem._system()[0].operator
+        operator = discrete_of(problem).system().operator
         constants[role].value = values[role]
         problem.solve()
-        assert (problem._system()[0].operator is operator) == (role not in ("stiffness", "poisson"))
+        assert (discrete_of(problem).system().operator is operator) == (role not in ("stiffness", "poisson"))
         fresh = plate(domain, **values)
         fresh.solve()
         assert distance(results[0], fresh.u) < 1e-6
@@ -134,7 +135,7 @@ def test_options_reach_the_matrix_and_the_solver_and_do_not_outlast_the_solve(tm
 def test_a_matrix_type_keeps_the_entries():
     permuted = paper_plate(square(8), petsc_options={"A_mat_type": "aijperm"})
     assert distance(permuted.solve(), paper_plate(square(8)).solve()) < 1e-6
-    assert "aijperm" in permuted._system()[0].operator.matrix.getType()
+    assert "aijperm" in discrete_of(permuted).system().operator.matrix.getType()
 
 
 def resident_bytes():
@@ -165,7 +166,7 @@ def test_a_dropped_problem_frees_its_petsc_objects_without_the_cycle_collector(n
         problem.solve()
         assert largest(problem.moments.x.array) > 0 and total(problem.support_reactions) < 0
         problem.enrich()
-        matrix, dropped = problem._system()[0].operator.matrix, weakref.ref(problem)
+        matrix, dropped = discrete_of(problem).system().operator.matrix, weakref.ref(problem)
         del problem
         assert dropped() is None
     finally:

@@ -7,6 +7,7 @@ import pytest
 
 import dolfinx_vi4 as vi4
 from cases import dome, largest, paper_plate, square
+from cases.internals import discrete_of
 from element_cases import ELEMENTS, distorted
 from schwarz_cases import gathered, paper_problem, unknowns_of, whole_matrix
 
@@ -34,7 +35,7 @@ def test_the_parts_add_up_are_local_and_are_feasible(name, layout, coarse):
     parts = [split.coarse, *split.local]
     assert largest(sum(part.x.array for part in parts) - w.x.array) < 1e-12
     assert (largest(split.coarse.x.array) > 0) == coarse
-    system, matrix = problem._system()[0], whole_matrix(problem)
+    system, matrix = discrete_of(problem).system(), whole_matrix(problem)
     start, step, *steps = (unknowns_of(problem, f) for f in (v, w, *parts))
     assert np.all(start + steps <= gathered(system.upper) + 1e-13)
     assert np.all(start + steps >= gathered(system.lower) - 1e-13)
@@ -78,13 +79,13 @@ def test_infeasible_ends_are_refused():
 @pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
 def test_parts_keep_the_signs_of_every_bounded_unknown(enforce):
     problem = vi4.PlateProblem(square(12), element=vi4.C0IP(3), enforce=enforce)
-    space = problem._subspace
+    space = discrete_of(problem).subspace
 
     def w(x):
         """It dips between the vertices, where J_H does not look."""
         return np.sin(np.pi * x[:2]).prod(axis=0) ** 2 * (1 - 0.5 * np.sin(12 * np.pi * x[0]) ** 2)
 
-    whole = problem._unknowns_of(w)
+    whole = discrete_of(problem).unknowns_of(w)
     parts = vi4.stable_decomposition(problem, 0, w, (4, 4))
     positive = vi4.CoarseSpace(problem, (4, 4)).interpolate_positive(w)
     unknowns = np.array([space.sample(part) for part in (positive, parts.coarse, *parts.local)])

@@ -115,7 +115,9 @@ class _Adaptation:
 
     def run(self) -> Adapted:
         mesh = self._original.mesh
-        stage = self._stage_on(Refinement.identity(mesh) if self._scheme.needs_rectangles else triangulate(mesh))
+        stage = self._stage_on(
+            Refinement.identity(mesh) if self._scheme.needs_rectangles else triangulate(mesh)
+        )
         solution, comparison = self._solved(stage)
         while comparison.relative > self._tolerance:
             if comparison.is_stress_free and self._may_enforce_everywhere():
@@ -172,7 +174,9 @@ class _Adaptation:
             stage = self._stage_on(refinement.then(step))
             if stage.problem.count_unknowns() <= self._max_unknowns:
                 self._streaks, expected = streaks, comparison.relative * comparison.stressed / reduction
-                return stage._replace(expected=expected, start=start, step=step, may_miss_data=comparison.misses_data)
+                return stage._replace(
+                    expected=expected, start=start, step=step, may_miss_data=comparison.misses_data
+                )
             reduction = 1 if self._scheme.needs_rectangles else math.sqrt(reduction)
         return None
 
@@ -239,7 +243,11 @@ def _scheme_for(problem: Refinable) -> Scheme:
     if description.element is not None or not problem.scheme.has_hessians:
         return problem.scheme
     suits_argyris = geometry_element(problem.mesh).degree == 1 and description.enforce in (None, "vertices")
-    return scheme_of(Argyris()) if problem.discretisation.needs_c1 and suits_argyris else InteriorPenalty(_DEGREE)
+    return (
+        scheme_of(Argyris())
+        if problem.discretisation.needs_c1 and suits_argyris
+        else InteriorPenalty(_DEGREE)
+    )
 
 
 def _check_tolerance(tolerance: object) -> None:

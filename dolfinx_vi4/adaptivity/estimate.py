@@ -104,7 +104,9 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
     """The error of a problem's latest solution."""
     problem = refinable(solution)
     if problem.data_have_changed():
-        raise RuntimeError("The data have changed since the last solve, so its error is unknown. Call solve() first.")
+        raise RuntimeError(
+            "The data have changed since the last solve, so its error is unknown. Call solve() first."
+        )
     warn_if_wrong(problem, problem.scheme)
     return with_missed_data(solution, compared(solution, FIRST_GUESS)).estimate()
 
@@ -123,10 +125,14 @@ def warn_if_wrong(problem: Refinable, scheme: Scheme) -> None:
 def posed_on(problem: Refinable, refinement: Refinement, scheme: Scheme, enforce: str) -> Refinable:
     """The same problem on a refinement. The user has not asked for it, and is not warned about it."""
     with warnings.catch_warnings(action="ignore"):
-        return problem.description.on(refinement).discretised(scheme, enforce if scheme.bounds_nodes else None)
+        return problem.description.on(refinement).discretised(
+            scheme, enforce if scheme.bounds_nodes else None
+        )
 
 
-def solved(problem: Refinable, rtol: float, start: Solution | None, step: Refinement | None = None) -> Solution:
+def solved(
+    problem: Refinable, rtol: float, start: Solution | None, step: Refinement | None = None
+) -> Solution:
     """Solve quietly from an earlier solution, or from one on the parent mesh of a ``step``."""
     initial = None
     if start is not None and step is not None:
@@ -237,7 +243,15 @@ def _comparison(solution: Solution, rich: Solution, refinement: Refinement) -> C
         norm = reference = least
     stressed = min(reference, norm, rich.size) / rich.size if rich.size else 1.0
     return Comparison(
-        rich, refinement, squares, error / norm, norm, rounding / norm, stressed, is_flat, is_flat or is_mostly_error
+        rich,
+        refinement,
+        squares,
+        error / norm,
+        norm,
+        rounding / norm,
+        stressed,
+        is_flat,
+        is_flat or is_mostly_error,
     )
 
 

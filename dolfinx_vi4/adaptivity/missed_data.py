@@ -18,19 +18,15 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.discrete.description import Refinable
 from dolfinx_vi4.mesh.cells import (
     batches,
     cell_nodes,
     determinants,
     jacobians,
     owned_cells,
-    reference_corners,
 )
-from dolfinx_vi4.discrete.description import Refinable
 from dolfinx_vi4.mesh.location import Locator
-from dolfinx_vi4.model.foundations import Foundation
-from dolfinx_vi4.model.loads import DistributedLoad, PointLoads, PolygonLoad
-from dolfinx_vi4.model.support_terms import PointSprings, RigidPoints
 from dolfinx_vi4.parallel.collective import bounding_box, dot
 
 #: Cells, their areas or edges' lengths, and a datum's values in each: on a lattice and at quadrature points.
@@ -70,7 +66,10 @@ def rough_cells(discretisation: Discretisation) -> Mask:
 
 def cells_with_point_forces(discretisation: Discretisation) -> Mask:
     """The owned cells with a point load, a point support, or a corner of a patch, which may be as small."""
-    mesh, x = discretisation.subspace.carrier.mesh, np.vstack([term.force_points for term in discretisation.terms])
+    mesh, x = (
+        discretisation.subspace.carrier.mesh,
+        np.vstack([term.force_points for term in discretisation.terms]),
+    )
     chosen = np.zeros(len(owned_cells(mesh)), bool)
     if len(x):
         chosen[Locator(mesh).find(x)[1]] = True
@@ -88,16 +87,26 @@ def missed_data(problem: Refinable, u: fem.Function, norm: float) -> Floats:
     # plate: where bending dies out over a length ℓ, a unit force deflects it by about ℓ²/8D.
     stiffness, decay = problem.decay()
     flexibility = 1 / (np.maximum(decay, 4 / length) * np.sqrt(8 * stiffness))
-    per_force, per_depth = (flexibility / norm, 1 / (flexibility * norm)) if norm else np.zeros((2, len(decay)))
-    pressures = {field: each for term in discretisation.terms for field, each in term.pressure_per_unit(u).items()}
+    per_force, per_depth = (
+        (flexibility / norm, 1 / (flexibility * norm)) if norm else np.zeros((2, len(decay)))
+    )
+    pressures = {
+        field: each for term in discretisation.terms for field, each in term.pressure_per_unit(u).items()
+    }
     # A datum that is far smaller than would move the plate by so much does not matter, however rough it is.
     forces = dict.fromkeys(_loads(discretisation), norm**2 / span if span else 0.0)
-    heights = {bc.value: span * length for bc in discretisation.bcs} | {bc.slope: span for bc in discretisation.bcs}
+    heights = {bc.value: span * length for bc in discretisation.bcs} | {
+        bc.slope: span for bc in discretisation.bcs
+    }
     squares = _missed_obstacles(u, problem.bounds, span, per_depth) ** 2
     for field in _unknown(discretisation):
         missed, total = _missed_integral(field)
-        scale = max(heights[field], _NOISE * total) if field in heights else max(total, forces.get(field, 0.0))
-        squares += (missed * np.maximum(_CONCENTRATION / (scale or 1), pressures.get(field, 0) * per_force)) ** 2
+        scale = (
+            max(heights[field], _NOISE * total) if field in heights else max(total, forces.get(field, 0.0))
+        )
+        squares += (
+            missed * np.maximum(_CONCENTRATION / (scale or 1), pressures.get(field, 0) * per_force)
+        ) ** 2
     return np.sqrt(squares)
 
 

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import expand_indices
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.assembly.coefficients import BendingValues, CellPolynomial, is_cell_polynomial
@@ -23,9 +22,6 @@ from dolfinx_vi4.mesh.cells import (
     local_cells,
     owned_cells,
 )
-from dolfinx_vi4.model.bending import Coefficient
-from dolfinx_vi4.model.foundations import BondedFoundation
-from dolfinx_vi4.model.materials import Tension
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.collective import anywhere
 
@@ -62,14 +58,18 @@ def with_direct_load(terms: Sequence[Term], mesh: Mesh) -> list[InteriorPenaltyE
     return [
         term
         for term in terms
-        if isinstance(term, InteriorPenaltyEnergy) and term.bending.curvature is None and is_direct(term, mesh)
+        if isinstance(term, InteriorPenaltyEnergy)
+        and term.bending.curvature is None
+        and is_direct(term, mesh)
         if not term.slopes or has_affine_cells(mesh)
     ]
 
 
 def slope_load(term: InteriorPenaltyEnergy, space: fem.FunctionSpace) -> tuple[Floats | float, float]:
     """This rank's shares of the load and the constant energy that the given slopes cause."""
-    return EdgeMatrices(term, space, BendingValues(term.bending)).given_slopes() if term.slopes else (0.0, 0.0)
+    return (
+        EdgeMatrices(term, space, BendingValues(term.bending)).given_slopes() if term.slopes else (0.0, 0.0)
+    )
 
 
 def _on_cells(
@@ -115,5 +115,3 @@ def _tension(space: fem.FunctionSpace, force: Sequence[CellPolynomial]) -> Local
         return (xx * x + xy * y)[:, None] * x + (xy * x + yy * y)[:, None] * y
 
     return _on_cells(space, 1, max(each.degree for each in force), density)
-
-

@@ -37,7 +37,7 @@ class Assembler:
         self._options_prefix = options_prefix
         self._form = BilinearForm(discretisation.subspace.carrier, discretisation.terms)
         self._assembled_from: list[Floats] = []
-        self._matrices: tuple["SupportRows", Operator] | None = None
+        self._matrices: tuple[SupportRows, Operator] | None = None
         self._load_near_supports = np.empty(0)
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> System:

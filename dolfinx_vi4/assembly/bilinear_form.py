@@ -22,7 +22,6 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.affine_terms import has_affine_cells, is_direct, local_matrices
 from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
 from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.elements.lagrange import LagrangeSubspace
 from dolfinx_vi4.linalg.rows import GlobalRows
 from dolfinx_vi4.model.term import CellMatrices, Term
 from dolfinx_vi4.parallel.collective import require

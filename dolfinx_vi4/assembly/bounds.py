@@ -8,15 +8,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
-from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.model.placing import Supports
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
 from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
 from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import batches, entities_of_cells, lattice, owned_cells, positions
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.topology import entity_mask
-from dolfinx_vi4.model.support_terms import RestingEdges, RigidPoints
+from dolfinx_vi4.model.placing import Supports
 from dolfinx_vi4.parallel.collective import anywhere, failing_together
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 
@@ -57,7 +56,9 @@ class Bounds:
         at_nodes: The obstacles' latest values at those nodes.
     """
 
-    def __init__(self, subspace: Subspace, lower: Datum | None, upper: Datum | None, supports: Supports | None = None) -> None:
+    def __init__(
+        self, subspace: Subspace, lower: Datum | None, upper: Datum | None, supports: Supports | None = None
+    ) -> None:
         self._subspace = subspace
         self._mesh = mesh = subspace.carrier.mesh
         self.lower = Field("lower", -np.inf if lower is None else lower, mesh, LOWER_BOUND)

@@ -10,7 +10,7 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr, ScalarValue, Zero
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.model.bending import Bending, Coefficient, IsotropicBending, turned
+from dolfinx_vi4.model.bending import Bending, Coefficient, turned
 
 
 def is_cell_polynomial(coefficient: Coefficient, mesh: Mesh) -> bool:

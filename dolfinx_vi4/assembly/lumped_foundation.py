@@ -10,9 +10,9 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
+from dolfinx_vi4.data.fields import Field, function_with
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import batches, determinants, is_affine, jacobians, owned_cells, reference_corners
-from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
@@ -27,9 +27,6 @@ class LumpedFoundation:
     """The energy ½∫k max(level − u, 0)², by a quadrature rule on the nodes. Every method is collective.
 
     The nodes are all of a Lagrange element's, or the vertices for an element with derivatives as unknowns.
-
-    Attributes:
-        forces: The force of each node's spring on the plate.
     """
 
     def __init__(self, foundation: Foundation, subspace: Subspace, vertex_space: fem.FunctionSpace) -> None:
@@ -40,25 +37,22 @@ class LumpedFoundation:
         self._weights = (
             np.full(count, basix.cell.volume(cell) / count) if is_uniform else _nodal_weights(nodes.space)
         )
-        self._stiffness, self._level, self.forces = np.zeros((3, nodes.size))
+        self._stiffness, self._level = np.zeros((2, nodes.size))
 
     def added_to(self, system: System, lift: Floats) -> System:
         """The system with the springs of the present data."""
         nodes = self.nodes
         self._stiffness, self._level = self._lumped_modulus(), nodes.coefficients(self._foundation.level)
         self._stiffness[nodes.eliminated] = 0
-        given = fem.Function(self._carrier)
-        given.x.array[: len(lift)] = lift
-        given.x.scatter_forward()
-        depth = self._depth(given)[nodes.fixed]
+        depth = self._depth(function_with(self._carrier, lift))[nodes.fixed]
         under_supports = 0.5 * dot(self._mesh.comm, self._stiffness[nodes.fixed] * depth, depth)
         stiffness, level = nodes.on_unknowns(self._stiffness, 0.0), nodes.on_unknowns(self._level, 0.0)
         nonlinear = *system.nonlinear, OneSidedSprings(system.comm, stiffness, level)
         return replace(system, nonlinear=nonlinear, energy_at_zero=system.energy_at_zero + under_supports)
 
-    def record(self, u: fem.Function) -> None:
-        """Set ``forces`` for the solution u of the latest system."""
-        self.forces[:] = self._stiffness * self._depth(u)
+    def forces_on(self, u: fem.Function) -> Floats:
+        """The force of each node's spring on the solution u of the latest system."""
+        return self._stiffness * self._depth(u)
 
     def _depth(self, u: fem.Function) -> Floats:
         return np.maximum(self._level - self.nodes.coefficients(Field("u", u, self._mesh)), 0)

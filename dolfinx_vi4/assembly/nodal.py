@@ -10,8 +10,8 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
-from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.enforcement import BernsteinBasis
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import basis_values, entities_of_cells
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 

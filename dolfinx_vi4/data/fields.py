@@ -75,7 +75,7 @@ class Field:
         self._allowed = allowed
         self._map: Callable[[Floats], Floats] = np.asarray
         self._source = source_of(name, datum, mesh, on_edges=facets is not None)
-        self._fits: dict[int, "CellFit | EdgeFit"] = {}
+        self._fits: dict[int, CellFit | EdgeFit] = {}
         self.degree, self.rule = self._source.degree, self._source.rule
         self.is_zero = isinstance(datum, Real) and datum == 0
         if isinstance(self._source, Uniform):
@@ -182,7 +182,9 @@ class Field:
 
     def at_centres(self) -> Floats:
         """The value at the centre of each owned cell."""
-        return self.sample(reference_corners(self.mesh).mean(axis=0, keepdims=True), owned_cells(self.mesh))[:, 0]
+        return self.sample(reference_corners(self.mesh).mean(axis=0, keepdims=True), owned_cells(self.mesh))[
+            :, 0
+        ]
 
     def _checked(self, values: Floats, points: Floats, cells: Ints) -> Floats:
         """``points`` and ``cells`` broadcast against ``values``."""
@@ -231,7 +233,9 @@ def interpolated(name: str, datum: Datum, space: fem.FunctionSpace) -> fem.Funct
 def cell_by_cell(quantity: Expr, mesh: Mesh, degree: int) -> fem.Function:
     """An expression, as a new discontinuous Function. Collective."""
     function = fem.Function(fem.functionspace(mesh, ("DG", degree, quantity.ufl_shape or None)))
-    function.interpolate(fem.Expression(quantity, function.function_space.element.interpolation_points, mesh.comm))
+    function.interpolate(
+        fem.Expression(quantity, function.function_space.element.interpolation_points, mesh.comm)
+    )
     function.x.scatter_forward()
     return function
 
@@ -250,7 +254,9 @@ def joint_samples(fields: Sequence[Field]) -> Iterator[Floats]:
 class CellFit:
     """A polynomial on each cell. Where it would overshoot, as at a jump within the cell, it is the mean."""
 
-    def __init__(self, mesh: Mesh, degree: int, sample: Callable[[Floats, Ints], Floats], is_height: bool) -> None:
+    def __init__(
+        self, mesh: Mesh, degree: int, sample: Callable[[Floats, Ints], Floats], is_height: bool
+    ) -> None:
         self._sample, self._is_height = sample, is_height
         self.coefficient = fem.Function(fem.functionspace(mesh, ("DG", degree)))
         self.array = self.coefficient.x.array
@@ -273,7 +279,9 @@ class CellFit:
                 between.max(axis=1) - samples.max(axis=1), samples.min(axis=1) - between.min(axis=1)
             )
             spread = np.ptp(samples, axis=1)
-            wild = excess > (spread if self._is_height else _OVERSHOOT * np.abs(samples).min(axis=1) + 1e-9 * spread)
+            wild = excess > (
+                spread if self._is_height else _OVERSHOOT * np.abs(samples).min(axis=1) + 1e-9 * spread
+            )
             nodal[wild] = samples[wild].mean(axis=1, keepdims=True)
             self.coefficient.x.array[space.dofmap.list[cells]] = nodal
 

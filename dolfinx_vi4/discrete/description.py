@@ -47,7 +47,9 @@ class Description(ABC):
         """The problem on an element's space. ``None`` is the element that was given, or else the default."""
 
     def _data_on(self, refinement: Refinement) -> dict[str, Any]:
-        return {name: transferred(datum, refinement) for name, datum in vars(self).items() if name != "ancestry"}
+        return {
+            name: transferred(datum, refinement) for name, datum in vars(self).items() if name != "ancestry"
+        }
 
 
 class Refinable(DiscreteProblem, ABC):

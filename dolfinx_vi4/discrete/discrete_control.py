@@ -69,7 +69,10 @@ class ControlDescription(Description):
 
     def cost_terms(self) -> tuple[Tracking, Field]:
         """The tracking term, and β."""
-        tracking, beta = Tracking(self.mesh, self.target, self.weight), Field("beta", self.beta, self.mesh, POSITIVE)
+        tracking, beta = (
+            Tracking(self.mesh, self.target, self.weight),
+            Field("beta", self.beta, self.mesh, POSITIVE),
+        )
         if not beta.is_uniform:
             raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
         return tracking, beta
@@ -119,14 +122,18 @@ class SmoothControl(Refinable):
         energy.fields, terms = [beta], [boundary, energy, self.tracking]
         options = PetscOptions(control.petsc_options_prefix, control.petsc_options)
         bounds = Bounds(subspace, control.lower, control.upper)
-        super().__init__(Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, energy, terms))
+        super().__init__(
+            Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, energy, terms)
+        )
         self.description = replace(control, petsc_options=options.values)
 
     def difference(self, coarse: Solution, rich: Solution, refinement: Refinement) -> Difference:
         comm, states = self.mesh.comm, Pair(coarse.u, rich.u, refinement)
         hessian, layers = ufl.grad(ufl.grad(states.w)), self.flexure.missed_layers(rich.u)
         state = states.difference(self.tracking.weight * states.w**2)
-        bending = states.difference(ufl.inner(self.flexure.bending.apply(hessian), hessian)).plus(comm, layers)
+        bending = states.difference(ufl.inner(self.flexure.bending.apply(hessian), hessian)).plus(
+            comm, layers
+        )
         control = states.difference(self._beta * ufl.tr(hessian) ** 2).plus(comm, layers)
         return control_difference(comm, [state, bending], control)
 
@@ -180,7 +187,12 @@ class LumpedControl(Refinable):
 
     def _data_in(self, system: System, lift: Floats) -> list[Floats]:
         assert isinstance(system, ControlSystem)
-        return [*super()._data_in(system, lift), system.control_lower, system.control_upper, system.equation_load]
+        return [
+            *super()._data_in(system, lift),
+            system.control_lower,
+            system.control_upper,
+            system.equation_load,
+        ]
 
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
@@ -189,7 +201,9 @@ class LumpedControl(Refinable):
         if system.has_control_bounds:
             x, guess = (start.x, start.unclipped) if isinstance(start, LumpedSolution) else (start, None)
             assert not isinstance(x, Solution)
-            outcome, unclipped = minimise_with_control_bounds(solver or MultilevelSchwarz(), system, x, guess, history)
+            outcome, unclipped = minimise_with_control_bounds(
+                solver or MultilevelSchwarz(), system, x, guess, history
+            )
         else:
             outcome = self._minimum(solver, system, lift, start, history)[1]
             unclipped = system.control(outcome.x)
@@ -229,7 +243,13 @@ class LumpedSolution(ControlSolution):
     system: ControlSystem
 
     def __init__(
-        self, problem: LumpedControl, system: ControlSystem, outcome: Outcome, lift: Floats, history: History, unclipped: Floats
+        self,
+        problem: LumpedControl,
+        system: ControlSystem,
+        outcome: Outcome,
+        lift: Floats,
+        history: History,
+        unclipped: Floats,
     ) -> None:
         # What is then left of the residual is the force of the state's bounds.
         balanced = system.with_multiplier(unclipped - system.control(outcome.x))
@@ -237,17 +257,21 @@ class LumpedSolution(ControlSolution):
         self.unclipped, subspace = unclipped, problem.subspace
         self.control = subspace.function(system.clip_control(unclipped), system.dirichlet_control)
         if problem.has_limits:
-            sides = np.select([unclipped >= system.control_upper, unclipped <= system.control_lower], [1.0, -1.0])
+            sides = np.select(
+                [unclipped >= system.control_upper, unclipped <= system.control_lower], [1.0, -1.0]
+            )
             self.control_set = function_with(problem.bounds.space, subspace.extend(sides))
 
     def slight_control(self) -> float:
         """The L² norm of a control that would change the state by about 1% of its range.
 
-        Errors are relative to this if the control is smaller. No mesh would be fine enough for one that is zero.
+        Errors are relative to this if the control is smaller. No mesh is fine enough for one that is zero.
         """
         system, mesh = self.system, self.problem.mesh
         span = np.ptp(bounding_box(mesh.comm, self.u.x.array[:, None]))
         diameter = np.linalg.norm(np.ptp(bounding_box(mesh.comm, mesh.geometry.x), axis=0))
         # K's diagonal is 1 to 4 times the conductivity, and the slowest mode's eigenvalue about 40/diameter².
         stiffness = mesh.comm.allreduce(system.hessian.stiffness.min(initial=np.inf), MPI.MIN)
-        return float(0.1 * stiffness * span / diameter**2 * math.sqrt(mesh.comm.allreduce(system.areas.sum())))
+        return float(
+            0.1 * stiffness * span / diameter**2 * math.sqrt(mesh.comm.allreduce(system.areas.sum()))
+        )

@@ -1,6 +1,6 @@
 """A variational inequality from the user's own forms."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,18 +17,18 @@ from dolfinx_vi4.assembly.bounds import Bounds, has_nodes_of
 from dolfinx_vi4.assembly.discretisation import Discretisation, dofs_near
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
+from dolfinx_vi4.model.extra_form import ExtraTerm
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative
 from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import require, warn
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
-from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem
-from dolfinx_vi4.model.extra_form import ExtraTerm
 from dolfinx_vi4.system.options import PetscOptions
 
 _NOT_DEFINITE = (
@@ -41,7 +41,14 @@ class DiscreteForms(DiscreteProblem):
     """Minimise ½a(u, u) − L(u), with the arguments of ``VIProblem``."""
 
     def __init__(
-        self, a: ufl.Form, L: ufl.Form, bcs: Iterable[fem.DirichletBC] | None, lower: Datum | None, upper: Datum | None, enforce: str | None, options: PetscOptions
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        bcs: Iterable[fem.DirichletBC] | None,
+        lower: Datum | None,
+        upper: Datum | None,
+        enforce: str | None,
+        options: PetscOptions,
     ) -> None:
         space = _space_of(a)
         _check_linear_form(L, space)
@@ -126,9 +133,9 @@ def _space_of(a: Any) -> fem.FunctionSpace:
         )
     elif (2, 2) in in_cells and (1, 2) in on_edges and ExtraTerm(lambda *_: a, space).lacks_edge_terms:
         warn(
-            "a has second derivatives that its terms on inner edges do not cover, so the answer is wrong on any "
-            "mesh. Add −{M_nn(u)}[∂ₙv] and its transpose for the whole moment M, or give the further terms to "
-            "PlateProblem as its extra_form, which supplies them."
+            "a has second derivatives that its terms on inner edges do not cover, so the answer is wrong on "
+            "any mesh. Add −{M_nn(u)}[∂ₙv] and its transpose for the whole moment M, or give the further "
+            "terms to PlateProblem as its extra_form, which supplies them."
         )
     return space
 

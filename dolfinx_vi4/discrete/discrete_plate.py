@@ -91,9 +91,15 @@ class DiscretePlate(Refinable):
                 "Pass supports=[] for a raft with free edges, or supports=[Clamped()] to keep it clamped."
             )
         self.supports = supports = Supports(mesh, [Clamped()] if plate.supports is None else plate.supports)
-        self.point_loads, self.loads = PointLoads(mesh, plate.point_loads), Loads(mesh, plate.loads, degree, supports.bcs)
+        self.point_loads, self.loads = (
+            PointLoads(mesh, plate.point_loads),
+            Loads(mesh, plate.loads, degree, supports.bcs),
+        )
         other_holds = plate.lower, plate.upper, plate.foundation, plate.extra_form, self.tension
-        if all(each is None for each in other_holds) and not supports.resting + supports.pins + supports.springs:
+        if (
+            all(each is None for each in other_holds)
+            and not supports.resting + supports.pins + supports.springs
+        ):
             check_supported(mesh, supports.bcs)
 
         subspace = enforced(scheme.subspace(mesh, supports.bcs), enforce)
@@ -107,7 +113,9 @@ class DiscretePlate(Refinable):
 
         options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
         bounds = Bounds(subspace, plate.lower, plate.upper, supports)
-        super().__init__(Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, self.energy, terms))
+        super().__init__(
+            Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, self.energy, terms)
+        )
         self.bed = None
         if self.foundation is not None and not self.foundation.is_bonded:
             self.bed = LumpedFoundation(self.foundation, subspace, bounds.space)
@@ -152,7 +160,9 @@ class PlateSolution(Solution):
 
     problem: DiscretePlate
 
-    def __init__(self, plate: DiscretePlate, system: System, outcome: Outcome, lift: Floats, history: History) -> None:
+    def __init__(
+        self, plate: DiscretePlate, system: System, outcome: Outcome, lift: Floats, history: History
+    ) -> None:
         super().__init__(plate, system, outcome, lift, history)
         by_matrix = plate.assembler.forces_near_supports(self.u.x.array[: len(lift)])
         self._support_forces = plate.equilibrium.support_forces(by_matrix)
@@ -186,7 +196,9 @@ class PlateSolution(Solution):
 
     def von_mises(self, thickness: Datum) -> fem.Function:
         tension = self.problem.tension
-        return von_mises_stress(self.recovered("moments"), thickness, None if tension is None else tension.force)
+        return von_mises_stress(
+            self.recovered("moments"), thickness, None if tension is None else tension.force
+        )
 
     @property
     def support_reactions(self) -> fem.Function:
@@ -212,7 +224,9 @@ class PlateSolution(Solution):
     def foundation_pressure(self) -> fem.Function:
         """What it would be if the foundation were bonded."""
         assert self.problem.foundation is not None
-        return cell_by_cell(self.problem.foundation.pressure(self.u), self.problem.mesh, self.problem.scheme.degree)
+        return cell_by_cell(
+            self.problem.foundation.pressure(self.u), self.problem.mesh, self.problem.scheme.degree
+        )
 
     @cached_property
     def foundation_contact(self) -> fem.Function:

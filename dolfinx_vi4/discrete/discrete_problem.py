@@ -30,7 +30,7 @@ from dolfinx_vi4.solvers.free_motions import UnheldError
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import Report
-from dolfinx_vi4.solvers.solver import Outcome, Solver, option_readers
+from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.options import PetscOptions
 from dolfinx_vi4.system.system import System
@@ -69,7 +69,12 @@ class DiscreteProblem:
         flexure: Flexure | None = None,
         assembler: Assembles | None = None,
     ) -> None:
-        self.discretisation, self.bounds, self.options, self.flexure = discretisation, bounds, options, flexure
+        self.discretisation, self.bounds, self.options, self.flexure = (
+            discretisation,
+            bounds,
+            options,
+            flexure,
+        )
         self.subspace, self.mesh = discretisation.subspace, discretisation.subspace.carrier.mesh
         self.assembler = assembler or Assembler(discretisation, options.prefix)
         release_when_dropped(self, self.mesh, self.assembler.release)
@@ -96,10 +101,12 @@ class DiscreteProblem:
                 system, lift = self._assembled()
             with history.timing("solve"):
                 solution = self._solution(solver, system, lift, start, history)
-            self._solved_coefficients = [(each, each.copy()) for each in self.discretisation.coefficient_arrays()]
+            self._solved_coefficients = [
+                (each, each.copy()) for each in self.discretisation.coefficient_arrays()
+            ]
             self._solved_data = self._data_in(system, lift)
         if not solution.failure:
-            self.options.check_use(self.mesh.comm, option_readers(solver or MultilevelSchwarz()))
+            self.options.check_use(self.mesh.comm, (solver or MultilevelSchwarz())._option_readers)
         return solution
 
     def system(self) -> System:
@@ -159,7 +166,9 @@ class DiscreteProblem:
     ) -> tuple[System, Outcome]:
         """The minimum, and the system whose residual there gives its forces."""
         default = MultilevelSchwarz()
-        check_matrix = system.operator is not self._trusted and self.discretisation.why_indefinite() is not None
+        check_matrix = (
+            system.operator is not self._trusted and self.discretisation.why_indefinite() is not None
+        )
         x = start.x if isinstance(start, Solution) else start
         outcome = minimise(given or default, system, x, history, check_matrix=check_matrix)
         self._trusted = system.operator
@@ -170,7 +179,12 @@ class DiscreteProblem:
 
     def _rtol_for_stresses(self, system: System, lift: Floats, outcome: Outcome) -> float:
         """Solvers measure against the whole energy, and little of that bends a settled or taut plate."""
-        if self.flexure is None or self.flexure.is_whole_energy or outcome.failure or not outcome.error_estimate:
+        if (
+            self.flexure is None
+            or self.flexure.is_whole_energy
+            or outcome.failure
+            or not outcome.error_estimate
+        ):
             return np.inf
         bending = self.flexure.norm(self.subspace.function(outcome.x, lift))
         needed = _STRESS_ACCURACY * bending / system.size(*outcome.point(system))
@@ -240,7 +254,7 @@ class Solution:
         return self._history.report(energy, self.error_estimate, not self.failure)
 
     def complete(self) -> None:
-        """Compute the results that need the user's own data, which may change. Call it right after the solve."""
+        """Compute the results that need the user's own data, right after the solve, before those change."""
         _ = self.report
 
     def why_unresolved(self) -> list[str]:

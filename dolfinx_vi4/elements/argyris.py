@@ -8,15 +8,17 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Ints
 from dolfinx_vi4.elements.dofs import DofLayout
-from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.element import Element, Scheme
 from dolfinx_vi4.elements.hermite import Hermite, HermiteSubspace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.skeleton import Skeleton, gentle_turns, turns
 from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere, warn
 
-QUINTICS = DofLayout("Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True)
+QUINTICS = DofLayout(
+    "Argyris", "triangles", ("Lagrange", 5), at_vertices=(0, 1, 2, 3, 4, 5), edge_slopes=True
+)
 
 # At a corner of angle ω the deflection's error is O(h^(2π/ω − 2)). This turn is a corner of 105°.
 _LEAST_TURN = np.radians(75)

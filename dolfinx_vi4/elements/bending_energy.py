@@ -37,7 +37,9 @@ class BendingEnergy(Term):
         quadrature_degree: For the bilinear form, if UFL's own estimate would be too high.
     """
 
-    def __init__(self, mesh: Mesh, bending: Bending, quadrature_degree: int | None = None, is_c1: bool = False) -> None:
+    def __init__(
+        self, mesh: Mesh, bending: Bending, quadrature_degree: int | None = None, is_c1: bool = False
+    ) -> None:
         self.mesh, self.law, self.bending = mesh, bending, bending.plate
         self._quadrature_degree, self.is_c1 = quadrature_degree, is_c1
         self.plain_form = PlainForm(2, self.bending.coefficients)
@@ -173,7 +175,9 @@ class InteriorPenaltyEnergy(BendingEnergy):
         self._has_clamped_boundary = anywhere(mesh.comm, clamped & boundary)
         strength = [] if self.edges.strength is None else [self.edges.strength]
         # What a user's terms add to the moments on edges needs the compiler.
-        self.plain_form = PlainForm(2, [*bending.coefficients, *strength]) if bending is self.bending else None
+        self.plain_form = (
+            PlainForm(2, [*bending.coefficients, *strength]) if bending is self.bending else None
+        )
 
     @property
     def penalised(self) -> Self:
@@ -242,5 +246,3 @@ class InteriorPenaltyEnergy(BendingEnergy):
     def _stress_free_moment(self) -> Expr | None:
         moment = self.law.stress_free_moment
         return None if moment is None else self.edges.normal_part(moment)
-
-

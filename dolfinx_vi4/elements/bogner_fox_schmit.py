@@ -6,7 +6,9 @@ from dolfinx_vi4.elements.dofs import DofLayout
 from dolfinx_vi4.elements.element import Element, Scheme
 from dolfinx_vi4.elements.hermite import Hermite
 
-BICUBICS = DofLayout("BognerFoxSchmit", "rectangles", ("Lagrange", 3), at_vertices=(0, 1, 2, 4), edge_slopes=False)
+BICUBICS = DofLayout(
+    "BognerFoxSchmit", "rectangles", ("Lagrange", 3), at_vertices=(0, 1, 2, 4), edge_slopes=False
+)
 
 
 @dataclass(frozen=True)

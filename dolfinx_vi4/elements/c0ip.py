@@ -14,8 +14,8 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.bending_energy import EdgeTerms, InteriorPenaltyEnergy
 from dolfinx_vi4.elements.element import Element, Scheme
-from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.model.bending import Bending, bending_in_forms
 from dolfinx_vi4.model.term import BoundaryCondition

@@ -22,7 +22,7 @@ class Scheme(ABC):
         has_hessians: Whether they can bend at all.
         bounds_nodes: Whether its unknowns are all values, so that bounds can hold at more than the vertices.
         needs_rectangles: Whether its meshes can only be refined uniformly.
-        singular_weight: How much more its error counts at a singular vertex, where a higher degree gains least.
+        singular_weight: The factor on its error at a singular vertex, where a higher degree gains least.
     """
 
     degree: int
@@ -35,7 +35,9 @@ class Scheme(ABC):
         """The element's space on a mesh, or a ``ValueError`` on every rank if the mesh does not suit it."""
 
     @abstractmethod
-    def energy(self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]) -> BendingEnergy:
+    def energy(
+        self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]
+    ) -> BendingEnergy:
         """The element's version of the bending energy."""
 
     def laplacian_energy(

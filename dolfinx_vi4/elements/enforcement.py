@@ -18,9 +18,7 @@ from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.data.fields import Field
-from dolfinx_vi4.elements.element import Element, Scheme
-from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.elements.subspace import MappedSubspace
+from dolfinx_vi4.elements.subspace import MappedSubspace, Subspace
 from dolfinx_vi4.mesh.cells import basis_values, batches, lattice, local_cells, positions
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.halo import Halo, local_size, reduce_over_ghosts
@@ -170,7 +168,9 @@ def _without_rounding(matrix: Floats) -> Floats:
 
 def enforced(subspace: Subspace, enforce: str | None) -> Subspace:
     """A new subspace of an element, made to carry these bounds. It takes ``subspace`` over. Collective."""
-    if enforce is not None and (not isinstance(enforce, str) or enforce not in ("vertices", "nodes", "everywhere")):
+    if enforce is not None and (
+        not isinstance(enforce, str) or enforce not in ("vertices", "nodes", "everywhere")
+    ):
         subspace.destroy()
         raise ValueError(f'enforce must be None, "vertices", "nodes" or "everywhere", not {enforce!r}.')
     if enforce in (None, "vertices"):

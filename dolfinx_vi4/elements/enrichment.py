@@ -6,8 +6,8 @@ from dolfinx import fem
 
 from dolfinx_vi4.elements.argyris import QUINTICS
 from dolfinx_vi4.elements.bogner_fox_schmit import BICUBICS
-from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.hermite import HermiteSubspace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.products import multiply

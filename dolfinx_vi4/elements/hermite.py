@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import ClassVar
 
 from petsc4py import PETSc
 
@@ -15,7 +14,7 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.elements.constraints import Constraints
 from dolfinx_vi4.elements.dofs import DofLayout, HermiteDofs
-from dolfinx_vi4.elements.element import Element, Scheme
+from dolfinx_vi4.elements.element import Scheme
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.skeleton import Skeleton
 from dolfinx_vi4.model.bending import Bending
@@ -39,7 +38,9 @@ class Hermite(Scheme):
     def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> "HermiteSubspace":
         return HermiteSubspace(Skeleton(mesh), self.layout, bcs)
 
-    def energy(self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]) -> BendingEnergy:
+    def energy(
+        self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]
+    ) -> BendingEnergy:
         # UFL cannot tell that rectangles, or straight cells of a second-order mesh, are affine.
         hessians = self.degree if self.needs_rectangles else self.degree - 2
         return BendingEnergy(carrier.mesh, law, 2 * hessians + law.plate.degree, self.is_c1)

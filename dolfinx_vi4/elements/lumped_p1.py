@@ -9,8 +9,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.elements.element import Element, Scheme
-from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.halo import local_size
@@ -47,9 +47,7 @@ class _Linears(Scheme):
             lambda: sum((value.at_nodes(carrier) for value, _ in given if not value.is_zero), zero),
         )
 
-    def energy(
-        self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]
-    ) -> NoReturn:
+    def energy(self, carrier: fem.FunctionSpace, law: Bending, bcs: Sequence[BoundaryCondition]) -> NoReturn:
         raise ValueError(
             "LumpedP1() is an element for ControlProblem only: linear functions have no curvature, so they "
             "cannot bend. For a plate use C0IP(), Morley(), Argyris() or BognerFoxSchmit()."

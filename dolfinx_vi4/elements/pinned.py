@@ -10,8 +10,7 @@ from dolfinx import fem
 from scipy import linalg, sparse
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.elements.subspace import MappedSubspace
+from dolfinx_vi4.elements.subspace import MappedSubspace, Subspace
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.support_terms import RigidPoints
 from dolfinx_vi4.parallel.products import summed

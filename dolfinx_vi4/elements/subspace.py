@@ -64,7 +64,7 @@ class Subspace(ABC):
         return function_with(self.carrier, self.extend(x) + lift)
 
     def point_forces(self, forces: Floats) -> tuple[list[Floats], Floats]:
-        """Split a(u, φ) − L(φ), on the carrier's owned dofs, into each point support's forces and the rest."""
+        """Split a(u, φ) − L(φ), on the carrier's owned dofs, into the point supports' forces and the rest."""
         return [], forces
 
     @property

@@ -9,12 +9,11 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.data.markers import NamedEdges
-from dolfinx_vi4.io.raster import Raster
-from dolfinx_vi4.model.loads import PatchLoad
-from dolfinx_vi4.model.support_terms import PointSprings, RestingEdges, RigidPoints
-from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, Resting, SimplySupported
 from dolfinx_vi4.discrete.discrete_plate import PlateSolution
 from dolfinx_vi4.discrete.discrete_problem import Solution
+from dolfinx_vi4.io.raster import Raster
+from dolfinx_vi4.model.loads import PatchLoad
+from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, Resting, SimplySupported
 
 BOUNDS = {1: ("upper", "#d1495b"), -1: ("lower", "#00629b")}  # by their value in an active set
 _RESTING, _LOAD = "#1b9e77", "#e66101"
@@ -27,10 +26,8 @@ _EDGE_STYLES: dict[type, dict[str, Any]] = {
     ElasticSupport: {"label": "elastic support", "color": "#a6761d", "linewidth": 4.5, "dashes": (0.4, 0.6)},
 }
 _POINT = {"linestyle": "", "markersize": 8, "markeredgecolor": "white", "markeredgewidth": 0.8}
-_POINT_STYLES: dict[type, dict[str, Any]] = {
-    RigidPoints: {"label": "point support", "color": "black", "marker": "^", **_POINT},
-    PointSprings: {"label": "point spring", "color": "#a6761d", "marker": "D", **_POINT},
-}
+_PIN_STYLE = {"label": "point support", "color": "black", "marker": "^", **_POINT}
+_SPRING_STYLE = {"label": "point spring", "color": "#a6761d", "marker": "D", **_POINT}
 
 
 class Marking(NamedTuple):
@@ -70,14 +67,20 @@ def supports_and_loads(solution: Solution, raster: Raster) -> list[Marking]:
         if isinstance(entry, PatchLoad):
             points, label = np.vstack([term.force_points, term.force_points[:1]]), "patch load"
         else:
-            points = _joined(raster.edges(entry.where.facets) if isinstance(entry.where, NamedEdges) else term.line_segments)
+            points = _joined(
+                raster.edges(entry.where.facets)
+                if isinstance(entry.where, NamedEdges)
+                else term.line_segments
+            )
             label = "line load" if term.edge_moment(solution.u) is None else "edge moment"
         dashes = {"patch load": (), "line load": (4, 1), "edge moment": (1, 1)}[label]
         markings.append(Marking(points, {"label": label, "color": _LOAD, "linewidth": 1.5, "dashes": dashes}))
     for term in plate.supports.terms:
         markings.append(Marking(term.force_points, _SPRING_STYLE if term.pins is None else _PIN_STYLE))
     markings.append(
-        Marking(plate.point_loads.force_points, {"label": "point load", "color": _LOAD, "marker": "X", **_POINT})
+        Marking(
+            plate.point_loads.force_points, {"label": "point load", "color": _LOAD, "marker": "X", **_POINT}
+        )
     )
     return [marking for marking in markings if len(marking.points)]
 

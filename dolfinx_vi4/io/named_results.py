@@ -10,13 +10,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats
-from dolfinx_vi4.model.foundations import BondedFoundation
-from dolfinx_vi4.problems.control import ControlProblem
-from dolfinx_vi4.discrete.discrete_plate import PlateSolution
 from dolfinx_vi4.discrete.discrete_control import ControlSolution
+from dolfinx_vi4.discrete.discrete_plate import PlateSolution
 from dolfinx_vi4.discrete.discrete_problem import Solution
-from dolfinx_vi4.problems.problem import Problem
-from dolfinx_vi4.results.curvature import curvature_result
 
 
 class Result(NamedTuple):
@@ -48,7 +44,10 @@ def named_results(solution: Solution) -> dict[str, Result]:
 
 
 def _of_control(solution: ControlSolution) -> dict[str, Result]:
-    results = {"u": Result("State", lambda: solution.u), "control": Result("Control", lambda: solution.control)}
+    results = {
+        "u": Result("State", lambda: solution.u),
+        "control": Result("Control", lambda: solution.control),
+    }
     if (control_set := solution.control_set) is not None:
         results["control_set"] = Result("Active set of the control", lambda: control_set)
     return results
@@ -63,8 +62,12 @@ def _of_plate(solution: PlateSolution) -> dict[str, Result]:
         results[f"shear_{name}"] = Result(f"Shear force $Q_{name}$", shear_forces, component)
     if (foundation := solution.problem.foundation) is not None:
         least = -np.inf if foundation.is_bonded else 0.0
-        results["foundation_pressure"] = Result("Pressure of the foundation", lambda: solution.foundation_pressure, least=least)
-        results["foundation_contact"] = Result("Contact with the foundation", lambda: solution.foundation_contact)
+        results["foundation_pressure"] = Result(
+            "Pressure of the foundation", lambda: solution.foundation_pressure, least=least
+        )
+        results["foundation_contact"] = Result(
+            "Contact with the foundation", lambda: solution.foundation_contact
+        )
     return results
 
 

@@ -11,13 +11,13 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
 from dolfinx_vi4.io.markings import Dots, contact_dots, control_dots, supports_and_loads
 from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
 from dolfinx_vi4.io.save import output_path
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
 from dolfinx_vi4.problems.problem import AdaptiveProblem, Problem, solution_of
 from dolfinx_vi4.solvers.report import Report
 
@@ -87,7 +87,9 @@ def _views(
 
     field = field_view(chosen)
     title = "Active set of the state" if "control" in results else "Contact set"
-    contact = set_view(title, field, problem.contact_set, contact_dots(solution_of(problem, "plot_solution()"), raster))
+    contact = set_view(
+        title, field, problem.contact_set, contact_dots(solution_of(problem, "plot_solution()"), raster)
+    )
     if "foundation_pressure" in results and results["foundation_pressure"].least == 0:
         contact = contact._replace(bearing=raster.image(results["foundation_pressure"].function()))
     views: list[FieldView | SetView] = [field, contact]

@@ -11,10 +11,10 @@ from dolfinx import fem, io, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.discrete.discrete_problem import Solution
 from dolfinx_vi4.io.named_results import lattice_space, named_results
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.problems.problem import Problem, solution_of
-from dolfinx_vi4.discrete.discrete_problem import Solution
 
 
 def save(problem: Problem, path: str | os.PathLike[str]) -> None:

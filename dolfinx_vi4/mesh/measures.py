@@ -1,6 +1,6 @@
 """Integrals over sets of edges, and cell by cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import ufl

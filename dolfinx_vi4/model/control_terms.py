@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import NOT_NEGATIVE, POSITIVE, Field
-from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.markers import Where, select_facets
 from dolfinx_vi4.data.quadrature import AreaIntegral
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import VectorDatum, vector_fields
 from dolfinx_vi4.mesh.cells import (
     batches,

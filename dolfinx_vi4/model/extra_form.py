@@ -79,8 +79,12 @@ class ExtraTerm(UserForms):
             self._why_c1 = None if self._balance_the_cells(inside) else _UNMATCHED
             self._moments = [None, None]
         self.needs_c1, self.lacks_edge_terms = self._why_c1 is not None, self._why_c1 is _UNMATCHED
-        self.applies_moments = highest_derivative(_of_type(a + L, "cell")) > 1 or highest_derivative(on_edges) > 0
-        self.line_facets = np.concatenate([self.line_facets, *map(_tagged, _of_type(a + L, "interior_facet"))])
+        self.applies_moments = (
+            highest_derivative(_of_type(a + L, "cell")) > 1 or highest_derivative(on_edges) > 0
+        )
+        self.line_facets = np.concatenate(
+            [self.line_facets, *map(_tagged, _of_type(a + L, "interior_facet"))]
+        )
 
     def why_wrong(self, is_c1: bool) -> str | None:
         return _TOO_HIGH if self._is_too_high else None if is_c1 else self._why_c1

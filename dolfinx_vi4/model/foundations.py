@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem

@@ -15,11 +15,10 @@ from numpy.typing import ArrayLike
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
-from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.markers import Where
 from dolfinx_vi4.data.point_sets import PointSet, checked_points
 from dolfinx_vi4.data.quadrature import AreaIntegral
-from dolfinx_vi4.data.sources import ASSUMED_DEGREE
+from dolfinx_vi4.data.sources import ASSUMED_DEGREE, Datum
 from dolfinx_vi4.mesh.cells import basis_values, determinants, is_affine, jacobians
 from dolfinx_vi4.mesh.clipping import crosses_itself, polygon_rule, polyline_rule, signed_area
 from dolfinx_vi4.mesh.measures import EdgeIntegral

@@ -1,30 +1,42 @@
 """Placing the lists of supports and loads on a mesh."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any, NamedTuple, get_args
+from typing import Any, get_args
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Mask
 from dolfinx_vi4.data.markers import NamedEdges, select_facets
-from dolfinx_vi4.data.refined_data import transferred
-from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.loads import (
     BoundaryMoment,
     EdgeForce,
-    EdgeMoment,
     LineLoad,
     Load,
     PatchLoad,
     PolygonLoad,
     PolylineLoad,
 )
-from dolfinx_vi4.model.support_terms import ElasticEdges, PointSprings, RestingEdges, RigidEdges, RigidPoints, SupportTerm, point_term
-from dolfinx_vi4.model.supports import Clamped, ElasticSupport, PointSupport, Resting, SimplySupported, Support
+from dolfinx_vi4.model.support_terms import (
+    ElasticEdges,
+    PointSprings,
+    RestingEdges,
+    RigidEdges,
+    RigidPoints,
+    SupportTerm,
+    point_term,
+)
+from dolfinx_vi4.model.supports import (
+    Clamped,
+    ElasticSupport,
+    PointSupport,
+    Resting,
+    SimplySupported,
+    Support,
+)
 from dolfinx_vi4.model.term import BoundaryCondition, Term
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require, warn
 
@@ -85,7 +97,7 @@ def _support_term(entry: Support, name: str, mesh: Mesh, decided: Mask) -> Suppo
 
 
 class Loads:
-    """The list ``loads`` on a mesh, for basis functions of some degree. Its members are as for ``Supports``."""
+    """The list ``loads`` on a mesh, for basis functions of some degree, with members like ``Supports``."""
 
     def __init__(
         self, mesh: Mesh, loads: Load | Iterable[Load], degree: int, bcs: Sequence[BoundaryCondition]

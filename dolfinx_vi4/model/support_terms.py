@@ -1,7 +1,6 @@
 """The terms of supports, along edges and at points."""
 
 from collections.abc import Callable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,7 @@ from dolfinx_vi4.mesh.measures import EdgeIntegral
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.materials import Material
 from dolfinx_vi4.model.supports import (
-    Clamped,
-    EdgeSupport,
     ElasticSupport,
-    Guided,
     PointSupport,
     Resting,
     SimplySupported,

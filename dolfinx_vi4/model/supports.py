@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.markers import Where
+from dolfinx_vi4.data.sources import Datum
 
 
 @dataclass(frozen=True, eq=False)

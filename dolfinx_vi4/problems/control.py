@@ -1,44 +1,16 @@
 """Distributed optimal control, with bounds on the state and on the control."""
 
 from collections.abc import Mapping
-from numbers import Real
-from typing import Any, Self
 
-import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.assembly.control_assembler import ControlAssembler
-from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.data.fields import POSITIVE, Field
-from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.markers import Where
-from dolfinx_vi4.data.refined_data import transferred
+from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import VectorDatum
-from dolfinx_vi4.elements.c0ip import chosen_element
-from dolfinx_vi4.elements.element import Element
-from dolfinx_vi4.elements.enforcement import enforced, supported_enforcement
-from dolfinx_vi4.elements.lumped_p1 import LumpedP1
-from dolfinx_vi4.mesh.cells import owned_cells, reference_corners
-from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.mesh.outline import Outline, outline_of
-from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.model.bending import IsotropicBending
-from dolfinx_vi4.model.control_terms import StateEquation, Tracking
-from dolfinx_vi4.model.support_terms import simply_supported_boundary
-from dolfinx_vi4.parallel.collective import warn
-from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 from dolfinx_vi4.discrete.discrete_control import ControlDescription, ControlSolution
-from dolfinx_vi4.results.curvature import curvature_result
-from dolfinx_vi4.results.difference import Difference, Pair, in_energy_norm, lumped_difference
-from dolfinx_vi4.solvers.control.bounded_control import minimise_with_control_bounds
-from dolfinx_vi4.solvers.history import History
-from dolfinx_vi4.solvers.solver import Outcome, Solver
-from dolfinx_vi4.system.control_system import ControlSystem
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 
 
 class ControlProblem(AdaptiveProblem[ControlSolution]):
@@ -92,7 +64,27 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        control = ControlDescription(mesh=mesh, target=target, beta=beta, control_lower=control_lower, control_upper=control_upper, source=source, conductivity=conductivity, velocity=velocity, reaction=reaction, weight=weight, boundary_value=boundary_value, neumann=neumann, flux=flux, lower=lower, upper=upper, element=element, enforce=enforce, petsc_options_prefix=petsc_options_prefix, petsc_options=petsc_options,)
+        control = ControlDescription(
+            mesh=mesh,
+            target=target,
+            beta=beta,
+            control_lower=control_lower,
+            control_upper=control_upper,
+            source=source,
+            conductivity=conductivity,
+            velocity=velocity,
+            reaction=reaction,
+            weight=weight,
+            boundary_value=boundary_value,
+            neumann=neumann,
+            flux=flux,
+            lower=lower,
+            upper=upper,
+            element=element,
+            enforce=enforce,
+            petsc_options_prefix=petsc_options_prefix,
+            petsc_options=petsc_options,
+        )
         super().__init__(control.discretised(None, enforce))
 
     @property

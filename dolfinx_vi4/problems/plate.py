@@ -1,41 +1,21 @@
 """A Kirchhoff plate between obstacles."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property, partial
-from typing import Any, Self
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
-from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.sources import Datum
-from dolfinx_vi4.data.refined_data import transferred, transferred_form
 from dolfinx_vi4.data.tensor_fields import TensorDatum
-from dolfinx_vi4.elements.c0ip import chosen_element
-from dolfinx_vi4.elements.element import Element, Scheme
-from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.elements.enforcement import enforced, supported_enforcement
-from dolfinx_vi4.elements.pinned import PinnedSubspace
-from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
-from dolfinx_vi4.model.foundations import BondedFoundation, Winkler, foundation_term
-from dolfinx_vi4.model.loads import DistributedLoad, Load, PointLoads
-from dolfinx_vi4.model.materials import Material, Orthotropic, Tension
-from dolfinx_vi4.model.placing import place_loads, place_supports, refined_entry
-from dolfinx_vi4.model.rigid_motions import check_supported
-from dolfinx_vi4.model.support_terms import RigidEdges, RigidPoints, SpringLimits
-from dolfinx_vi4.model.supports import Clamped, Support
-from dolfinx_vi4.model.term import BoundaryCondition, Term
-from dolfinx_vi4.parallel.collective import warn
-from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 from dolfinx_vi4.discrete.discrete_plate import PlateDescription, PlateSolution
-from dolfinx_vi4.results.moments import InternalForces, von_mises_stress
-from dolfinx_vi4.results.reactions import Reactions, bearing, fill_foundation_force
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.elements.element import Element
+from dolfinx_vi4.model.extra_form import ExtraForm
+from dolfinx_vi4.model.foundations import Winkler
+from dolfinx_vi4.model.loads import Load
+from dolfinx_vi4.model.materials import Orthotropic
+from dolfinx_vi4.model.supports import Support
+from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 
 
 class PlateProblem(AdaptiveProblem[PlateSolution]):
@@ -92,7 +72,25 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
     ) -> None:
-        plate = PlateDescription(mesh=mesh, load=load, supports=supports, point_loads=point_loads, loads=loads, stiffness=stiffness, poisson=poisson, foundation=foundation, tension=tension, curvature=curvature, extra_form=extra_form, lower=lower, upper=upper, element=element, enforce=enforce, petsc_options_prefix=petsc_options_prefix, petsc_options=petsc_options,)
+        plate = PlateDescription(
+            mesh=mesh,
+            load=load,
+            supports=supports,
+            point_loads=point_loads,
+            loads=loads,
+            stiffness=stiffness,
+            poisson=poisson,
+            foundation=foundation,
+            tension=tension,
+            curvature=curvature,
+            extra_form=extra_form,
+            lower=lower,
+            upper=upper,
+            element=element,
+            enforce=enforce,
+            petsc_options_prefix=petsc_options_prefix,
+            petsc_options=petsc_options,
+        )
         super().__init__(plate.discretised(None, enforce))
 
     @property

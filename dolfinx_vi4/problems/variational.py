@@ -1,35 +1,15 @@
 """A variational inequality from the user's own forms."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 
-from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.assembly.bounds import has_nodes_of
-from dolfinx_vi4.assembly.discretisation import Discretisation, dofs_near
-from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.sources import Datum
-from dolfinx_vi4.elements.enforcement import enforced
-from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
-from dolfinx_vi4.mesh.cells import entities_of_cells
-from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
-from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative
-from dolfinx_vi4.model.term import BoundaryCondition
-from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
-from dolfinx_vi4.parallel.collective import require, warn
-from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
-from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.discrete.discrete_forms import DiscreteForms
 from dolfinx_vi4.discrete.discrete_problem import Solution
+from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.system.options import PetscOptions
 
 

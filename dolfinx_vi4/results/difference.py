@@ -1,7 +1,6 @@
 """How a solution differs from that of the same problem in a richer space."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,8 +15,6 @@ from dolfinx_vi4.data.refined_data import prolong
 from dolfinx_vi4.mesh.measures import CellSums, each_cell
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.bending import Bending
-from dolfinx_vi4.parallel.collective import bounding_box
-from dolfinx_vi4.system.control_system import ControlSystem
 
 #: A plate that curls or settles freely has no stress. Its error is measured against this share of the norm
 #: of its stress-free curvature and of its tensionless bed's compression.
@@ -127,10 +124,8 @@ def moment_difference(pair: Pair, bending: Bending) -> Difference:
 def control_difference(comm: MPI.Comm, parts: Sequence[Difference], control: Difference) -> Difference:
     """From the differences in the ``parts`` of the energy, and in β∫control². Collective.
 
-    The state often dominates the energy, and users want the control. So the larger relative difference counts.
+    The state often dominates the energy, and users want the control. So the larger relative one counts.
     """
-    energy = Difference(*(sum(each[k] for each in parts) for k in range(3)))
-    energy = energy._replace(norm=max(energy.norm, control.least))
+    cells, norm = np.sum([each.cells for each in parts], axis=0), sum(each.norm for each in parts)
+    energy = Difference(cells, max(norm, control.least), sum(each.rounding for each in parts))
     return energy.or_larger(comm, control._replace(norm=max(control.norm, energy.rounding)))
-
-

@@ -22,9 +22,8 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.bending_energy import BendingEnergy
-from dolfinx_vi4.mesh.cells import owned_cells, reference_corners
+from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.measures import CellSums, cell_function, each_cell
-from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.collective import anywhere
 
@@ -57,7 +56,7 @@ class Flexure:
         sums = []
         for unit in np.eye(3):
             jet.value = unit
-            sums.append(sum(each() for each in energies))
+            sums.append(np.sum([each() for each in energies], axis=0))
         modulus, *tensions = np.clip(sums, 0, None) / CellSums(each_cell(self._mesh) * ufl.dx)()
         return stiffness, np.sqrt(np.maximum(*tensions) / stiffness) + (modulus / stiffness) ** 0.25
 
@@ -110,7 +109,9 @@ class Flexure:
             for integral in form.integrals_by_type("cell"):
                 density = ufl.replace(expand_derivatives(integral.integrand()), values)
                 if not isinstance(density, Zero):
-                    energies.append(CellSums(ufl.Form([integral.reconstruct(density * each_cell(self._mesh))])))
+                    energies.append(
+                        CellSums(ufl.Form([integral.reconstruct(density * each_cell(self._mesh))]))
+                    )
         return jet, energies
 
     def _misfits_on_boundary(self, u: fem.Function, slope: Expr, moment: Expr) -> tuple[Expr, Expr]:

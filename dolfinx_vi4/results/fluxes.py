@@ -18,7 +18,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.elements.bending_energy import BendingEnergy, InteriorPenaltyEnergy
+from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.mesh.cells import (
     along_edges,
     batches,

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.data.fields import POSITIVE, Field
 from dolfinx_vi4.data.sources import Datum
-from dolfinx_vi4.elements.bending_energy import BendingEnergy, InteriorPenaltyEnergy
+from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.mesh.cells import basis_values, owned_cells, positions, reference_corners
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.term import Term
@@ -28,13 +28,15 @@ _TOLERATED_ROUNDING, _TINY = 0.02, 1e-2
 
 
 class InternalForces:
-    """The moments and shear forces of deflections in a space, by patch recovery. Every method is collective."""
+    """The moments and shear forces of deflections in a space, by patch recovery. All is collective."""
 
     def __init__(self, space: fem.FunctionSpace, energy: BendingEnergy, terms: Sequence[Term]) -> None:
         self._mesh = mesh = space.mesh
         self._u = u = fem.Function(space)
         self._degree = degree = u.ufl_element().degree
-        self._tensors, self._vectors = (fem.functionspace(mesh, ("DG", degree, shape)) for shape in ((2, 2), (2,)))
+        self._tensors, self._vectors = (
+            fem.functionspace(mesh, ("DG", degree, shape)) for shape in ((2, 2), (2,))
+        )
         self._nodes = self._tensors.element.interpolation_points
         self._triangles_per_cell = len(reference_corners(mesh)) - 2
         self._patch_size = _patch_size(
@@ -65,7 +67,9 @@ class InternalForces:
         recovered = fit_and_blend(samples, patches, self._degree, nodes, hats)
         if self._limiter is not None:
             self._limiter.apply(recovered[..., :3], misfits)
-        return _in_cells(self._tensors, -recovered[..., [0, 2, 2, 1]]), _in_cells(self._vectors, -recovered[..., 3:])
+        return _in_cells(self._tensors, -recovered[..., [0, 2, 2, 1]]), _in_cells(
+            self._vectors, -recovered[..., 3:]
+        )
 
     def why_rounded(self, name: str, result: fem.Function, u: fem.Function) -> str | None:
         """A warning, if the rounding of u spoils its moments or shear forces on some tiny cell.
@@ -76,9 +80,7 @@ class InternalForces:
         sizes, centre = mesh.h(2, cells), reference_corners(mesh).mean(axis=0, keepdims=True)
         own, level = (_largest_in_cells(function, cells) for function in (result, u))
         order = 2 if name == "moments" else 3
-        noise = (
-            EPSILON * level * self._stiffness.at_centres() * (self._degree**2 / sizes) ** order
-        )
+        noise = EPSILON * level * self._stiffness.at_centres() * (self._degree**2 / sizes) ** order
         typical, area = mesh.comm.allreduce(np.array([sizes**2 @ own, sizes @ sizes]))
         # Where all cells are alike, a result at the level of rounding is simply zero.
         is_tiny = sizes < _TINY * mesh.comm.allreduce(sizes.max(initial=0.0), MPI.MAX)

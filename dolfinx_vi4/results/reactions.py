@@ -5,20 +5,15 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
-from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.elements.pinned import PinnedSubspace
 from dolfinx_vi4.mesh.cells import entities_of_cells, reference_corners
 from dolfinx_vi4.mesh.topology import entity_mask, vertices_of
-from dolfinx_vi4.model.foundations import BondedFoundation, Foundation
-from dolfinx_vi4.model.support_terms import RigidPoints, SupportTerm
+from dolfinx_vi4.model.support_terms import SupportTerm
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -120,5 +115,3 @@ def _among(unknowns: Unknowns, dimension: int, entities: Mask) -> Mask:
     chosen = unknowns.entity_dimensions == dimension
     chosen[chosen] = entities[unknowns.entities[chosen]]
     return chosen
-
-

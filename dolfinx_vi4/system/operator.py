@@ -161,6 +161,8 @@ class Operator:
         self.rows.destroy()
         if self._matrix is not None:
             self._matrix.destroy()
+        # An old solution may still refer to the operator, and must not keep its entries alive.
+        del self.rows
 
 
 class _Couplings:

@@ -15,7 +15,7 @@ from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.free_motions import anchors, rigid_start, settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local_solvers import check_local_solver
-from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, check_coarse
+from dolfinx_vi4.solvers.schwarz.coarse_space import GivenCoarseSpace, check_coarse
 from dolfinx_vi4.solvers.schwarz.corrections import Correction, Corrections, DistanceEstimate
 from dolfinx_vi4.solvers.schwarz.subdomains import checked_layout
 from dolfinx_vi4.solvers.solver import IterativeSolver, Outcome, out_of_iterations
@@ -62,7 +62,7 @@ class AdditiveSchwarz(IterativeSolver):
 
     subdomains: tuple[int, int] | int | None = None
     overlap: int = 2
-    coarse: bool | CoarseSpace = True
+    coarse: bool | GivenCoarseSpace = True
     step: float | None = None
     acceleration: str | None = None
     local_solver: str = "snes"

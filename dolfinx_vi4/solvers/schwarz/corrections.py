@@ -19,7 +19,7 @@ from dolfinx_vi4.solvers.free_motions import anchors
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.local_solvers import LocalSolver, make_local_solver
 from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem
-from dolfinx_vi4.solvers.schwarz.coarse_space import CoarseSpace, chosen_basis
+from dolfinx_vi4.solvers.schwarz.coarse_space import GivenCoarseSpace, chosen_basis
 from dolfinx_vi4.solvers.schwarz.subdomains import Cover, Partition
 from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.system import Point, System
@@ -55,7 +55,7 @@ class Corrections:
         hessian: Hessian,
         layout: Partition,
         overlap: int,
-        coarse: bool | CoarseSpace,
+        coarse: bool | GivenCoarseSpace,
         local_solver: str,
     ) -> None:
         operator, added_diagonal = hessian.operator, hessian.added_diagonal

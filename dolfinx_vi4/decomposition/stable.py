@@ -8,17 +8,19 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.data.fields import interpolated
 from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.decomposition.spaces import CoarseSpace
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.parallel.collective import require
+from dolfinx_vi4.problems.problem import Problem, discrete_of
 from dolfinx_vi4.solvers.schwarz.cell_sets import membership
 from dolfinx_vi4.solvers.schwarz.coarse_space import (
-    CoarseSpace,
     check_coarse,
     chosen_basis,
     interpolate_positive,
     within_all_bounds,
 )
-from dolfinx_vi4.solvers.schwarz.discretised import Discretised, Space, interpolated, space_of, to_function
 from dolfinx_vi4.solvers.schwarz.subdomains import Cover, checked_layout
 from dolfinx_vi4.system.system import System
 
@@ -42,7 +44,7 @@ class StableDecomposition:
 
 
 def stable_decomposition(
-    problem: Discretised,
+    problem: Problem,
     v: Datum,
     w: Datum,
     subdomains: tuple[int, int] | int | None = None,
@@ -62,8 +64,8 @@ def stable_decomposition(
     """
     layout = checked_layout(subdomains, overlap)
     check_coarse(coarse)
-    space = space_of(problem)
-    system, _ = problem._system()
+    discrete = discrete_of(problem)
+    space, system = discrete.subspace, discrete.system()
     start, step = (space.sample(interpolated(name, f, space.carrier)) for name, f in (("v", v), ("w", w)))
     _require_feasible(system, start, step)
     cover = Cover(system.operator, layout, overlap)
@@ -71,14 +73,14 @@ def stable_decomposition(
     smooth = np.zeros_like(step)
     if basis is not None:
         smooth = interpolate_positive(
-            basis, interpolated("w", to_function(space, step), basis.cells.vertex_space)
+            basis, interpolated("w", space.function(step), basis.cells.vertex_space)
         )
         smooth = within_all_bounds(system.operator, basis, smooth, step)
     by_colour = _split_by_colour(space, cover, overlap, step - smooth)
     # The parts of one colour are orthogonal, so their energies add up to that of their sum.
     whole, *parts = (system.operator.norm_squared(x) for x in (step, smooth, *by_colour))
     constant = 2 * sum(parts) / whole if whole > 0 else 0.0
-    return StableDecomposition(to_function(space, smooth), _LocalParts(space, cover, by_colour), constant)
+    return StableDecomposition(space.function(smooth), _LocalParts(space, cover, by_colour), constant)
 
 
 def _require_feasible(system: System, start: Floats, step: Floats) -> None:
@@ -90,9 +92,9 @@ def _require_feasible(system: System, start: Floats, step: Floats) -> None:
         )
 
 
-def _split_by_colour(space: Space, cover: Cover, overlap: int, x: Floats) -> Floats:
+def _split_by_colour(space: Subspace, cover: Cover, overlap: int, x: Floats) -> Floats:
     """For each colour, the unknowns of θ times the function x, with θ summed over that colour."""
-    function = to_function(space, x)
+    function = space.function(x)
     values = function.x.array.copy()
     thetas = _partition_of_unity(space, cover, overlap)
 
@@ -112,7 +114,7 @@ def _split_by_colour(space: Space, cover: Cover, overlap: int, x: Floats) -> Flo
     return np.array(kept + inside / inside.sum(axis=0) * (x - kept.sum(axis=0)))
 
 
-def _partition_of_unity(space: Space, cover: Cover, overlap: int) -> Floats:
+def _partition_of_unity(space: Subspace, cover: Cover, overlap: int) -> Floats:
     """At the carrier's nodes, by colour: smooth steps that rise across the 2δ that neighbours share."""
     cells = cover.cells
     depth = layer = cells.interior(0, cover.regions)
@@ -132,7 +134,7 @@ def _partition_of_unity(space: Space, cover: Cover, overlap: int) -> Floats:
 class _LocalParts(Sequence[fem.Function]):
     """Holding all N parts as Functions would take N times the memory of w."""
 
-    def __init__(self, space: Space, cover: Cover, by_colour: Floats) -> None:
+    def __init__(self, space: Subspace, cover: Cover, by_colour: Floats) -> None:
         self._space, self._by_colour = space, by_colour
         self._colours, self._members = cover.colours, cover.members.tocsc()
 
@@ -142,6 +144,4 @@ class _LocalParts(Sequence[fem.Function]):
     def __getitem__(self, k: Any) -> Any:
         if isinstance(k, slice):
             return [self[each] for each in range(len(self))[k]]
-        return to_function(
-            self._space, self._by_colour[self._colours[k]] * self._members[:, [k]].toarray()[:, 0]
-        )
+        return self._space.function(self._by_colour[self._colours[k]] * self._members[:, [k]].toarray()[:, 0])

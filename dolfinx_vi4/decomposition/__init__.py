@@ -1,0 +1,1 @@
+"""The parts of Park's method, for a user's problem."""
