@@ -48,6 +48,13 @@ def answer_of(problem: Problem):
     return problem._solution
 
 
+def solve_watched(problem: Problem, solver: object, observer: object) -> fem.Function:
+    """Solve, and show ``observer`` each iterate on every rank."""
+    problem._show(discrete_of(problem).solve(solver, answer_of(problem), observer=observer))
+    assert problem.report.converged
+    return problem.u
+
+
 def assembled(problem: Problem) -> Assembled:
     system = discrete_of(problem).system()
     return Assembled(system.operator.matrix, system.load, system.lower, system.upper)

@@ -18,7 +18,9 @@ from cases import COMM
 ROOT = Path(__file__).parents[1]
 PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 DEMOS = sorted(ROOT.glob("demos/demo_*.py"))
-PROJECT_PATH = re.compile(r"(\./)?((\.ci|benchmarks|demos|docker|docs|scripts|tests)/|environment\.yml)")
+PROJECT_PATH = re.compile(
+    r"(\./)?((\.ci|benchmarks|cases|demos|docker|docs|scripts|tests)/|environment\.yml)"
+)
 MAKE_SCRIPTS = {"demo": "demos/demo_plate_obstacle.py", "benchmark": "benchmarks/run.py"}
 
 

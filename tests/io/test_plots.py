@@ -1,0 +1,234 @@
+"""What the pictures show, against closed forms."""
+
+import sys
+
+import matplotlib
+import numpy as np
+import pytest
+from dolfinx import fem
+from matplotlib.image import imread
+
+import dolfinx_vi4 as vi4
+from cases import COMM, P2, dome, owned, paper_control, paper_plate, square
+from cases.meshes import line
+from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
+from dolfinx_vi4.io.raster import Raster
+from mesh_files import MESHES, written
+
+pytestmark = pytest.mark.parallel
+
+
+def pixel_centres(low, high, shape):
+    rows, columns = np.indices(shape) + 0.5
+    return low[0] + (high[0] - low[0]) * columns / shape[1], low[1] + (high[1] - low[1]) * rows / shape[0]
+
+
+@pytest.mark.parametrize("name", ["cubic_4.1_binary", "quadrilaterals_9_4.1_binary"])
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 1)])
+def test_raster_of_curved_cells_with_a_hole(name, scale, shift):
+    domain = vi4.read_mesh(MESHES / f"{name}.msh").mesh
+    function = fem.Function(fem.functionspace(domain, ("Lagrange", 3)))
+    function.interpolate(lambda x: x[0] - 3 * x[1])
+    domain.geometry.x[:, :2] = scale * domain.geometry.x[:, :2] + shift
+    raster = Raster(domain)
+    image, outline = raster.image(function), (raster.outline() - shift) / scale
+    if COMM.rank == 0:
+        x, y = pixel_centres((0, 0), (2, 1), image.shape)
+        radius = np.hypot(x - 0.5, y - 0.5)
+        assert np.isnan(image[radius < 0.198]).all()
+        assert np.abs(image - (x - 3 * y))[radius > 0.202].max() < 1e-7
+        assert np.linalg.norm(np.diff(outline, axis=1), axis=2).sum() == pytest.approx(6 + 0.4 * np.pi, 1e-3)
+
+
+def test_solution_and_contact_set(tmp_path):
+    problem = paper_plate(square(32))
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "new folder" / "plate.png")
+    assert imread(tmp_path / "new folder" / "plate.png").std() > 0.1
+    assert (figure is None) == (COMM.rank > 0)
+    forces = np.sort(-np.concatenate(COMM.allgather(owned(problem.contact_force))))[-47:]
+    if figure is not None:
+        image = figure.axes[0].images[0].get_array()
+        assert not np.ma.is_masked(image)
+        assert image.max() == pytest.approx(0.5, abs=1e-3)
+        dots = figure.axes[1].collections[-1]
+        assert dots.get_label() == "on the upper bound: 47 vertices"  # the count of an independent program
+        x, y = np.asarray(dots.get_offsets()).T
+        at_dots = image[(y * image.shape[0]).astype(int), (x * image.shape[1]).astype(int)]
+        assert (len(x), at_dots.data) == (47, pytest.approx(dome([x, y]), abs=1e-3))
+        assert np.corrcoef(dots.get_sizes(), forces)[0, 1] == pytest.approx(1)
+        assert "on the upper bound: 47 vertices, total force -160.6" in legend(figure)
+
+
+def legend(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_supports_loads_a_foundation_and_a_named_result(tmp_path):
+    """The supports tilt the plate to u = x − ¼, and nothing else is strong enough to bend it."""
+
+    def tilt(x):
+        return x[0] - 0.25
+
+    supports = [vi4.Clamped(line(0, 0), tilt, -1), vi4.SimplySupported(line(0, 0.5), tilt)]
+    problem = vi4.PlateProblem(
+        square(4),
+        supports=[*supports, vi4.PointSupport((0.9, 0.3), tilt)],
+        loads=[vi4.PatchLoad([(0.1, 0.1), (0.3, 0.1), (0.1, 0.4)], 1e-6)],
+        foundation=vi4.Winkler(1e-6, tensionless=True),
+    )
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "a.png", "foundation_pressure")
+    if figure is not None:
+        image = figure.axes[0].images[0].get_array()
+        x, _ = pixel_centres((0, 0), (1, 1), image.shape)
+        assert np.abs(image - 1e-6 * np.maximum(0.25 - x, 0)).max() < 1e-10
+        drawn = {each.get_label(): each.get_xydata() for each in figure.axes[1].lines}
+        assert list(drawn) == ["clamped", "simply supported", "patch load", "point support"]
+        inner = drawn["simply supported"][:-1]
+        assert (inner[:, 0], np.abs(np.diff(inner[:, 1])).sum()) == (pytest.approx(0.5), pytest.approx(1))
+        assert drawn["point support"].tolist() == [[0.9, 0.3]]
+        assert legend(figure)[-1] == "on the foundation: 25% of the area"
+
+
+def test_a_slender_beam_on_a_resting_support(tmp_path):
+    """A propped cantilever puts 3/8 of its load on the prop."""
+    domain = square(8)
+    domain.geometry.x[:, 1] /= 20
+    supports = [vi4.Clamped(line(0, 0)), vi4.Resting(line(0, 1))]
+    problem = vi4.PlateProblem(domain, -160, supports=supports, element=vi4.C0IP(3), enforce="nodes")
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "a.png")
+    if figure is not None:
+        assert (figure.axes[0].get_ylabel(), figure.axes[0].get_aspect()) == (
+            "y (stretched)",
+            pytest.approx(2),
+        )
+        assert legend(figure)[:-1] == [
+            "clamped",
+            "resting",
+            "on a resting support: 9 vertices, total force 3",
+        ]
+
+
+@pytest.mark.key
+def test_an_adapted_mesh_and_a_function_of_it(tmp_path):
+    coarse = vi4.PlateProblem(square(2), 1)
+    fine = coarse.adapt(0.05)
+    stress = fine.von_mises(0.1)
+    figure, (centre,) = vi4.plot_solution(fine, tmp_path / "a.png", stress), vi4.evaluate(stress, (0.5, 0.5))
+    if figure is not None:
+        assert figure.axes[0].get_title() == "Von Mises stress"
+        assert figure.axes[0].images[0].get_array()[450, 450] == pytest.approx(centre, rel=1e-2)
+        assert (
+            len(figure.axes[1].collections[1].get_segments()) == fine.mesh.topology.index_map(1).size_global
+        )
+    coarse.solve()
+    with pytest.raises(ValueError, match="another mesh"):
+        vi4.plot_solution(coarse, tmp_path / "a.png", stress)
+
+
+def test_a_control_problem_shows_both_active_sets(tmp_path):
+    problem = paper_control(square(12), element=None, control_upper=40)
+    problem.solve()
+    figure = vi4.plot_solution(problem, tmp_path / "a.png")
+    at_bound = COMM.allreduce(np.count_nonzero(np.isclose(owned(problem.control), 40, rtol=1e-4)))
+    if figure is not None:
+        titles = [axes.get_title() for axes in figure.axes[:4]]
+        assert titles == ["State", "Active set of the state", "Control", "Active set of the control"]
+        assert len(figure.axes[3].collections[-1].get_offsets()) == at_bound > 0
+
+
+@pytest.mark.key
+def test_a_flat_solution_on_fewer_cells_than_ranks(tmp_path):
+    problem = vi4.PlateProblem(square(1), element=P2)
+    problem.solve(vi4.ActiveSet())
+    figure = vi4.plot_solution(problem, tmp_path / "flat.svg")
+    assert b"<svg" in (tmp_path / "flat.svg").read_bytes()
+    assert figure is None or figure.axes[1].get_title() == "Contact set: empty"
+    with pytest.raises(FileExistsError):
+        vi4.plot_solution(problem, written(tmp_path / "file", b"") / "flat.png")
+
+
+def report(energies, converged=True):
+    return vi4.Report(converged, len(energies) - 1, energies[-1], tuple(energies), 0.0, {})
+
+
+def test_convergence(tmp_path):
+    reports = {"fast": report([0, -3, -3.9, -4]), "stalled": report([0, -1, -2], converged=False)}
+    own = vi4.plot_convergence(reports, tmp_path / "own.png")
+    given = vi4.plot_convergence(reports, tmp_path / "given.png", minimum=-4)
+    if COMM.rank == 0:
+        assert own.axes[0].lines[0].get_ydata() == pytest.approx([1, 0.25, 0.025])
+        assert own.axes[0].get_legend_handles_labels()[1] == ["fast", "stalled (not converged)"]
+        assert given.axes[0].lines[1].get_ydata() == pytest.approx([1, 0.75, 0.5])
+        (arrival,) = own.axes[0].lines[2:]
+        assert arrival.get_xydata().tolist()[1] == [3, own.axes[0].get_ylim()[0]]
+        assert imread(tmp_path / "own.png").std() > 0.05
+
+
+@pytest.mark.parametrize("label", [r"$\nope$", "$5 or $6", "_first", "$1"])
+def test_labels_are_drawn_as_they_are_written(label, tmp_path):
+    history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        vi4.plot_convergence({label: report([0, -3, -4])}, tmp_path / "a.svg")
+    figure = vi4.plot_convergence({label: history}, tmp_path / "b.svg")
+    if figure is not None:
+        assert f">{label}</text>" in (tmp_path / "a.svg").read_text()
+        assert len(figure.axes[0].get_legend().get_texts()) == 1
+
+
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
+def test_the_name_of_a_function_is_no_formula(tmp_path):
+    problem = paper_plate(square(2))
+    function = problem.solve(vi4.ActiveSet()).copy()
+    function.name = r"$\nope$"
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure = vi4.plot_solution(problem, tmp_path / "a.svg", function)
+    assert figure is None or r">$\nope$</text>" in (tmp_path / "a.svg").read_text()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("energies", "errors"), [([0.0], []), ([2.0, 1.0, 0.0], [1, 0.5])])
+def test_convergence_with_no_step_or_no_energy(energies, errors, tmp_path):
+    figure = vi4.plot_convergence(report(energies), tmp_path / "one.png")
+    assert figure is None or list(figure.axes[0].lines[0].get_ydata()) == errors
+
+
+def test_convergence_of_adapt(tmp_path):
+    history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
+    figure = vi4.plot_convergence({"plate": history}, tmp_path / "a.png")
+    if figure is not None:
+        assert figure.axes[0].lines[0].get_xydata().tolist() == [[4**k, 8.0**-k] for k in range(1, 6)]
+        assert figure.axes[0].get_legend_handles_labels()[1] == ["plate: falls as $N^{-1.5}$"]
+    vi4.plot_convergence((AdaptiveStep(9, 0.0, 0.1),), tmp_path / "exact.png")
+    with pytest.raises(ValueError, match="history is empty"):
+        vi4.plot_convergence((), tmp_path / "a.png")
+    with pytest.raises(ValueError, match="Leave it out"):
+        vi4.plot_convergence(history, tmp_path / "a.png", minimum=0)
+    with pytest.raises(TypeError, match="one of these two kinds"):
+        vi4.plot_convergence({"a": history, "b": report([0, -1])}, tmp_path / "a.png")
+
+
+@pytest.mark.filterwarnings("ignore:The solution passes a bound")
+def test_refusals(tmp_path, monkeypatch):
+    problem = paper_plate(square(2))
+    with pytest.raises(RuntimeError, match="needs a solution"):
+        vi4.plot_solution(problem, tmp_path / "a.png")
+    problem.solve(vi4.ActiveSet())
+    with pytest.raises(ValueError, match=r"\.png"):
+        vi4.plot_solution(problem, tmp_path / "a")
+    for result, error, words in [
+        ("moment", ValueError, "one of u, contact_force, contact_set, moment_xx"),
+        (problem.moments, ValueError, "must be scalar"),
+        (2 * problem.u, TypeError, "Interpolate"),
+    ]:
+        with pytest.raises(error, match=words):
+            vi4.plot_solution(problem, tmp_path / "a.png", result)
+    with pytest.raises(TypeError, match="must be a Report"):
+        vi4.plot_convergence(problem, tmp_path / "a.png")
+    with pytest.raises(ValueError, match="empty"):
+        vi4.plot_convergence({}, tmp_path / "a.png")
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        vi4.plot_solution(problem, tmp_path / "a.png")
