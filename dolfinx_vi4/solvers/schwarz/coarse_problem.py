@@ -22,8 +22,6 @@ _NOISE = 1e-13
 _CRUSHING = 100
 # Each coarse box offers at most this many squared of its violated constraints at a time.
 _OFFERS_ACROSS = 4
-# A constraint leaves the working set after this many solves without a multiplier.
-_IDLE_SOLVES = 10
 # In the dense problem, lengths are relative to the origin's worst violation. Each attempt has a tolerance,
 # and a widening that gives the polyhedron an interior, so that rounding cannot make it empty.
 _ATTEMPTS = ((1e-13, 0.0), (1e-12, 1e-12), (1e-10, 1e-10))
@@ -35,7 +33,7 @@ class CoarseProblem:
     """Minimises ½wᵀA₀w − fᵀw over lower ≤ Bw ≤ upper, where B gives the values at the fine vertices.
 
     Only a working set of the rows of B is gathered. After each solve with those, the worst violations
-    among the others join it, until there are none. The set carries over to the next problem.
+    among the others join it, until there are none. Those with a multiplier start the next problem's set.
     """
 
     def __init__(self, operator: Operator, basis: CoarseBasis, added_diagonal: Floats) -> None:
@@ -54,7 +52,6 @@ class CoarseProblem:
         tiles = (_OFFERS_ACROSS * places).astype(int)
         self._tiles = np.ravel_multi_index(tuple(tiles.T), _OFFERS_ACROSS * basis.grid.shape + 1)
         self._multipliers = np.zeros(len(self._vertices))
-        self._idle = np.full(len(self._vertices), _IDLE_SOLVES)
 
     def unconstrained(self, residual: Floats) -> Floats:
         """R₀ᵀA₀⁻¹R₀ residual. Collective."""
@@ -79,16 +76,14 @@ class CoarseProblem:
         low, high = lower - reached, upper - reached
         if not anywhere(self._comm, (low > 0) | (high < 0)):
             return free
-        noise, working = _NOISE * self._largest(reached), self._idle < _IDLE_SOLVES
+        noise, working = _NOISE * self._largest(reached), self._multipliers != 0
         while True:
             change = self._change(np.flatnonzero(working), low, high)
             moved = self._rows @ change
             violation = np.where(working, 0.0, np.maximum(low - moved, moved - high))
             if not anywhere(self._comm, violation > noise):
-                self._idle = np.where(self._multipliers != 0, 0, self._idle + 1)
                 return free + change
-            joining = self._worst_by_tile(violation, np.flatnonzero(violation > noise))
-            working[joining], self._idle[joining] = True, 0
+            working[self._worst_by_tile(violation, np.flatnonzero(violation > noise))] = True
 
     def _largest(self, values: Floats) -> float:
         return float(self._comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX))
@@ -131,26 +126,16 @@ class _Dual:
         if not np.all(self.factor.U.diagonal() > 0):
             raise IndefiniteError
         self._involved: Ints = np.zeros(0, np.int64)
-        self._block = self._root = np.zeros((0, 0))
+        self._root = np.zeros((0, 0))
 
     def solve(self, rows: csr_array, lower: Floats, upper: Floats, guess: Floats) -> tuple[Floats, Floats]:
         """The change, and λ."""
-        self._involve(np.unique(rows.indices))
+        if not np.array_equal(involved := np.unique(rows.indices), self._involved):
+            units = np.zeros((self.factor.shape[0], len(involved)), order="F")
+            units[involved, np.arange(len(involved))] = 1
+            self._involved, self._root = involved, np.linalg.cholesky(self.factor.solve(units)[involved])
         multipliers = least_distance(rows[:, self._involved] @ self._root, lower, upper, guess)
         return -self.factor.solve(multipliers @ rows), multipliers
-
-    def _involve(self, needed: Ints) -> None:
-        """Bring L up to date. Unknowns that are no longer needed stay until they are a quarter of all."""
-        new, kept = np.setdiff1d(needed, self._involved), np.isin(self._involved, needed)
-        kept |= 4 * kept.sum() >= 3 * len(kept)
-        if len(new) == 0 and kept.all():
-            return
-        self._involved = np.concatenate([self._involved[kept], new])
-        units = np.zeros((self.factor.shape[0], len(new)), order="F")
-        units[new, np.arange(len(new))] = 1
-        added = self.factor.solve(units)[self._involved]
-        self._block = np.hstack([np.vstack([self._block[kept][:, kept], added[: kept.sum()].T]), added])
-        self._root = np.linalg.cholesky(self._block).astype(float, copy=False)
 
 
 def least_distance(rows: Floats, lower: Floats, upper: Floats, guess: Floats | None = None) -> Floats:
