@@ -254,6 +254,7 @@ def test_a_long_cantilever_reaches_its_floor():
     problem = hard_plates.cantilever(2000)
     problem.solve()
     assert problem.report.iterations <= 8
+    assert problem.report.cycles <= 16
     assert largest(owned(problem.u)) == pytest.approx(0.5, rel=1e-6)
 
 

@@ -27,6 +27,9 @@ _DEEP_OVERSHOOT = 16
 _NEGLIGIBLE_VIOLATION = 2e-3
 # The step of a soft plate with few contacts can be many thousand times too long.
 _MAX_HALVINGS = 31
+# A step to the first contact goes this much further. Otherwise its linear error would decide which of
+# several simultaneous contacts is made, and the others would take an iteration each.
+_PAST_CONTACT = 1e-4
 
 # A looser ``rtol`` counts as this. The few cycles that it would take cannot reveal a slow mode.
 _LOOSEST_RTOL = 1e-2
@@ -156,7 +159,7 @@ class NewtonIteration:
         clipped = self._system.clip(target)
         passing = np.flatnonzero(clipped != target)
         reach = (clipped - start.x)[passing] / step.x[passing]
-        contact = self._system.comm.allreduce(reach.min(initial=1.0), MPI.MIN) * (1 + 1e-9)
+        contact = self._system.comm.allreduce(reach.min(initial=1.0), MPI.MIN) * (1 + _PAST_CONTACT)
         halves = [0.5**k for k in range(1, _MAX_HALVINGS + 1)]
         yield from sorted([*halves, contact], reverse=True) if halves[-1] < contact < halves[0] else halves
 
