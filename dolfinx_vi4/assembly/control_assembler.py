@@ -19,9 +19,8 @@ from dolfinx_vi4.model.control_terms import StateEquation, Tracking
 from dolfinx_vi4.model.loads import DistributedLoad
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.products import distributed, local_rows, multiply
-from dolfinx_vi4.solvers.control.resonance import check_resonance
-from dolfinx_vi4.system.control_hessian import ControlHessian, ControlMatrices
-from dolfinx_vi4.system.control_system import ControlSystem
+from dolfinx_vi4.solvers.control.solvability import check_resonance
+from dolfinx_vi4.system.control_system import ControlHessian, ControlMatrices, ControlSystem
 
 # An entry this small beside its diagonal comes from rounding in the coordinates.
 _ROUNDED_ZERO = 1e-12

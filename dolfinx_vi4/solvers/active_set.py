@@ -85,7 +85,8 @@ class _Search:
             seen.add(fingerprint)
             previous = point
             x, active, pins = settled(system, system.on_bounds(point.x, sides), sides != 0)
-            used = np.where(active & (sides == 0), np.where(x == system.upper, 1, -1), sides)
+            landed = active & (sides == 0)
+            used = np.where(landed, np.where(x == system.upper, 1, -1), sides)
             point = self._face_minimum(system.point(x), active | pins)
             feasible = system.point(system.clip(point.x))
             sides = self._next_sides(point, used)

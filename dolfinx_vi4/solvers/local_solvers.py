@@ -27,7 +27,7 @@ _ONLY_SUBMATRIX = np.zeros(1, np.int64)
 _OPTIMAL = 1e-12
 # PETSc's own tests are absolute. Each run is scaled to what the last one left, and so gains more digits.
 _MOST_RUNS = 8
-# Both stop on the norm of the projected gradient, which starts at about one.
+# SNES and TAO stop on the norm of the projected gradient, which starts at about one.
 _TOLERANCE = 1e-9
 _MOST_STEPS = 200
 # Semismooth methods edit the matrix, and those of TAO crash without a function of their own.

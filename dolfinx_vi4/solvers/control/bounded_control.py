@@ -9,8 +9,8 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.control.admm import LOOSEST, AdmmStep, Iterate, admm_steps, unpenalised_step
-from dolfinx_vi4.solvers.control.feasibility import Feasibility
 from dolfinx_vi4.solvers.control.interior_point import interior_steps
+from dolfinx_vi4.solvers.control.solvability import Feasibility
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver, out_of_iterations
 from dolfinx_vi4.system.control_system import ControlSystem

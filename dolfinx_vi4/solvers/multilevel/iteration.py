@@ -160,8 +160,10 @@ class NewtonIteration:
         passing = np.flatnonzero(clipped != target)
         reach = (clipped - start.x)[passing] / step.x[passing]
         contact = self._system.comm.allreduce(reach.min(initial=1.0), MPI.MIN) * (1 + _PAST_CONTACT)
-        halves = [0.5**k for k in range(1, _MAX_HALVINGS + 1)]
-        yield from sorted([*halves, contact], reverse=True) if halves[-1] < contact < halves[0] else halves
+        lengths = [0.5**k for k in range(1, _MAX_HALVINGS + 1)]
+        if lengths[-1] < contact < lengths[0]:
+            lengths.append(contact)
+        yield from sorted(lengths, reverse=True)
 
     def _linearised(self, point: Point, active: Mask) -> TruncatedProblem:
         with self._history.timing("galerkin"):

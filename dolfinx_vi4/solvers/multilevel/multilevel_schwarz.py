@@ -77,10 +77,11 @@ class _Solve:
     def run(self, start: Floats | None, max_it: int) -> Outcome:
         """Iterate. The lowest point so far is ``best``, which a fresh start may lie above."""
         system, newton = self._system, self._newton
-        warm = None if start is None else self._warm_start(newton.point(start))
-        best, point = warm or (self._cold_start(),) * 2
-        is_warm, estimate = warm is not None, math.inf
-        del warm
+        best = None if start is None else newton.point(start)
+        point = None if best is None else self._warm_start(best)
+        is_warm, estimate = point is not None, math.inf
+        if best is None or point is None:
+            best = point = self._cold_start()
         sizes: list[float] = []
         for _ in range(max_it):
             done = newton.improve(point)
@@ -108,15 +109,16 @@ class _Solve:
             x = nested_start(self._levels.multigrid, self._system, rigid_start(self._system))
         return self._newton.point(self._system.clip(x))
 
-    def _warm_start(self, given: Point) -> tuple[Point, Point] | None:
-        """A given start and an improved one, or ``None`` if nested iteration promises a better."""
+    def _warm_start(self, start: Point) -> Point | None:
+        """A given start, improved, or ``None`` if nested iteration promises a better one."""
         system, last_step = self._system, self._levels.last_step
         with self._history.timing("prediction"):
             if system.is_continued:
-                return given, warm_start.touching(system, given)
-            point = given if last_step is None else warm_start.predicted(system, given, [given.x, last_step])
-            point = warm_start.touching(system, point)
-            return None if warm_start.looks_far(system, point, self._levels.multigrid) else (given, point)
+                return warm_start.touching(system, start)
+            if last_step is not None:
+                start = warm_start.predicted(system, start, [start.x, last_step])
+            start = warm_start.touching(system, start)
+            return None if warm_start.looks_far(system, start, self._levels.multigrid) else start
 
     def _is_lost(self, done: Progress) -> bool:
         return not self._system.is_continued and self._system.relative(done.size, *done.point) > _LONG_STEP

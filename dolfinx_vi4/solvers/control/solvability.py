@@ -1,8 +1,4 @@
-"""Proofs that no control reconciles the bounds, by Farkas's lemma.
-
-For any p, a state x and its control u have (Kᵀp)·x − (Dp)·u = p·f. If the left side is larger than that for
-all x and u within their bounds, there is no feasible pair. How p was found does not matter to the proof.
-"""
+"""Tests that a control problem has a solution: feasible bounds, and a regular state equation."""
 
 from mpi4py import MPI
 
@@ -10,19 +6,27 @@ import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.direct import Factorisation
-from dolfinx_vi4.system.control_system import ControlSystem
+from dolfinx_vi4.system.control_system import ControlMatrices, ControlSystem
 
 # An infinite bound stands for this multiple of the largest value so far. No double could solve beyond it.
 _FAR = 1e8
 # The proof must hold by this fraction of its terms, which is far more than their rounding.
 _MARGIN = 1e-11
+_INVERSE_ITERATIONS = 6
+# Linear elements miss an eigenvalue λ of −Δ by about λ²h²/8. This allows twice that.
+_EIGENVALUE_ERROR = 0.25
 
 
 class Feasibility:
-    """The tests for one system, given a state x within its bounds. Every method is collective."""
+    """Proofs by Farkas's lemma that no control reconciles the bounds, given a state x within its own.
+
+    For any p, a state x and its control u have (Kᵀp)·x − (Dp)·u = p·f. If the left side is larger than that
+    for all x and u within their bounds, there is no feasible pair. How p was found does not matter to the
+    proof. Every method is collective.
+    """
 
     def __init__(self, system: ControlSystem, x: Floats) -> None:
         self._system = system
@@ -72,3 +76,25 @@ class Feasibility:
                 excess = np.maximum(sign * (state - bound), 0)
                 if anywhere(system.comm, excess):
                     self.check(factors.solve(-sign * system.areas * excess, transposed=True))
+
+
+def check_resonance(matrices: ControlMatrices, reaction: Floats, conductivity: Floats, prefix: str) -> None:
+    """Raise if an eigenvalue of D⁻¹K is zero to within its discretisation error. Collective."""
+    equation, _, areas = matrices
+    comm = equation.comm.tompi4py()
+    mode = np.random.default_rng(comm.rank).standard_normal(len(areas))
+    with Factorisation(equation, "general", prefix) as factors:
+        try:
+            for _ in range(_INVERSE_ITERATIONS):
+                mode = factors.solve(areas * mode)
+                eigenvalue = dot(comm, mode, areas * mode) ** -0.5
+                mode *= eigenvalue
+        except np.linalg.LinAlgError:
+            eigenvalue = 0.0
+    error = _EIGENVALUE_ERROR * dot(comm, (areas * mode) ** 2, reaction.clip(max=0) ** 2 / conductivity)
+    if not eigenvalue > error:
+        raise ValueError(
+            "The state equation has no unique solution, as far as this mesh can tell: the negative reaction "
+            f"leaves it an eigenvalue of size {eigenvalue:.2g}, within the discretisation error of zero. "
+            "Change the reaction, or refine the mesh."
+        )
