@@ -39,8 +39,8 @@ class Description(ABC):
         """The same problem on ``refinement.mesh``. It reads the same data."""
         if refinement.is_identity:
             return self
-        ancestry = (*self.ancestry, refinement)
-        return replace(self, **self._data_on(refinement), mesh=refinement.mesh, ancestry=ancestry)
+        place = {"mesh": refinement.mesh, "ancestry": (*self.ancestry, refinement)}
+        return replace(self, **self._data_on(refinement) | place)
 
     @abstractmethod
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> "Refinable":
