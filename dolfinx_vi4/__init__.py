@@ -18,7 +18,7 @@ from dolfinx_vi4.io.save import save
 from dolfinx_vi4.model.bending import hessian_form
 from dolfinx_vi4.model.foundations import Winkler
 from dolfinx_vi4.model.loads import EdgeMoment, LineLoad, PatchLoad
-from dolfinx_vi4.model.materials import Orthotropic
+from dolfinx_vi4.model.materials import Isotropic, Orthotropic
 from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, PointSupport, Resting, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.plate import PlateProblem
@@ -41,6 +41,7 @@ __all__ = [
     "EdgeMoment",
     "ElasticSupport",
     "Guided",
+    "Isotropic",
     "LineLoad",
     "LumpedP1",
     "Morley",

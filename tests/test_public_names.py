@@ -40,6 +40,7 @@ SIGNATURES = {
     "EdgeMoment": "(where, moment)",
     "PatchLoad": "(polygon, pressure)",
     "Winkler": "(modulus, level=0, tensionless=False)",
+    "Isotropic": "(young, poisson, thickness)",
     "Orthotropic": "(d11, d22, d12, d66, angle=0)",
     "LumpedP1": "()",
     "evaluate": "(function, points)",
@@ -60,7 +61,7 @@ OF_EVERY_PROBLEM = {
 }
 ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
 OF_A_PLATE = {
-    *("moments", "shear_forces", "von_mises(thickness)", "support_reactions", "reactions"),
+    *("moments", "shear_forces", "von_mises(thickness=None)", "support_reactions", "reactions"),
     *("foundation_force", "foundation_contact"),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")

@@ -29,7 +29,7 @@ from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
 from dolfinx_vi4.model.foundations import Foundation, Winkler
 from dolfinx_vi4.model.loads import DistributedLoad, Load, PointLoads
-from dolfinx_vi4.model.materials import Material, Orthotropic, Tension
+from dolfinx_vi4.model.materials import Material, Stiffness, Tension
 from dolfinx_vi4.model.placing import Loads, Supports
 from dolfinx_vi4.model.rigid_motions import check_supported
 from dolfinx_vi4.model.support_terms import SpringLimits
@@ -53,7 +53,7 @@ class PlateDescription(Description):
     supports: Iterable[Support] | None
     point_loads: Iterable[tuple[Sequence[float] | Floats, Datum]]
     loads: Iterable[Load]
-    stiffness: Datum | Orthotropic
+    stiffness: Stiffness
     poisson: Datum
     foundation: Winkler | None
     tension: TensorDatum
@@ -81,7 +81,7 @@ class DiscretePlate(Refinable):
     def __init__(self, plate: PlateDescription, scheme: Scheme, enforce: str | None) -> None:
         mesh, degree, self.scheme = plate.mesh, scheme.degree, scheme
         pressure = DistributedLoad(Field("load", plate.load, mesh))
-        material = Material(mesh, plate.stiffness, plate.poisson, plate.curvature, degree)
+        self.material = material = Material(mesh, plate.stiffness, plate.poisson, plate.curvature, degree)
         tension = Tension(mesh, plate.tension, degree)
         self.tension = None if tension.is_zero else tension
         self.foundation = None if plate.foundation is None else Foundation(plate.foundation, mesh, degree)
@@ -194,7 +194,18 @@ class PlateSolution(Solution):
                 warn(reason)
         return result
 
-    def von_mises(self, thickness: Datum) -> fem.Function:
+    def thickness(self, given: Datum | None) -> Datum:
+        """The thickness for a stress: the one that is given, or else the material's."""
+        thickness = self.problem.material.thickness if given is None else given
+        if thickness is None:
+            raise TypeError(
+                "A stress needs the plate's thickness. Pass it, or give the plate "
+                "stiffness=Isotropic(young, poisson, thickness)."
+            )
+        return thickness
+
+    def von_mises(self, thickness: Datum | None) -> fem.Function:
+        thickness = self.thickness(thickness)
         tension = self.problem.tension
         return von_mises_stress(
             self.recovered("moments"), thickness, None if tension is None else tension.force

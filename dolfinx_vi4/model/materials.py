@@ -10,6 +10,8 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import expand_indices
 from ufl.core.expr import Expr
 
+from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.data.derived import DerivedField
 from dolfinx_vi4.data.fields import FINITE, POSITIVE, Field, Range, joint_samples
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum, TensorField
@@ -18,6 +20,21 @@ from dolfinx_vi4.model.term import PlainForm, Term
 from dolfinx_vi4.parallel.collective import require
 
 _POISSON = Range(lambda values: (values > -1) & (values <= 0.5), "above -1 and at most 0.5")
+
+
+@dataclass(frozen=True, eq=False)
+class Isotropic:
+    """A plate of one isotropic material, whose flexural rigidity is D = E t³/(12(1 − ν²)).
+
+    Args:
+        young: Young's modulus E.
+        poisson: Poisson's ratio ν, in (−1, ½].
+        thickness: t.
+    """
+
+    young: Datum
+    poisson: Datum
+    thickness: Datum
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,21 +56,41 @@ class Orthotropic:
     angle: Datum = 0
 
 
+type Stiffness = Datum | Isotropic | Orthotropic
+
+
 class Material(Term):
     """The data of a bending law. An element turns the law into an energy.
 
     Attributes:
         bending: The law, in coefficients of at most ``degree`` that ``refresh`` fills.
+        thickness: The same for the thickness, if the law gives one.
     """
 
     bending: Bending
+    thickness: Expr | None = None
 
     def __init__(
-        self, mesh: Mesh, stiffness: Datum | Orthotropic, poisson: Datum, curvature: TensorDatum, degree: int
+        self, mesh: Mesh, stiffness: Stiffness, poisson: Datum, curvature: TensorDatum, degree: int
     ) -> None:
         self._curvature = TensorField("curvature", curvature, mesh)
         free = None if self._curvature.is_zero else self._curvature.in_form(degree)
         law: Sequence[Field]
+        if isinstance(stiffness, Isotropic):
+            require(
+                mesh.comm,
+                isinstance(poisson, Real) and poisson == 0,
+                "poisson cannot be given with an Isotropic stiffness, which has its own. Leave it out.",
+            )
+            young, ratio, thickness = (
+                Field(f"stiffness.{name}", getattr(stiffness, name), mesh, allowed)
+                for name, allowed in (("young", POSITIVE), ("poisson", _POISSON), ("thickness", POSITIVE))
+            )
+            law = DerivedField("stiffness", _rigidity, (young, ratio, thickness), POSITIVE), ratio
+            self.bending = IsotropicBending(*(field.in_form(degree) for field in law), curvature=free)
+            self.thickness = thickness.in_form(degree)
+            self.fields = [*law, thickness, *self._curvature.fields]
+            return
         if not isinstance(stiffness, Orthotropic):
             law = (
                 Field("stiffness", stiffness, mesh, POSITIVE),
@@ -101,6 +138,10 @@ class Material(Term):
                 np.all(np.abs(d12) < np.sqrt(d11) * np.sqrt(d22)),
                 "The Orthotropic stiffness is not positive definite: d12² must be less than d11·d22.",
             )
+
+
+def _rigidity(young: Floats, poisson: Floats, thickness: Floats) -> Floats:
+    return young * thickness**3 / (12 * (1 - poisson**2))
 
 
 def _definite(allowed: Range) -> Range:

@@ -13,7 +13,7 @@ from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.extra_form import ExtraForm
 from dolfinx_vi4.model.foundations import Winkler
 from dolfinx_vi4.model.loads import Load
-from dolfinx_vi4.model.materials import Orthotropic
+from dolfinx_vi4.model.materials import Stiffness
 from dolfinx_vi4.model.supports import Support
 from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 
@@ -37,7 +37,8 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
             with a warning if there is a foundation.
         point_loads: A list of ``((x, y), force)``, the same on every rank. A force may be a Constant.
         loads: A list of ``LineLoad``, ``EdgeMoment`` and ``PatchLoad``.
-        stiffness: The flexural rigidity D = E t³/(12(1 − ν²)), or an ``Orthotropic`` one.
+        stiffness: The flexural rigidity D = E t³/(12(1 − ν²)), or an ``Isotropic`` or ``Orthotropic``
+            material, with which ``poisson`` is left out.
         poisson: Poisson's ratio ν, in (−1, ½].
         foundation: A ``Winkler`` foundation.
         tension: The in-plane force per length N, scalar or 2×2. It is negative in compression.
@@ -61,7 +62,7 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         supports: Iterable[Support] | None = None,
         point_loads: Iterable[tuple[Sequence[float], Datum]] = (),
         loads: Iterable[Load] = (),
-        stiffness: Datum | Orthotropic = 1,
+        stiffness: Stiffness = 1,
         poisson: Datum = 0,
         foundation: Winkler | None = None,
         tension: TensorDatum = 0,
@@ -107,10 +108,11 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         """The shear forces per length Q = div M, as a DG Function. The first read is collective."""
         return self._recovered("shear_forces")
 
-    def von_mises(self, thickness: Datum) -> fem.Function:
+    def von_mises(self, thickness: Datum | None = None) -> fem.Function:
         """The von Mises stress on the plate's faces, as a new discontinuous Function. Collective.
 
         The stress there is ±6M/thickness², plus tension/thickness. The greater of the two faces is given.
+        An ``Isotropic`` plate needs no ``thickness``.
         """
         return solution_of(self, "von_mises()").von_mises(thickness)
 
