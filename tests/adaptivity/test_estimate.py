@@ -12,6 +12,7 @@ from cases import COMM, owned, square
 from cases.exact_solutions import EXAMPLES
 from cases.internals import discrete_of
 from cases.reductions import nodes_of
+from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.results.difference import Pair, moment_difference
 
 SPOT = (0.43, 0.57)
@@ -54,9 +55,8 @@ def test_it_agrees_with_a_much_finer_solution(data):
     problem = quietly_solved(vi4.PlateProblem(square(8), **data))
     estimate = problem.estimate_error()
     fine = problem.adapt(estimate.relative / 8)
-    difference = moment_difference(
-        Pair(problem.u, fine.u, discrete_of(fine).description.ancestry[-1]), discrete_of(fine).energy.bending
-    )
+    (refinement,) = discrete_of(fine).description.ancestry or [Refinement.identity(fine.mesh)]
+    difference = moment_difference(Pair(problem.u, fine.u, refinement), discrete_of(fine).energy.bending)
     assert 1 <= estimate.absolute / np.sqrt(difference.cells.sum()) <= 3
 
 

@@ -203,3 +203,11 @@ def test_a_bound_from_the_space_is_met_exactly_and_its_ghosts_may_be_stale():
     solution = vi4.VIProblem(u * v * ufl.dx, 0 * v * ufl.dx(DOMAIN), lower=floor, upper=floor).solve()
     assert largest(owned(solution) - owned(floor)) == 0
     assert largest(solution.x.array) < 2
+
+
+def test_second_derivatives_that_the_edge_terms_leave_out_are_warned_of():
+    space = fem.functionspace(square(4), ("Lagrange", 2))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    ribbed = vi4.c0ip_form(u, v, clamped=ufl.ds) + 10 * u.dx(0).dx(0) * v.dx(0).dx(0) * ufl.dx
+    with pytest.warns(UserWarning, match="do not cover.*extra_form"):
+        vi4.VIProblem(ribbed, v * ufl.dx)

@@ -165,7 +165,8 @@ def test_sweeps_are_gauss_seidel_in_some_order():
 @pytest.mark.key
 def test_block_sweeps_are_multiplicative_schwarz():
     """Against dense solves on the same lines, in some order. The lines cross the ranks."""
-    operator = discrete_of(paper_plate(domains.rectangle(4, 24), vi4.C0IP())).system().operator
+    problem = paper_plate(domains.rectangle(4, 24), vi4.C0IP())
+    operator = discrete_of(problem).system().operator
     halo, rng = operator.rows.halo, np.random.default_rng([0, COMM.rank])
     _, _, blocks, is_covered = survey(operator.unknowns)
     lines = [np.split(members, bounds[1:-1]) for members, bounds in COMM.allgather(blocks) if len(members)]
@@ -201,7 +202,8 @@ def test_block_sweeps_are_multiplicative_schwarz():
 
 @pytest.mark.key
 def test_point_sweeps_leave_active_rows_alone():
-    operator = discrete_of(paper_plate(domains.disc(9), vi4.C0IP())).system().operator
+    problem = paper_plate(domains.disc(9), vi4.C0IP())
+    operator = discrete_of(problem).system().operator
     halo = operator.rows.halo
     is_active = np.random.default_rng([1, COMM.rank]).random(halo.owned) < 0.4
     smoother = Smoother(operator.rows.matrix, halo)
