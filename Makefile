@@ -1,12 +1,15 @@
 # Every target first runs scripts/setup, which writes build/python and build/mpiexec.
 # ARGS goes to the demo or the benchmark: make demo ARGS="--size 64"
-.PHONY: demo test benchmark setup lint test-serial test-parallel
+.PHONY: demo test benchmark setup lint test-serial test-parallel test-slow
 .NOTPARALLEL:
 
 RUN := build/python
 MPIEXEC ?= build/mpiexec
 WORKERS ?= auto
 PYTEST := $(RUN) -m pytest -q
+IN_WORKERS := $(PYTEST) --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
+ON_RANKS := $(PYTEST) -p no:cacheprovider
+QUICK_ON_RANKS := key and not slow
 # With more ranks than cores, one that spins while it waits holds up the one that it waits for.
 YIELD_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
 
@@ -38,8 +41,12 @@ lint: setup
 	$(RUN) -m mypy
 
 test-serial: setup
-	$(PYTEST) --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
+	$(IN_WORKERS) -m "not slow"
 
 test-parallel: setup
-	$(MPIEXEC) -n 2 $(PYTEST) -p no:cacheprovider -m "parallel or key"
-	$(YIELD_WHEN_IDLE) $(MPIEXEC) -n 3 $(PYTEST) -p no:cacheprovider -m "key"
+	$(MPIEXEC) -n 2 $(ON_RANKS) -m "$(QUICK_ON_RANKS)"
+
+test-slow: setup
+	$(IN_WORKERS) -m "slow"
+	$(MPIEXEC) -n 2 $(ON_RANKS) -m "(parallel or key) and not ($(QUICK_ON_RANKS))"
+	$(YIELD_WHEN_IDLE) $(MPIEXEC) -n 3 $(ON_RANKS) -m "key"

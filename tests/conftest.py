@@ -38,6 +38,16 @@ def pytest_configure(config):
     jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "Compiler arguments")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    begun = set()
+    for item in items:
+        if item.get_closest_marker("study"):
+            if item.function in begun:
+                item.add_marker("slow")
+            begun.add(item.function)
+
+
 def pytest_exception_interact(node, report):
     """Stop every rank at the first failure on any, or the others would wait for it for ever."""
     if spawns_workers(node.config) or world().size == 1:

@@ -56,6 +56,7 @@ def run_script(tmp_path, monkeypatch):
         del options[name]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("page", pages_with("python"))
 def test_python_blocks_run(page, run_script, tmp_path):
     script = ""
@@ -66,6 +67,7 @@ def test_python_blocks_run(page, run_script, tmp_path):
     run_script(path)
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda demo: demo.stem)
 def test_demo_runs(demo, run_script, tmp_path, capsys):
@@ -75,6 +77,7 @@ def test_demo_runs(demo, run_script, tmp_path, capsys):
     assert bool(capsys.readouterr().out) == (COMM.rank == 0)
 
 
+@pytest.mark.slow
 def test_the_concrete_demo_reports_the_bottom_face_where_that_governs(run_script, capsys):
     run_script(ROOT / "demos/demo_concrete_slab.py", "--quick", "--cooling", "-12")
     top, bottom = map(float, re.findall(r"at the (?:top|bottom) +([\d.]+) MPa", capsys.readouterr().out))
@@ -82,6 +85,7 @@ def test_the_concrete_demo_reports_the_bottom_face_where_that_governs(run_script
     assert top < bottom and 1 < bottom < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -32,6 +32,7 @@ def rate(history):
     return np.polyfit(*np.log([(step.unknowns, step.estimate) for step in history[-3:]]).T, 1)[0]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "tolerance", "most_unknowns"),
     [
@@ -57,6 +58,7 @@ def test_the_true_error_is_within_the_tolerance(name, tolerance, most_unknowns):
 
 
 # The skew, the clamped and the resting plate have values from series and Ritz's method, with D = 1.
+@pytest.mark.slow
 def test_morleys_skew_plate_has_its_moments():
     domain = square(4)
     x, y = domain.geometry.x[:, :2].T.copy()
@@ -80,6 +82,7 @@ def test_the_clamped_square_has_its_edge_moment():
     assert total(fine.support_reactions) == pytest.approx(-1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_resting_square_lifts_its_corners():
     fine = vi4.PlateProblem(square(4), -1, poisson=0.3, supports=[vi4.Resting()]).adapt(1e-3)
     assert vi4.evaluate(fine.u, [(0, 0), (1, 0)]).ravel() == pytest.approx([0.0007563] * 2, rel=3e-3)
@@ -119,6 +122,7 @@ def test_adapting_again_goes_on_and_compiles_nothing(monkeypatch):
     assert len(finer.history) > 2
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("element", [vi4.C0IP(2), vi4.Morley(), vi4.BognerFoxSchmit()], ids=repr)
 def test_a_given_element_is_kept(element):
     example = EXAMPLES["A"]
@@ -141,6 +145,7 @@ def test_a_pin_between_the_nodes_is_found():
     assert total(fine.contact_force) == pytest.approx(propped.reactions[1], rel=0.03)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("data", "height"),
     [
@@ -208,6 +213,7 @@ def test_bad_arguments_are_refused(arguments, error, words):
         vi4.PlateProblem(square(2), 1).adapt(**arguments)
 
 
+@pytest.mark.slow
 def test_a_stress_free_curvature_does_not_hide_the_stresses():
     corners = [vi4.PointSupport([(0, 0), (1, 0), (0, 1), (1, 1)])]
     fine = vi4.PlateProblem(square(4), 1, poisson=0.3, curvature=10, supports=corners).adapt(1e-2)

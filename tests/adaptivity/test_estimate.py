@@ -28,6 +28,7 @@ def quietly_solved(problem):
     return problem
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["A", "D", "point load"])
 @pytest.mark.parametrize(
     "element", [vi4.C0IP(2), vi4.C0IP(4), vi4.Morley(), vi4.Argyris(), vi4.BognerFoxSchmit()], ids=repr
@@ -39,6 +40,7 @@ def test_one_calibration_suits_every_element(name, element):
     assert 1 <= problem.estimate_error().relative / example.true_error(problem.u) <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "data",
     [

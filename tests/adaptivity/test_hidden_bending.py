@@ -36,6 +36,7 @@ def root_mean_square(domain, expression):
     return COMM.allreduce(fem.assemble_scalar(fem.form(expression**2 * ufl.dx(domain, degree=12)))) ** 0.5
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("load", "level"),
     [pytest.param(3e4, 0, marks=pytest.mark.parallel), (0, -0.01), (5e3, lambda x: 0.01 * x[0] - 30)],
@@ -79,6 +80,7 @@ def test_a_taut_strip_has_its_wall_moment():
     )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("data", "error"),
     [
@@ -131,6 +133,7 @@ def test_the_moments_of_a_stiff_part_count():
     assert 1 <= plate.estimate_error().relative / (error / root_mean_square(domain, exact)) <= 3
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("element", "cell", "tolerance"),
     [
@@ -184,6 +187,7 @@ def ribbed_deflection():
     return sign[0] @ (free / (1 + beam * flexibility))
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore:extra_form has second derivatives on edges")
 @pytest.mark.parametrize(
     ("element", "cell"),

@@ -108,6 +108,7 @@ def no_compiler(monkeypatch):
     monkeypatch.delattr(bilinear_form, "assemble_matrix")
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.usefixtures("no_compiler")
@@ -131,6 +132,7 @@ def uneven(points):
     return np.column_stack([x + 0.4 * y, y])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("axes", "cell", "place", "element"),
     [
@@ -154,6 +156,7 @@ def test_periodic_meshes(axes, cell, place, element):
     check_against_dolfinx(problem)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("degree", "penalty"), [(2, 7.0), (3, None), (4, 90.0), (5, None)])
 @pytest.mark.usefixtures("no_compiler")
 def test_any_degree_and_a_stiffness_that_jumps_or_varies(degree, penalty):
@@ -231,6 +234,7 @@ def test_a_plain_plate_compiles_no_form_and_makes_no_petsc_matrix(monkeypatch):
     assert vi4.evaluate(problem.u, [(0.5, 0.5)]) == pytest.approx(0.00126532, rel=0.02)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("make", "element", "stiffness"),
     [
@@ -253,6 +257,7 @@ def test_the_load_and_the_energy_of_given_slopes(make, element, stiffness, monke
     assert ours.energy_at_zero == pytest.approx(theirs.energy_at_zero, rel=1e-12)
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.usefixtures("no_compiler")
@@ -279,6 +284,7 @@ def test_ranks_may_own_nothing():
     assert check_against_dolfinx(vi4.PlateProblem(domain)).shape == (1, 1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "make",
     [lambda: quadratic_disc(1), lambda: perturbed_square(3, 0, "quadrilateral", 1e-9)],

@@ -49,6 +49,7 @@ def saturated(domain, sign=1, **data):
     return problem
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", [pytest.param("closed", marks=pytest.mark.key), "DG0", "open", "UFL"])
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_saturated_heater_or_cooler_has_its_power(kind, cell):
@@ -61,6 +62,7 @@ def test_a_saturated_heater_or_cooler_has_its_power(kind, cell):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     "neumann", [None, lambda x: line(0, 0)(x) | line(1, 0)(x)], ids=["cold", "insulated"]
@@ -85,6 +87,7 @@ def test_a_heater_of_any_power_may_be_one_cell_wide(kind):
     assert np.array_equal(problem.control.x.array > 0, on_heater)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["DG0", "open"])
 def test_adapt_keeps_the_power(kind):
     domain = square(4, "quadrilateral")
@@ -118,6 +121,7 @@ def test_bounds_that_cross_on_one_cell_are_refused():
         saturated(domain, control_lower=patch("open", domain, 0.5, 0.625, 1.5), control_upper=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["target", "source", "weight", "reaction", "conductivity", "flux"])
 def test_other_data_are_the_same_in_every_kind(name):
     domain, states = square(8), []

@@ -33,6 +33,7 @@ def graded():
     return graded_square(8, n=8), graded_square(20, n=8)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "element", [pytest.param(TRIANGLES[0], marks=pytest.mark.key), *TRIANGLES[1:]], ids=str
 )
@@ -44,6 +45,7 @@ def test_more_halvings_leave_the_deflection_under_a_point_load(graded, element):
         assert at(deep, CENTRE, solver) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_users_form_keeps_its_foundation_and_gains_no_other(graded):
     deflections = []
@@ -80,6 +82,7 @@ def test_grading_towards_any_point_keeps_a_quadratic_and_its_energy(seed):
     assert problem.report.energy == pytest.approx(2, rel=1e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("length", "cells", "element", "cell"),
     [
@@ -102,6 +105,7 @@ def test_slender_cantilevers(length, cells, element, cell):
     assert total(problem.support_reactions) == pytest.approx(-length, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_a_random_cantilever_is_right_or_refused(seed):
     rng = np.random.default_rng(seed)
@@ -115,6 +119,7 @@ def test_a_random_cantilever_is_right_or_refused(seed):
         assert tip - vi4.evaluate(problem.u, [(0, 0.5)]).item() == pytest.approx(length**4 / 8, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "height"),
     [pytest.param(TRIANGLES[0], 0, marks=pytest.mark.parallel), *((each, -2e-3) for each in TRIANGLES[::3])],

@@ -88,6 +88,7 @@ def test_uniform_data_act_like_numbers(kind):
     assert distance(solve_with(UNIFORM[kind]).u, solve_with(float).u) < 1e-9
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", VARYING)
 def test_varying_data_act_like_callables(kind):
@@ -174,6 +175,7 @@ def test_support_data_are_evaluated_on_their_edges_alone(name):
     assert distance(u, lambda x: 0.1 - 0.1 * x[0]) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_slope_may_use_the_facet_normal():
     domain = disc(3)

@@ -49,6 +49,7 @@ def check(solver, name, **scales):
     assert force == pytest.approx(total(expected.contact_force), rel=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("solver", ["ActiveSet", "AdditiveSchwarz", "MultilevelSchwarz"])
 @pytest.mark.parametrize(
     "scales",

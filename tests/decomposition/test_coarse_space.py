@@ -143,6 +143,7 @@ def test_the_linear_function_on_a_patch_is_the_closest_allowed():
     assert found.x.array == pytest.approx((1 - 3 * t**2 + 2 * t**3).prod(axis=0) * (basis @ best.x), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_error_falls_as_the_square_of_h():
     def v(x):
         return np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1]) * (1 + x[1])

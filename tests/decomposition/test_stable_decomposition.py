@@ -12,6 +12,7 @@ from cases.internals import discrete_of
 from cases.schwarz import gathered, paper_problem, unknowns_of, whole_matrix
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "layout", "coarse"),
     [

@@ -119,6 +119,7 @@ def test_two_spans_over_an_inner_line(name, n, tolerance):
     assert largest(found.value - beam) < tolerance * largest(beam)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @with_derivatives
 def test_data_of_every_kind_and_changes_to_them(name):

@@ -122,6 +122,7 @@ def test_rates_on_a_smooth_problem(name, n, energy_rate, value_rate):
     assert rates[1] == pytest.approx(value_rate, abs=0.5)
 
 
+@pytest.mark.study
 @every_element
 def test_example_a_converges(name):
     errors = []
@@ -134,6 +135,7 @@ def test_example_a_converges(name):
     assert total(problem.contact_force) == pytest.approx(A_CONTACT_FORCE, rel=0.02)
 
 
+@pytest.mark.slow
 @every_element
 def test_the_exact_control_example_converges(name):
     errors = []
@@ -153,6 +155,7 @@ def test_the_exact_control_example_converges(name):
     assert total(problem.contact_force) == pytest.approx(exact_control.CONTACT_FORCE, rel=0.02)
 
 
+@pytest.mark.study
 @with_derivatives
 @pytest.mark.parametrize("build", [pytest.param(paper_plate, marks=pytest.mark.parallel), paper_control])
 def test_the_three_solvers_agree(name, build):
@@ -256,6 +259,7 @@ def test_rounding_does_not_act_as_a_foundation():
     assert largest(found.value - wave(found.x)) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_morley_warns_of_a_material_for_which_it_is_too_soft():

@@ -19,6 +19,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 @pytest.mark.parametrize("degree", [2, pytest.param(3, marks=pytest.mark.key), 4])
 def test_each_mode_holds_where_it_says_and_the_forces_add_up(degree, cell):
@@ -36,6 +37,7 @@ def test_each_mode_holds_where_it_says_and_the_forces_add_up(degree, cell):
     assert energies == sorted(energies)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -75,6 +75,7 @@ def mesh_norm(v, clamped):
     return np.sqrt(norm(domain, inside(v).hessian) ** 2 + COMM.allreduce((kinks**2 @ edges.weights).sum()))
 
 
+@pytest.mark.study
 @nonconforming
 @pytest.mark.parametrize(
     ("support", "fill"),

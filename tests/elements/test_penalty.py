@@ -61,6 +61,7 @@ def check_automatic_penalty(problem):
     assert scipy.linalg.eigh(assembled(a), matrix, eigvals_only=True)[0] < 0
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("name", "degree"),
     [(name, 2) for name in MESHES] + [("slivers", 3), ("stretched", 3), ("slivers", 4), ("graded", 4)],

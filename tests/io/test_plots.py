@@ -111,6 +111,7 @@ def test_a_slender_beam_on_a_resting_support(tmp_path):
         ]
 
 
+@pytest.mark.slow
 @pytest.mark.key
 def test_an_adapted_mesh_and_a_function_of_it(tmp_path):
     coarse = vi4.PlateProblem(square(2), 1)
@@ -128,6 +129,7 @@ def test_an_adapted_mesh_and_a_function_of_it(tmp_path):
         vi4.plot_solution(coarse, tmp_path / "a.png", stress)
 
 
+@pytest.mark.slow
 def test_a_control_problem_shows_both_active_sets(tmp_path):
     problem = paper_control(square(12), element=None, control_upper=40)
     problem.solve()
@@ -139,6 +141,7 @@ def test_a_control_problem_shows_both_active_sets(tmp_path):
         assert len(figure.axes[3].collections[-1].get_offsets()) == at_bound > 0
 
 
+@pytest.mark.slow
 @pytest.mark.key
 def test_a_flat_solution_on_fewer_cells_than_ranks(tmp_path):
     problem = vi4.PlateProblem(square(1), element=P2)
@@ -167,6 +170,7 @@ def test_convergence(tmp_path):
         assert imread(tmp_path / "own.png").std() > 0.05
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("label", [r"$\nope$", "$5 or $6", "_first", "$1"])
 def test_labels_are_drawn_as_they_are_written(label, tmp_path):
     history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
@@ -178,6 +182,7 @@ def test_labels_are_drawn_as_they_are_written(label, tmp_path):
         assert len(figure.axes[0].get_legend().get_texts()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The solution passes a bound")
 def test_the_name_of_a_function_is_no_formula(tmp_path):
     problem = paper_plate(square(2))

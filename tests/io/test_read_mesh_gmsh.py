@@ -123,6 +123,7 @@ def test_a_script_needs_no_physical_surface(tmp_path):
     assert (named_length(fine, "wall"), cell_count(fine)) == (pytest.approx(1), 4 * cell_count(coarse))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "cause"),
     [

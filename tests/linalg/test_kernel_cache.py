@@ -31,6 +31,7 @@ def fresh_kernel(tmp_path, monkeypatch):
     return lambda: jit.kernel(total)
 
 
+@pytest.mark.slow
 def test_a_kernel_compiles_again_after_a_change_to_any_module_that_it_may_contain(tmp_path):
     package = shutil.copytree(
         Path(dolfinx_vi4.__file__).parent,

@@ -67,6 +67,7 @@ def test_smeared_ribs_have_the_deflection_and_the_moments_of_the_series():
         plate.solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cell", "penalty"), [("triangle", None), ("quadrilateral", 20)])
 def test_dominant_oblique_ribs_are_an_orthotropic_plate(cell, penalty):
     domain, along = perturbed_square(4, cell=cell), ufl.as_vector([np.cos(0.4), np.sin(0.4)])
@@ -84,6 +85,7 @@ def test_dominant_oblique_ribs_are_an_orthotropic_plate(cell, penalty):
     assert ribbed.reactions == pytest.approx(expected.reactions, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["measure", "conditional", "conditional of tensors"])
 def test_a_thickened_and_heated_half_is_like_those_data(how):
     domain = square(4)
@@ -104,6 +106,7 @@ def test_a_thickened_and_heated_half_is_like_those_data(how):
     assert distance(solved(domain, extra_form=half).u, solved(domain, **data).u) < 1e-6
 
 
+@pytest.mark.slow
 def test_mixed_and_varying_terms_agree_with_a_conforming_element():
     def terms(u, v):
         x, y = ufl.SpatialCoordinate(v.ufl_function_space().mesh)
@@ -124,6 +127,7 @@ def test_mixed_and_varying_terms_agree_with_a_conforming_element():
     assert plate.report.energy == pytest.approx(conforming.report.energy, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_form_with_edge_terms_of_its_own_is_taken_as_written():
     domain = square(4)
 
@@ -141,6 +145,7 @@ def rib_on(domain):
     return lambda u, v: 5 * ufl.avg(xx(u)) * ufl.avg(xx(v)) * dS(1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("element", "cell"), [(vi4.Argyris(), "triangle"), (vi4.BognerFoxSchmit(), "quadrilateral")]
 )
@@ -195,6 +200,7 @@ def test_adapt_reaches_the_series_for_smeared_ribs():
     assert error(plate.adapt(2e-2).u, exact) < 2e-3
 
 
+@pytest.mark.slow
 def test_a_further_plate_on_curved_cells_adds_its_stiffness():
     domain, options = quadratic_disc(2), {"poisson": 0.3}
     doubled = solved(domain, extra_form=lambda u, v: vi4.hessian_form(u, v, poisson=0.3), **options)

@@ -86,6 +86,7 @@ def test_a_patch_inside_one_cell_tends_to_a_point_load():
     assert largest(owned(patch) - owned(point)) < 1e-7 * largest(owned(point))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("n", [8, pytest.param(32, marks=pytest.mark.parallel), 64])
 @pytest.mark.parametrize("shape", ["disc", "square", "bell"])
 def test_a_load_about_one_cell_wide_totals_its_force(shape, n):

@@ -18,6 +18,7 @@ def rms_error(function, exact):
     return np.sqrt(comm.allreduce(errors @ errors) / comm.allreduce(len(errors)))
 
 
+@pytest.mark.slow
 def test_the_exact_example_converges_at_its_rates():
     """Theory gives O(h) in H², so for the control. The state does better, but unevenly."""
     errors = []
@@ -33,6 +34,7 @@ def test_the_exact_example_converges_at_its_rates():
     assert total(problem.contact_force) == pytest.approx(exact_control.CONTACT_FORCE, rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mesh_of", "rate"), [(quadratic_disc, 2), (disc, 1)])
 def test_the_control_on_a_disc_is_the_optimal_one(mesh_of, rate):
     """For an eigenfunction of −Δ as target, the state is target/(1 + βλ²) and the control λ times that."""

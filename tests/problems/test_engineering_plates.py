@@ -84,6 +84,7 @@ SQUARES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", SQUARES)
 def test_squares(name):
     options, w, m = SQUARES[name]
@@ -92,6 +93,7 @@ def test_squares(name):
     assert m is None or at(plate.moments, CENTRE)[0, 0] == moment(m)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SQUARES)
 @pytest.mark.parametrize(
     ("element", "cell", "n", "tolerance"),
@@ -138,6 +140,7 @@ def lowest_radius_off(plate, height):
     return radii[np.argmax(vi4.evaluate(plate.u, np.column_stack([radii, 0 * radii])) > height)]
 
 
+@pytest.mark.slow
 def test_a_curled_disc_on_a_floor():
     plate = solved(round_plate(20), -1, lower=0, supports=[], curvature=0.1)
     assert at(plate.u, (1, 0)) == deflection(0.009191394)
@@ -146,6 +149,7 @@ def test_a_curled_disc_on_a_floor():
     assert radii[plate.contact_set.x.array != 0].max() == pytest.approx(0.49641564, abs=1 / 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_disc_on_a_tensionless_bed():
     bed = vi4.Winkler(1, tensionless=True)
@@ -156,6 +160,7 @@ def test_a_disc_on_a_tensionless_bed():
     assert vi4.evaluate(plate.foundation_contact, [(2.3, 0), (3.2, 0)]) == pytest.approx([1, 0])
 
 
+@pytest.mark.slow
 def test_a_clamped_disc_pressed_on_a_floor():
     plate = solved(round_plate(24), -1000, lower=-1)
     assert at(plate.moments, (1, 0))[0, 0] == moment(38.062137)
@@ -195,6 +200,7 @@ def test_the_edge_moment_of_a_clamped_square():
     assert at(solved(square(16), 1).moments, (0, 0.5))[0, 0] == moment(-0.051334)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_disc_on_rim_springs():
     plate = solved(round_plate(10), 1, supports=[vi4.ElasticSupport(stiffness=100, rotational=2)])

@@ -30,6 +30,7 @@ def errors_of(problem, state, control):
     return np.array([relative_error(problem.solve(), state), relative_error(problem.control, control)])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("n", "options"),
     [
@@ -46,12 +47,14 @@ def test_the_square_example_has_the_reference_errors(n, options):
     assert (errors <= 1.5 * np.array(SQUARE_ERRORS[n])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [pytest.param(32, marks=pytest.mark.parallel), 128])
 def test_the_l_shape_example_has_the_reference_errors(n):
     errors = errors_of(exact.l_problem(n), exact.l_state, exact.l_control)
     assert (errors <= 1.5 * np.array(L_ERRORS[n])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "control"),
     [
@@ -66,6 +69,7 @@ def test_the_estimate_is_one_to_three_times_the_error_of_the_control(make, contr
     assert 1 <= problem.estimate_error().relative / relative_error(problem.control, control) <= 3
 
 
+@pytest.mark.slow
 def test_adapt_delivers_the_error_in_the_control():
     fine = exact.l_problem(8).adapt(1e-2)
     error = relative_error(fine.control, exact.l_control)
@@ -73,6 +77,7 @@ def test_adapt_delivers_the_error_in_the_control():
     assert fine.history[-1].unknowns < 10_000
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_neumann_edges_and_their_flux_follow_a_refinement():
     """The solution depends on x₁ alone. Only the side x₁ = 1 is a Dirichlet edge."""
@@ -174,6 +179,7 @@ def test_data_are_read_anew_and_the_matrix_is_kept_while_it_can_be():
     assert problem.cost == pytest.approx(fresh.cost)
 
 
+@pytest.mark.slow
 def test_every_kind_of_velocity_gives_the_same_state():
     domain = square(8)
     x = ufl.SpatialCoordinate(domain)
@@ -266,6 +272,7 @@ def test_strong_convection_gets_a_warning():
         vi4.ControlProblem(square(16), 1, beta=1, velocity=(32, 0), conductivity=0.5).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_singular_part_of_the_state_costs_few_cycles():
     problem = paper_control(l_shape(208), vi4.LumpedP1())

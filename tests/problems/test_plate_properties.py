@@ -85,6 +85,7 @@ def resultant(forces):
     return space.mesh.comm.allreduce(values @ np.column_stack([np.ones(len(values)), points]))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", range(12))
 def test_forces_and_moments_balance_and_the_answer_turns_with_the_problem(seed):
     job, turned = Job(seed), Job(seed, angle=0.4 + seed)
@@ -104,6 +105,7 @@ def test_ranks_agree(seed):
     assert Job(seed).answers() == pytest.approx(Job(seed, comm=MPI.COMM_SELF).answers(), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver", [vi4.ActiveSet(), vi4.AdditiveSchwarz((2, 2), acceleration="momentum")], ids=type
 )
@@ -165,6 +167,7 @@ def test_supports_that_meet_share_the_corner_and_repeated_points_share_their_for
     assert 4 * edge + 2 * pin == pytest.approx(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "cell"), [(vi4.C0IP(2), "triangle"), (vi4.BognerFoxSchmit(), "quadrilateral")], ids=str
 )

@@ -27,6 +27,7 @@ def test_square(support, under_pressure, under_force):
     assert value_at(u, CENTRE) == pytest.approx(under_force, rel=3e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", BY_NAME)
 def test_moments_of_the_simply_supported_square(name):
     element, cell = BY_NAME[name]
@@ -47,6 +48,7 @@ def test_two_edges_supported_and_two_free():
     assert value_at(u, (0.5, 0)) == pytest.approx(1.5011256976e-2, rel=2e-5)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("cell", "degree", "rings"), [("triangle", 2, 8), ("quadrilateral", 2, 4)])
 @pytest.mark.parametrize(
     ("support", "deflection"), [(vi4.Clamped(), 1 / 64), (vi4.SimplySupported(), 5.3 / (64 * 1.3))]
@@ -114,6 +116,7 @@ def test_reactions_of_a_beam_on_two_supports_obey_the_lever_rule(name):
     assert owned(reactions) @ nodes_of(reactions)[0] == pytest.approx(-3, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["P2", "Morley"])
 def test_a_stiffness_that_jumps_is_exact_under_pure_bending(name):

@@ -29,6 +29,7 @@ def plate(domain, value, slope, force, **data):
     return vi4.PlateProblem(domain, supports=supports, point_loads=[((0.3, 0.4), force)], **data)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", [pytest.param("Constant", marks=pytest.mark.parallel), "in UFL", "callable"])
 def test_each_change_is_seen_and_the_matrix_is_kept_unless_it_depends_on_it(kind):
     domain = square(8)
@@ -76,6 +77,7 @@ def test_a_second_solve_starts_from_the_first_answer(solver):
     assert problem.report.iterations <= max(2, first.iterations // 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_contact_set_is_the_same_with_every_solver(solver):
     """An independent program finds 47 vertices in contact."""
@@ -144,6 +146,7 @@ def resident_bytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * 4096
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's memory figures")
 def test_memory_stays_flat_over_200_solves():
     domain = square(8)

@@ -35,6 +35,7 @@ def family(consistency=1.0, penalty=8.0, mass=0.0):
     return (lap_u * lap_v + mass * U * V) * ufl.dx + edges * ufl.dS
 
 
+@pytest.mark.slow
 def test_with_no_obstacle_it_is_linear_problem():
     value = fem.Function(SPACE)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -47,6 +48,7 @@ def test_with_no_obstacle_it_is_linear_problem():
         assert distance(mine, linear.solve()) < 1e-6
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("penalty", [None, 5])
 def test_the_exported_form_gives_the_plate(penalty):
     a = vi4.c0ip_form(U, V, penalty=penalty, clamped=ufl.ds)
@@ -107,6 +109,7 @@ def test_a_bad_form_is_refused_and_leaves_u(spoilt, cause, solver):
     assert (mine.x.array == 7).all()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("sides", [[], [line(0, 0)]], ids=["no conditions", "a hinge"])
 @pytest.mark.parametrize("n", [3, 80])
 def test_a_rigid_motion_is_refused(sides, n):
@@ -168,6 +171,7 @@ def test_second_derivatives_with_no_edge_terms_are_warned_of():
         vi4.VIProblem(a, LOAD, bcs=held())
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("bound", ["own space", "equal space", "expression", "u itself"])
 def test_damage_does_not_heal_at_any_node_as_with_snes(bound):
     centre, x = fem.Constant(DOMAIN, 0.0), ufl.SpatialCoordinate(DOMAIN)

@@ -28,6 +28,7 @@ def errors(function, exact):
     return function.x.array.reshape(expected.shape) - expected
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("element", "cell", "n"),
     [
@@ -52,6 +53,7 @@ def test_the_shear_force_on_a_simply_supported_edge():
     assert shear == pytest.approx(0.33765724 * np.diag([1, -1]), abs=3e-3)  # Navier's series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BY_NAME)
 def test_shear_forces_converge_on_irregular_meshes(name):
     """The deflection is sin πx sin πy, and Q = −∇Δu."""
@@ -71,6 +73,7 @@ def test_shear_forces_converge_on_irregular_meshes(name):
     assert relative[1] < min(relative[0] / 3, 0.025)
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("name", ["P2", "Q2", "Morley"])
 def test_any_number_of_ranks_gives_the_serial_answer(name):
@@ -162,6 +165,7 @@ def test_jumps_across_an_inner_support(middle, load, moments, shear, element, n,
     assert vi4.evaluate(plate.shear_forces, BESIDE)[:, 0] == pytest.approx(shear, abs=tolerance * 5 / 16)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_a_clamped_disc_on_curved_cells(cell):
     """M_rr = −1/8 all along the rim, and Q = −x/2."""
@@ -216,6 +220,7 @@ def test_von_mises_stress_of_a_known_moment_with_each_kind_of_thickness():
         plate.von_mises("thin")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["P2", "Q2", "Morley", "BFS"])
 def test_edge_moments_and_a_free_curvature_on_a_turned_orthotropic_plate(name):
     """On three points the plate is statically determinate: only the edge moments stress it."""
@@ -232,6 +237,7 @@ def test_edge_moments_and_a_free_curvature_on_a_turned_orthotropic_plate(name):
     assert largest(plate.shear_forces.x.array) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_moment_along_a_jump_in_the_free_curvature_jumps():
     """Clamped flat, the plate has the moment κ wherever that needs no force."""
     plate = solved(square(6), curvature=[[0, 0], [0, lambda x: np.where(x[0] < 0.5, 1, 1.1)]])
@@ -278,6 +284,7 @@ def test_the_edge_moment_on_an_adapted_mesh():
     assert [edge, centre] == pytest.approx([-0.051334, 0.02290509], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_recovery_adds_little_error_at_the_rim_of_a_contact_set():
     """The clamped disc on a floor. Outside r₀, Δu = 4C₁(ln r + 1) + 4C₂ − 250r², and inside it is zero."""
     plate = vi4.PlateProblem(quadratic_disc(4), -1000, lower=-1).adapt(1e-2)

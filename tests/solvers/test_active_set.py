@@ -70,6 +70,7 @@ def test_too_few_steps_raise():
         paper_plate(square(16)).solve(vi4.ActiveSet(max_it=2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pc_type", ["gamg", "jacobi"])
 def test_an_inexact_preconditioner_still_gives_the_solution(pc_type):
     problem = paper_plate(square(16), petsc_options={"direct_pc_type": pc_type})

@@ -32,6 +32,7 @@ def check_against_active_set(problem, solver):
     assert force == pytest.approx(total(problem.contact_force), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ELEMENTS)
 def test_the_defaults_solve_the_plate_with_every_element(name):
     check_against_active_set(paper_plate(distorted(name, 13), ELEMENTS[name]), vi4.AdditiveSchwarz())
@@ -75,6 +76,7 @@ CASES = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("acceleration", [None, "momentum", "backtracking"])
 @pytest.mark.parametrize("case", CASES)
 def test_kinds_of_contact_and_support(case, acceleration):
@@ -116,6 +118,7 @@ def test_boxes_give_the_iterates_of_one_rank(acceleration):
     assert energies[0] == pytest.approx(energies[1], rel=1e-7, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("local_solver", ["snes", "tao"])
 def test_units_and_origin_do_not_matter(local_solver):
     found = []
@@ -129,6 +132,7 @@ def test_units_and_origin_do_not_matter(local_solver):
     assert sums == pytest.approx([sums[0]] * 3, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("acceleration", [None, "momentum", "backtracking"])
 @pytest.mark.parametrize("fraction", [0, 0.9])
 def test_the_estimate_is_honest_when_steps_are_small_and_the_error_large(fraction, acceleration):

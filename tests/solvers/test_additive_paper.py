@@ -37,17 +37,20 @@ def check_row(row, local_solver, counting=True):
         assert np.argmax(errors <= 1e-6) == pytest.approx(count, abs=1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("local_solver", ["snes", "tao", "active-set"])
 @pytest.mark.parametrize("levels", [1, pytest.param(2, marks=pytest.mark.parallel)])
 def test_the_table_with_each_local_solver(levels, local_solver):
     check_row(("plate", 16, levels), local_solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", list(TABLE)[2:], ids=str)
 def test_the_rest_of_the_table(row):
     check_row(row, "active-set", counting=row[1:] == (32, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [row for row in TABLE if TABLE[row][4] and row[1] < 64], ids=str)
 def test_momentum_takes_the_listed_steps(row):
     errors = row_errors(row, int(1.2 * TABLE[row][4]), acceleration="momentum", local_solver="active-set")
@@ -61,6 +64,7 @@ def test_backtracking_halves_the_steps():
     assert np.all(np.diff(errors) <= 1e-14)
 
 
+@pytest.mark.slow
 def test_quadratic_coarse_space_takes_the_listed_steps():
     problem = paper_problem("plate", 64)
     coarse = vi4.CoarseSpace(problem, (8, 8), degree=2)
@@ -77,6 +81,7 @@ def test_the_default_step_is_one_over_the_colours(coarse, step):
     )
 
 
+@pytest.mark.slow
 def test_on_an_unstructured_disc_one_level_stalls_and_two_keep_their_rate():
     rates = {True: [], False: []}
     for rings in (16, 32):

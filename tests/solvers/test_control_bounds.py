@@ -73,6 +73,7 @@ def check_optimal(problem, points, cells, data):
     assert np.abs(needed - control)[reference.free].max() <= 2e-7 * np.abs(control).max()
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[pytest.mark.key] * (seed in (3, 8))) for seed in range(18)]
 )

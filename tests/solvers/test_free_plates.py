@@ -95,6 +95,7 @@ def random_plate(seed, n=12):
     return free_plate(-1, perturbed_square(n, seed), **options), [2, 0.5 + point[0], 0.5 + point[1]]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "seed", [*(pytest.param(seed, marks=pytest.mark.key) for seed in range(3)), *range(3, 15)]
 )

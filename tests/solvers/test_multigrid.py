@@ -312,6 +312,7 @@ def test_the_residual_is_exact_where_a_plain_one_is_noise(graded):
         assert residual[row] == pytest.approx(float(Fraction(load[row]) - sum(terms)), rel=1e-10, abs=1e-20)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name",
     [
@@ -342,6 +343,7 @@ def test_a_plate_of_many_separate_parts():
     assert many.report.energy == pytest.approx(19**2 * one.report.energy, rel=1e-11)
 
 
+@pytest.mark.study
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("cause", "cycles"),

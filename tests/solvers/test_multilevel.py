@@ -90,6 +90,7 @@ def assert_solves_like_active_sets(problem, solver=None):
 KINDS = ["none", "smooth", "two-sided", "point", "everywhere", "curve", "zero multipliers", "pinned", "rough"]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), 1, 2])
 def test_random_problems(kind, seed):
@@ -128,6 +129,7 @@ def test_meshes_so_small_that_ranks_are_empty(n):
     assert values_in_order(together.solve()) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "energy"),
     [
@@ -145,6 +147,7 @@ def test_few_iterations_to_the_energies_of_an_independent_program(build, energy)
     assert problem.report.cycles <= 14
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "cell", "n"),
     [
@@ -164,6 +167,7 @@ def test_counts_stay_bounded_for_every_element(element, cell, n):
         assert problem.report.cycles <= 12
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["plain", *HARD_PROBLEMS])
 def test_the_true_error_is_within_the_tolerance(name):
     problem, answers = HARD_PROBLEMS[name](28) if name in HARD_PROBLEMS else paper_plate(square(48)), {}
@@ -324,6 +328,7 @@ def test_a_far_start_costs_no_more_iterations_than_none():
     assert problem.report.iterations <= cold + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("gap", [1e-15, 1e-11, 1e-8, 1e-5])
 def test_a_start_that_hovers_over_the_obstacle(gap):
