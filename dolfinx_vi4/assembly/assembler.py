@@ -58,6 +58,10 @@ class Assembler:
             lift_square=square,
         )
 
+    def operator(self) -> Operator:
+        """The matrix alone."""
+        return self._current_matrices()[1]
+
     def forces_near_supports(self, u: Floats) -> Floats:
         """a(φ, u) − L(φ) for the basis functions φ of the nodes near the supports."""
         assert self._matrices is not None

@@ -5,7 +5,7 @@ assembled by DOLFINx, and then the whole matrix is PETSc's.
 """
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import cached_property, partial
 
 from mpi4py import MPI
@@ -150,6 +150,13 @@ class PetscMatrix:
 
     def close(self) -> None:
         self._matrix.destroy()
+
+
+def matrix_of(term: Term, subspace: Subspace) -> PETSc.Mat:
+    """A new matrix TᵀA T for one term's bilinear form, which need not be definite. Collective."""
+    with closing(BilinearForm(subspace.carrier, [term]).assemble([])) as matrix:
+        reduced = matrix.reduced(subspace)
+    return reduced.to_petsc() if isinstance(reduced, GlobalRows) else reduced
 
 
 def _copy_triangles(blocks: Floats, places: Ints, triangles: Floats) -> None:

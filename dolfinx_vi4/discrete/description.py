@@ -14,7 +14,6 @@ from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
 from dolfinx_vi4.elements.element import Element, Scheme
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.results.difference import Difference
-from dolfinx_vi4.system.system import System
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,7 +66,7 @@ class Refinable(DiscreteProblem, ABC):
         assert self.flexure is not None
         return self.flexure.decay()
 
-    def _assembled(self) -> tuple[System, Floats]:
+    def _read_data(self) -> None:
         for refinement in self.description.ancestry:
             update_copies(refinement)
-        return super()._assembled()
+        super()._read_data()

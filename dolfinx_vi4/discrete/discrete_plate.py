@@ -18,6 +18,7 @@ from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
 from dolfinx_vi4.data.refined_data import transferred_form
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum
+from dolfinx_vi4.discrete import eigenmodes
 from dolfinx_vi4.discrete.description import Description, Refinable
 from dolfinx_vi4.discrete.discrete_problem import Solution, Start
 from dolfinx_vi4.elements.c0ip import InteriorPenalty
@@ -96,11 +97,10 @@ class DiscretePlate(Refinable):
             Loads(mesh, plate.loads, degree, supports.bcs),
         )
         other_holds = plate.lower, plate.upper, plate.foundation, plate.extra_form, self.tension
-        if (
+        self._must_check_edges = (
             all(each is None for each in other_holds)
             and not supports.resting + supports.pins + supports.springs
-        ):
-            check_supported(mesh, supports.bcs)
+        )
 
         subspace = enforced(scheme.subspace(mesh, supports.bcs), enforce)
         subspace = self._owned(PinnedSubspace(subspace, supports.pins) if supports.pins else subspace)
@@ -145,6 +145,29 @@ class DiscretePlate(Refinable):
         unsupported = self._owned(enforced(self.scheme.subspace(self.mesh, []), self.subspace.enforce))
         return Reactions(self.discretisation, self.supports.terms, unsupported, self.bounds.space)
 
+    def modes(self, solution: Solution | None, count: int, mass: Datum) -> eigenmodes.Modes:
+        """For the data's present values, about ``solution``, or else about the flat plate."""
+        eigenmodes.check_count(self.mesh.comm, count)
+        inertia = eigenmodes.inertia_of(self.mesh, mass, self.scheme.degree)
+        with self._reading_data(), self.options.in_force(), self._explaining_refusals():
+            system = self._assembled()[0]
+            modes = eigenmodes.modes(self, system, solution, inertia, count)
+        eigenmodes.warn_of_state(self, system, solution)
+        return modes
+
+    def buckling(self, count: int) -> eigenmodes.Buckling:
+        """For the data's present values."""
+        eigenmodes.check_count(self.mesh.comm, count)
+        with self._reading_data(), self.options.in_force():
+            self._read_data()
+            buckling = eigenmodes.buckling(self, self.tension, count)
+            eigenmodes.warn_of_contact(self, has_springs=self.bed is not None)
+        return buckling
+
+    def _why_indefinite(self) -> str | None:
+        reason = super()._why_indefinite()
+        return reason and reason + eigenmodes.factor_in_words(self, self.tension)
+
     def _assembled(self) -> tuple[System, Floats]:
         system, lift = super()._assembled()
         return system if self.bed is None else self.bed.added_to(system, lift), lift
@@ -152,6 +175,9 @@ class DiscretePlate(Refinable):
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
     ) -> "PlateSolution":
+        if self._must_check_edges:  # not before, since a free plate has modes
+            check_supported(self.mesh, self.supports.bcs)
+            self._must_check_edges = False
         return PlateSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
 
 

@@ -141,14 +141,18 @@ class DiscreteProblem:
         release_when_dropped(self, subspace.carrier.mesh, subspace.destroy)
         return subspace
 
-    def _assembled(self) -> tuple[System, Floats]:
-        """The system for the data's present values, and the lift g."""
+    def _read_data(self) -> None:
+        """Bring the terms' coefficients up to date."""
         require(
             self.mesh.comm,
             zlib.crc32(self.mesh.geometry.x) == self._shape,
             "The mesh has moved since the problem was made. Make a new problem on it.",
         )
         self.discretisation.refresh()
+
+    def _assembled(self) -> tuple[System, Floats]:
+        """The system for the data's present values, and the lift g."""
+        self._read_data()
         lift = self.subspace.lift()
         return self.assembler.system(*self.bounds.on_unknowns(lift), lift), lift
 
@@ -204,11 +208,14 @@ class DiscreteProblem:
         try:
             yield
         except IndefiniteError as error:
-            error.args = (self.discretisation.why_indefinite() or str(error),)
+            error.args = (self._why_indefinite() or str(error),)
             raise
         except UnheldError as error:
             error.args = (self.bounds.why_missed() or str(error),)
             raise
+
+    def _why_indefinite(self) -> str | None:
+        return self.discretisation.why_indefinite()
 
     @cached_property
     def _enrichment(self) -> Enrichment:

@@ -8,7 +8,8 @@ from dolfinx.mesh import Mesh
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum
-from dolfinx_vi4.discrete.discrete_plate import PlateDescription, PlateSolution
+from dolfinx_vi4.discrete.discrete_plate import DiscretePlate, PlateDescription, PlateSolution
+from dolfinx_vi4.discrete.eigenmodes import Buckling, Modes
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.extra_form import ExtraForm
 from dolfinx_vi4.model.foundations import Winkler
@@ -51,6 +52,8 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.
     """
+
+    _discrete: DiscretePlate
 
     def __init__(
         self,
@@ -145,6 +148,31 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
     def foundation_contact(self) -> fem.Function:
         """A P1 Function: 1 where the plate lies on its foundation, else 0. It integrates to that area."""
         return self._result("foundation_contact")
+
+    def modes(self, count: int, mass: Datum) -> Modes:
+        """The ``count`` slowest natural vibrations, for a ``mass`` per area. Collective.
+
+        They are about the last solution, with its contact held and its membrane forces. With none, they are
+        about the flat plate. The plate's results do not change.
+
+        Returns:
+            ``.frequencies``, in cycles per unit of time, and ``.shapes``, as Functions whose peak is +1.
+
+        Raises:
+            ValueError: The data are bad, or the plate is compressed beyond buckling.
+        """
+        return self._discrete.modes(self._solution, count, mass)
+
+    def buckling(self, count: int = 1) -> Buckling:
+        """The ``count`` first ways in which the flat plate buckles under ``tension``. Collective.
+
+        It needs no solution. Obstacles, one-sided supports and a tensionless foundation do not count.
+
+        Returns:
+            ``.factors``, the least positive multiples of ``tension`` at which it buckles, and ``.shapes``, as
+            Functions whose peak is +1.
+        """
+        return self._discrete.buckling(count)
 
     def _recovered(self, name: str) -> fem.Function:
         solution_of(self, name).recovered(name)

@@ -36,7 +36,7 @@ def minimise(
     try:
         with history.timing("check"):
             if check_matrix:
-                _check_symmetric(operator)
+                check_symmetric(operator)
             if operator.free_bodies is None:
                 operator.free_bodies = free_bodies(operator)
                 _anchor_preconditioner(operator)
@@ -58,7 +58,7 @@ def _anchor_preconditioner(operator: Operator) -> None:
         operator.stiffen(_ANCHOR * operator.diagonal * anchors(operator))
 
 
-def _check_symmetric(operator: Operator) -> None:
+def check_symmetric(operator: Operator) -> None:
     """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
     scale = np.sqrt(operator.diagonal)
     x = _noise(operator) / scale

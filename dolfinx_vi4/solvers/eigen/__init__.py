@@ -1,0 +1,1 @@
+"""The least positive eigenvalues of K x = λ B x, through SLEPc."""
