@@ -109,3 +109,13 @@ def true_error(problem: Problem, x: np.ndarray, exact: np.ndarray) -> float:
     """Of the unknowns x, relative, in the energy norm."""
     system = discrete_of(problem).system()
     return system.relative(abs(system.operator.norm_squared(x - exact)) ** 0.5, *system.point(exact))
+
+
+def mass_matrix(plate: Problem) -> PETSc.Mat:
+    """A new matrix, for a unit mass per area."""
+    # Imported here, since earlier releases, which the benchmark also runs, lack these.
+    from dolfinx_vi4.assembly.bilinear_form import matrix_of
+    from dolfinx_vi4.discrete.eigenmodes import inertia_of
+
+    discrete = discrete_of(plate)
+    return matrix_of(inertia_of(discrete.mesh, 1, discrete.scheme.degree), discrete.subspace)

@@ -51,7 +51,7 @@ SIGNATURES = {
     "plot_convergence": "(reports, path, *, minimum=None, comm=MPI.COMM_WORLD)",
     "plot_solution": "(problem, path, result=None)",
     "read_mesh": "(path, comm=MPI.COMM_WORLD, *, tags=None, merge=False)",
-    "save": "(problem, path)",
+    "save": "(problem, path, result=None)",
     "stable_decomposition": "(problem, v, w, subdomains=None, overlap=2, coarse=True)",
 }
 OF_EVERY_PROBLEM = {
@@ -62,6 +62,7 @@ OF_EVERY_PROBLEM = {
 ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
 OF_A_PLATE = {
     *("moments", "shear_forces", "von_mises(thickness=None)", "support_reactions", "reactions"),
+    *("modes(count, mass)", "buckling(count=1)"),
     *("foundation_force", "foundation_contact"),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")

@@ -1,6 +1,16 @@
 """The suites. Each module has measurements, which return figures, and tables, which ask a run for them."""
 
-from benchmarks.suites import accuracy, calls, control, peers, reading, robustness, side_by_side, solves
+from benchmarks.suites import (
+    accuracy,
+    calls,
+    control,
+    peers,
+    reading,
+    robustness,
+    side_by_side,
+    solves,
+    vibration,
+)
 
 SUITES = {
     "headline": [solves.against_one_linear_solve],
@@ -39,6 +49,7 @@ SUITES = {
         control.against_clarabel,
         control.general_qp_solvers,
     ],
+    "vibration": [vibration.six_modes],
     "reading": [reading.mesh_formats],
     "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
 }

@@ -113,7 +113,9 @@ def modes(
     return Modes(np.sqrt(squares) / (2 * np.pi), shapes)
 
 
-def buckling(problem: DiscreteProblem, tension: Tension | None, count: int, is_quiet: bool = False) -> Buckling:
+def buckling(
+    problem: DiscreteProblem, tension: Tension | None, count: int, is_quiet: bool = False
+) -> Buckling:
     """Solve K x = −λ G x, where G is the matrix of ``tension`` and K that of the other terms."""
     if tension is None or tension.why_indefinite() is None:
         raise ValueError(

@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.data.markers import NamedEdges
-from dolfinx_vi4.discrete.discrete_plate import PlateSolution
-from dolfinx_vi4.discrete.discrete_problem import Solution
+from dolfinx_vi4.discrete.discrete_plate import DiscretePlate, PlateSolution
+from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
 from dolfinx_vi4.io.raster import Raster
 from dolfinx_vi4.model.loads import PatchLoad
 from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, Resting, SimplySupported
@@ -52,15 +52,15 @@ class Dots(NamedTuple):
     total: float
 
 
-def supports_and_loads(solution: Solution, raster: Raster) -> list[Marking]:
+def supports_and_loads(plate: DiscreteProblem, u: fem.Function, raster: Raster) -> list[Marking]:
     """Collective."""
-    if not isinstance(solution, PlateSolution):
+    if not isinstance(plate, DiscretePlate):
         return []
-    plate, markings = solution.problem, []
+    markings = []
     for kind, style in _EDGE_STYLES.items():
         terms = [term for entry, term in plate.supports if isinstance(entry, kind)]
         facets = [term.line_facets for term in terms] + [bc.facets for term in terms for bc in term.bcs]
-        facets += [moment.facets for term in terms if (moment := term.edge_moment(solution.u)) is not None]
+        facets += [moment.facets for term in terms if (moment := term.edge_moment(u)) is not None]
         if facets:
             markings.append(Marking(_joined(raster.edges(np.concatenate(facets))), style))
     for entry, term in plate.loads:
@@ -72,7 +72,7 @@ def supports_and_loads(solution: Solution, raster: Raster) -> list[Marking]:
                 if isinstance(entry.where, NamedEdges)
                 else term.line_segments
             )
-            label = "line load" if term.edge_moment(solution.u) is None else "edge moment"
+            label = "line load" if term.edge_moment(u) is None else "edge moment"
         dashes = {"patch load": (), "line load": (4, 1), "edge moment": (1, 1)}[label]
         markings.append(Marking(points, {"label": label, "color": _LOAD, "linewidth": 1.5, "dashes": dashes}))
     for term in plate.supports.terms:

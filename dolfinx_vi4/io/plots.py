@@ -18,7 +18,7 @@ from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
 from dolfinx_vi4.io.save import output_path
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.problems.problem import AdaptiveProblem, Problem, solution_of
+from dolfinx_vi4.problems.problem import AdaptiveProblem, Problem, discrete_of, is_solved, solution_of
 from dolfinx_vi4.solvers.report import Report
 
 if TYPE_CHECKING:
@@ -37,7 +37,8 @@ def plot_solution(
     foundation bears. It shows the mesh if ``adapt`` made it, and adds the control of a control problem.
 
     Args:
-        problem: A problem that has been solved.
+        problem: A problem that has been solved. If it has not, ``result`` must be a Function, such as the
+            shape of a mode, and is drawn alone.
         path: The picture's file, such as a PNG, PDF or SVG. Missing folders are made.
         result: The name of a field that ``save`` writes, such as ``"moment_xx"``; or a scalar Function on
             ``problem.mesh``, such as ``plate.von_mises(thickness)``. ``None`` is the solution.
@@ -45,14 +46,15 @@ def plot_solution(
     Returns:
         The matplotlib figure on rank 0, and ``None`` on the others.
     """
-    solution, target = solution_of(problem, "plot_solution()"), _picture_path(path)
-    mesh, results = problem.mesh, named_results(solution)
+    is_alone = isinstance(result, fem.Function) and not is_solved(problem) and result is not problem.u
+    results = {} if is_alone else named_results(solution_of(problem, "plot_solution()"))
+    mesh, target = problem.mesh, _picture_path(path)
     with failing_together(mesh.comm):
         chosen = _chosen(problem, results, result)
         figure = _new_figure() if mesh.comm.rank == 0 else None
 
     raster = Raster(mesh)
-    outline, markings = raster.outline(), supports_and_loads(solution, raster)
+    outline, markings = raster.outline(), supports_and_loads(discrete_of(problem), problem.u, raster)
     views = _views(problem, raster, results, chosen)
     with failing_together(mesh.comm):
         if figure is not None:
@@ -65,7 +67,7 @@ def plot_solution(
                 else:
                     panels.draw_sets(axes, view, mesh.topology.index_map(0).size_global, force)
             panels.draw_legend()
-            if not problem.report.converged:
+            if not is_alone and not problem.report.converged:
                 figure.suptitle("Not converged")
             _write_figure(figure, target)
     return figure
@@ -80,12 +82,16 @@ def _views(
     def field_view(result: Result) -> FieldView:
         image = raster.painted(result.on_lattice(raster.degree))
         degree = result.function().ufl_element().degree
-        return FieldView(result.title, image, is_centred=result is not results["u"], has_contours=degree > 0)
+        return FieldView(
+            result.title, image, is_centred=result is not results.get("u"), has_contours=degree > 0
+        )
 
     def set_view(title: str, field: FieldView, sides: fem.Function, dots: list[Dots]) -> SetView:
         return SetView(title, field, dots, edges, None if edges is None else raster.image(sides))
 
     field = field_view(chosen)
+    if not results:
+        return [field]
     title = "Active set of the state" if "control" in results else "Contact set"
     contact = set_view(
         title, field, problem.contact_set, contact_dots(solution_of(problem, "plot_solution()"), raster)

@@ -1,7 +1,10 @@
 """Results in files that ParaView opens."""
 
 import os
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,13 +14,16 @@ from dolfinx import fem, io, la
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.discrete.discrete_problem import Solution
-from dolfinx_vi4.io.named_results import lattice_space, named_results
+from dolfinx_vi4.io.named_results import Result, lattice_space, named_results
 from dolfinx_vi4.parallel.collective import failing_together
-from dolfinx_vi4.problems.problem import Problem, solution_of
+from dolfinx_vi4.problems.problem import Problem, discrete_of, solution_of
 
 
-def save(problem: Problem, path: str | os.PathLike[str]) -> None:
+def save(
+    problem: Problem,
+    path: str | os.PathLike[str],
+    result: fem.Function | Sequence[fem.Function] | None = None,
+) -> None:
     """Write a solved problem for ParaView. Collective.
 
     The fields are ``u``, ``contact_force`` and ``contact_set``. A plate adds ``moment_xx``, ``moment_yy``,
@@ -29,21 +35,27 @@ def save(problem: Problem, path: str | os.PathLike[str]) -> None:
         path: A name ending in ``.bp`` gives VTX, which keeps the solution's degree and every jump between
             cells. One ending in ``.xdmf`` gives values at the mesh's nodes, with jumps averaged, and a
             ``.h5`` file beside it. Missing folders are made.
+        result: A scalar Function on ``problem.mesh``, or a list such as ``plate.modes(...).shapes``. These
+            are then the fields, under their own names, and the problem need not have been solved.
     """
-    solution, target = solution_of(problem, "save()"), output_path(path, [".bp", ".xdmf"])
-    mesh = problem.mesh
+    if result is None:
+        results, functions = named_results(solution_of(problem, "save()")), [problem.u]
+    else:
+        functions = _checked_functions(discrete_of(problem).mesh, result)
+        results = {each.name: Result(each.name, partial(fem.Function.copy, each)) for each in functions}
+    mesh, target = problem.mesh, output_path(path, [".bp", ".xdmf"])
     geometry_degree = mesh.ufl_domain().ufl_coordinate_element().degree
     if target.suffix.lower() == ".bp":
         if not dolfinx.has_adios2:
             raise ValueError("This DOLFINx lacks ADIOS2, which .bp files need. Let path end in .xdmf.")
         _make_room(mesh.comm, target, is_folder=True)
-        degree = max(geometry_degree, problem.u.ufl_element().degree)
-        _write_vtx(target, lattice_space(mesh, degree), _fields(solution, degree))
+        degree = max(geometry_degree, *(each.ufl_element().degree for each in functions))
+        _write_vtx(target, lattice_space(mesh, degree), _fields(results, degree))
     else:
         if geometry_degree > 2:
             raise ValueError("XDMF has no cells of order above 2. Let path end in .bp.")
         _make_room(mesh.comm, target, is_folder=False)
-        _write_xdmf(target, mesh, geometry_degree, _fields(solution, geometry_degree))
+        _write_xdmf(target, mesh, geometry_degree, _fields(results, geometry_degree))
 
 
 def output_path(path: str | os.PathLike[str], suffixes: list[str]) -> Path:
@@ -66,9 +78,22 @@ def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
                 raise PermissionError(f"Cannot write {path}: permission denied.")
 
 
-def _fields(solution: Solution, degree: int) -> dict[str, Floats]:
+def _checked_functions(mesh: Mesh, result: object) -> list[fem.Function]:
+    functions: list[Any] = list(result) if isinstance(result, list | tuple) else [result]
+    if not functions or not all(isinstance(each, fem.Function) and not each.ufl_shape for each in functions):
+        raise TypeError(
+            "result must be a scalar Function, or a list of them such as plate.modes(...).shapes."
+        )
+    if any(each.function_space.mesh.ufl_domain() != mesh.ufl_domain() for each in functions):
+        raise ValueError("result has a Function on another mesh. After adapt, take it from the new problem.")
+    if len({each.name for each in functions}) < len(functions):
+        raise ValueError("result has two Functions of the same name. Give each its own: f.name = ...")
+    return functions
+
+
+def _fields(results: dict[str, Result], degree: int) -> dict[str, Floats]:
     """Each field's values, by cell and by node of a lattice."""
-    fields = {name: result.on_lattice(degree) for name, result in named_results(solution).items()}
+    fields = {name: result.on_lattice(degree) for name, result in results.items()}
     for name in fields.keys() & {"contact_set", "control_set", "foundation_contact"}:
         fields[name] = fields[name].round(12)  # exactly ±1 at the vertices
     return fields

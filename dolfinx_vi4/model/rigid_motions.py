@@ -1,4 +1,4 @@
-"""An early check, from the geometry alone, that edge supports stop the rigid motions of a plate."""
+"""A check, from the geometry alone, that edge supports stop the rigid motions of a plate."""
 
 from collections.abc import Sequence
 

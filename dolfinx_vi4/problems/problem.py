@@ -178,6 +178,11 @@ def discrete_of(problem: object) -> DiscreteProblem:
     return problem._discrete
 
 
+def is_solved(problem: Problem) -> bool:
+    discrete_of(problem)
+    return problem._solution is not None
+
+
 def solution_of[S: Solution](problem: Problem[S], wanted_by: str) -> S:
     """Its latest solution."""
     discrete_of(problem)

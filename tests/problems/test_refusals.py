@@ -181,13 +181,13 @@ def test_data_that_turn_bad_leave_the_last_answer_and_can_be_mended(role):
 def test_one_loose_piece_among_several(support, cause):
     domain = from_arrays(*grid(6, lambda x, y: not 1 / 3 < x < 2 / 3))
     with pytest.raises(ValueError, match=f"the piece at .* one of the mesh's 2, a rigid motion: {cause}"):
-        vi4.PlateProblem(domain, supports=[vi4.Clamped(line(0, 0)), *support])
+        vi4.PlateProblem(domain, supports=[vi4.Clamped(line(0, 0)), *support]).solve()
 
 
 def test_a_piece_that_hangs_by_a_vertex():
     domain = from_arrays(*grid(4, lambda x, y: (x < 0.5) == (y < 0.5)))
     with pytest.raises(ValueError, match="rigid motion"):
-        vi4.PlateProblem(domain, supports=[vi4.Clamped(line(0, 0))])
+        vi4.PlateProblem(domain, supports=[vi4.Clamped(line(0, 0))]).solve()
 
 
 def moved(domain, point, to):

@@ -67,9 +67,9 @@ def _run(shifted: "_Shifted", count: int, known: list[Eigenpair], restarts: int)
     with eigensolver(pencil, "krylovschur", shifted.weight, shifted.stiffness, shifted.solve) as solver:
         solver.eps.setDimensions(count, 2 * count + 16)
         solver.eps.setTolerances(_TOLERANCE, restarts)
-        solver.eps.setInitialSpace(solver.vectors([pencil.noise()]))
+        solver.start_from([pencil.noise()])
         if known:
-            solver.eps.setDeflationSpace(solver.vectors([pair.vector for pair in known]))
+            solver.deflate([pair.vector for pair in known])
         return solver.converged_pairs(count)
 
 

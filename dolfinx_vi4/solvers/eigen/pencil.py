@@ -147,9 +147,14 @@ class Eigensolver:
         pc.setType("python")
         pc.setPythonContext(_Shell(inverse, self._failures))
 
-    def vectors(self, arrays: Sequence[Floats]) -> list[PETSc.Vec]:
-        sizes = self._pencil.owned, self._pencil.size
-        return [self._kept(PETSc.Vec().createWithArray(each, sizes, comm=self.eps.comm)) for each in arrays]
+    def start_from(self, arrays: Sequence[Floats]) -> None:
+        with self._vectors(arrays) as vectors:
+            self.eps.setInitialSpace(vectors)
+
+    def deflate(self, arrays: Sequence[Floats]) -> None:
+        """Search only orthogonally to these."""
+        with self._vectors(arrays) as vectors:
+            self.eps.setDeflationSpace(vectors)
 
     def converged_pairs(self, most: int) -> list[Eigenpair]:
         """Solve. The largest μ come first, and their vectors have unit energy."""
@@ -160,8 +165,20 @@ class Eigensolver:
                 raise self._failures.pop() from None
             raise
         arrays = [np.empty(self._pencil.owned) for _ in range(min(most, self.eps.getConverged()))]
-        values = [self.eps.getEigenpair(k, vector).real for k, vector in enumerate(self.vectors(arrays))]
+        with self._vectors(arrays) as vectors:
+            values = [self.eps.getEigenpair(k, vector).real for k, vector in enumerate(vectors)]
         return [Eigenpair(*pair) for pair in zip(values, arrays, strict=True)]
+
+    @contextmanager
+    def _vectors(self, arrays: Sequence[Floats]) -> Iterator[list[PETSc.Vec]]:
+        """They share the arrays' memory. SLEPc keeps those that it needs."""
+        sizes = self._pencil.owned, self._pencil.size
+        vectors = [PETSc.Vec().createWithArray(each, sizes, comm=self.eps.comm) for each in arrays]
+        try:
+            yield vectors
+        finally:
+            for vector in vectors:
+                vector.destroy()
 
     def _kept[T: PETSc.Object](self, petsc_object: T) -> T:
         self._objects.callback(petsc_object.destroy)

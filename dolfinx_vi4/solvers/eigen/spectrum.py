@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, eigh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
-from dolfinx_vi4.solvers.eigen.davidson import by_davidson
 from dolfinx_vi4.solvers.eigen.lanczos import by_lanczos
+from dolfinx_vi4.solvers.eigen.lobpcg import by_lobpcg
 from dolfinx_vi4.solvers.eigen.pencil import Eigenpair, Pencil
 from dolfinx_vi4.solvers.null_space import free_bodies
 from dolfinx_vi4.system.nonlinear import Hessian
@@ -26,8 +26,8 @@ def least_eigenpairs(pencil: Pencil, count: int, may_be_indefinite: bool) -> lis
     pairs = None
     if pencil.size <= 4 * count + 40:  # no room for a Krylov space beside the eigenvectors
         pairs = _all_pairs(pencil)[:count]
-    elif pencil.size > _FACTORISED and count:
-        pairs = by_davidson(pencil, count, may_be_indefinite)
+    elif pencil.size > _FACTORISED:
+        pairs = by_lobpcg(pencil, count, may_be_indefinite)
     if pairs is None:
         pairs = by_lanczos(pencil, count)
     return [Eigenpair(value, pencil.unknowns(y)) for value, y in pairs]
