@@ -1,4 +1,4 @@
-"""The edges that a marker function or a list of indices names, and the marked parts that they leave out."""
+"""The edges that a marker function, a curve or a list of indices names, and the marked parts left out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.data.curves import Circle, Curve, edges_along, is_point_list
 from dolfinx_vi4.data.sources import call_at
 from dolfinx_vi4.mesh.cells import (
     along_edges,
@@ -25,7 +26,7 @@ from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.topology import boundary_facets, connected_components, entity_mask, vertices_of
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require, warn
 
-type Where = Callable[[Floats], Mask] | Ints | Sequence[int] | NamedEdges | None
+type Where = Callable[[Floats], Mask] | Curve | Ints | Sequence[int] | NamedEdges | None
 
 _POINT_REMEDY = "Use PointSupport or point_loads for points, and a mesh with edges along any inner line."
 _SUPPORT_REMEDY = (
@@ -67,6 +68,8 @@ def select_facets(
     boundary = boundary_facets(mesh)
     if where is None:
         chosen, advice = boundary, ""
+    elif anywhere(mesh.comm, isinstance(where, Circle) or is_point_list(where)):
+        chosen, advice = edges_along(name, where, mesh), ""
     elif callable(where):
         marks = _marks(name, where, mesh)
         chosen = entity_mask(mesh, 1, _marked_edges(mesh, marks, boundary, interior))
@@ -94,8 +97,8 @@ def _checked_indices(name: str, where: Any, count: int) -> Ints:
     indices = np.asarray(where)
     if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
         raise TypeError(
-            f"{name} must be None, a marker function or an array of facet indices such as "
-            f"facet_tags.find(3), not {type(where).__name__}. For points, use PointSupport."
+            f"{name} must be None, a marker function, a Circle, a polyline or an array of facet indices such "
+            f"as facet_tags.find(3), not {type(where).__name__}. For points, use PointSupport."
         )
     if ((indices < 0) | (indices >= count)).any():
         raise ValueError(f"{name} holds indices that are no facets here. Take them from this mesh's tags.")
