@@ -19,4 +19,5 @@ dependencies:
   - scipy
   - pip
   - pip:
+      - pythoncdt>=2.0.2,<3
       - --editable .

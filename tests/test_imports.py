@@ -80,7 +80,17 @@ def test_no_two_modules_or_classes_share_a_name():
 
 
 def test_importing_the_package_is_silent_and_loads_no_optional_library():
-    heavy = {"clarabel", "daqp", "gmsh", "h5py", "matplotlib", "meshio", "pyfive", "scipy.optimize"}
+    heavy = {
+        "clarabel",
+        "daqp",
+        "gmsh",
+        "h5py",
+        "matplotlib",
+        "meshio",
+        "pyfive",
+        "pythoncdt",
+        "scipy.optimize",
+    }
     script = f"import sys; from dolfinx_vi4 import *; print(sorted({heavy} & set(sys.modules)))"
     run = subprocess.run(
         [sys.executable, "-c", script], cwd=ROOT, env=os.environ, capture_output=True, text=True

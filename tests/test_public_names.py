@@ -19,6 +19,10 @@ SIGNATURES = {
     "Argyris": "()",
     "BognerFoxSchmit": "()",
     "C0IP": "(degree=2, penalty=None)",
+    "Circle": "(centre, radius)",
+    "mesh_shape": "(outline, holes=(), lines=(), size=None, comm=MPI.COMM_WORLD)",
+    "maximum": "(function)",
+    "minimum": "(function)",
     "Clamped": "(where=None, value=0, slope=0, interior=None)",
     "CoarseSpace": "(problem, cells, degree=1)",
     "ControlProblem": "(mesh, target, *, beta, lower=None, upper=None, control_lower=None, "
@@ -61,6 +65,7 @@ OF_EVERY_PROBLEM = {
 }
 ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
 OF_A_PLATE = {
+    "principal_stress(thickness=None)",
     *("moments", "shear_forces", "von_mises(thickness=None)", "support_reactions", "reactions"),
     *("modes(count, mass)", "buckling(count=1)"),
     *("foundation_force", "foundation_contact"),

@@ -1,6 +1,6 @@
 """A Kirchhoff plate: its description, its terms, and the results of a solution."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -40,7 +40,7 @@ from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, moment_difference
 from dolfinx_vi4.results.flexure import Flexure
-from dolfinx_vi4.results.moments import InternalForces, von_mises_stress
+from dolfinx_vi4.results.moments import InternalForces, principal_stress, von_mises_stress
 from dolfinx_vi4.results.reactions import Reactions
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
@@ -231,11 +231,14 @@ class PlateSolution(Solution):
         return thickness
 
     def von_mises(self, thickness: Datum | None) -> fem.Function:
-        thickness = self.thickness(thickness)
-        tension = self.problem.tension
-        return von_mises_stress(
-            self.recovered("moments"), thickness, None if tension is None else tension.force
-        )
+        return self._stress(von_mises_stress, thickness)
+
+    def principal_stress(self, thickness: Datum | None) -> fem.Function:
+        return self._stress(principal_stress, thickness)
+
+    def _stress(self, measure: Callable[..., fem.Function], thickness: Datum | None) -> fem.Function:
+        thickness, tension = self.thickness(thickness), self.problem.tension
+        return measure(self.recovered("moments"), thickness, None if tension is None else tension.force)
 
     @property
     def support_reactions(self) -> fem.Function:

@@ -42,6 +42,11 @@ class Drawing:
     centres: Points
 
     @property
+    def unit(self) -> float:
+        """About the plate's width, and a power of two, so that dividing by it changes no digit."""
+        return float(2.0 ** np.frexp(np.abs(self.points).max())[1])
+
+    @property
     def turns(self) -> Floats:
         """The angle through which each edge turns."""
         arcs, turns = self.circles != STRAIGHT, np.zeros(len(self.ends))
@@ -169,13 +174,13 @@ class _Pieces:
 
         sides = self.radii == 0
         ends = np.column_stack([self.starts[sides], self.ends[sides]]).ravel()
-        found = []
+        found: list[Points] = []
         # Of points that are taken as one the first is kept, so lines give way to the rims.
         for piece in range(len(sides)):
-            own = [self.starts[piece], self.ends[piece]] if sides[piece] else []
+            own = np.array([self.starts[piece], self.ends[piece]] if sides[piece] else [])
             found += [own, self.nearest(piece, ends[self.is_on(piece, ends)]), self._crossings(piece)]
         points = np.concatenate(found).astype(complex)
-        for circle in np.flatnonzero(~sides):
+        for circle in np.flatnonzero(~sides).tolist():
             if not self.is_on(circle, points).any():
                 points = np.append(points, self.starts[circle] + self.radii[circle])
         pairs = KDTree(as_rows(points)).query_pairs(self.tolerance, output_type="ndarray")
@@ -216,13 +221,20 @@ class _Pieces:
         return points[meets]
 
     def _circle_with_circles(self, circle: int, others: Ints) -> Points:
-        radius, radii, offsets = self.radii[circle], self.radii[others], self.starts[others] - self.starts[circle]
+        radius, radii, offsets = (
+            self.radii[circle],
+            self.radii[others],
+            self.starts[others] - self.starts[circle],
+        )
         depths = np.minimum(radius + radii - np.abs(offsets), np.abs(offsets) - np.abs(radius - radii))
         meets = (depths >= -self.tolerance) & (np.abs(offsets) > self.tolerance)
         radii, offsets, depths = radii[meets], offsets[meets], depths[meets]
         cosines = (radius**2 + np.abs(offsets) ** 2 - radii**2) / (2 * radius * np.abs(offsets))
         angles = np.arccos(np.where(depths > self.tolerance, cosines, np.sign(cosines)))
-        return self.starts[circle] + radius * np.exp(1j * (np.angle(offsets) + [angles, -angles])).ravel()
+        return (
+            self.starts[circle]
+            + radius * np.exp(1j * (np.angle(offsets) + np.array([angles, -angles]))).ravel()
+        )
 
     def encloses(self, stroke: int, points: Points) -> Mask:
         """For a closed stroke."""
@@ -276,11 +288,11 @@ def _check_sides(strokes: list[Stroke], pieces: _Pieces, drawing: Drawing, owner
             break
         is_off = (pieces.encloses(index, middles) == (index > 0)) & (owners != index)
         if is_off.any():
-            edge = np.argmax(is_off)
+            edge = int(np.argmax(is_off))
             stray = strokes[owners[edge]]
             fault = f"inside {rim.name}" if index else "outside the outline"
             remedy = "Move it, or leave it out." if stray.is_rim else "End it where it leaves the plate."
-            place = place_text(middles[edge] + drawing.origin)
+            place = place_text(complex(middles[edge]) + drawing.origin)
             raise ValueError(f"{stray.name} is off the plate at {place}, {fault}. {remedy}")
 
 
@@ -288,7 +300,9 @@ def _check_cusps(strokes: list[Stroke], drawing: Drawing, owners: Ints) -> None:
     """No valid cell fits between a circle and its tangent."""
     start, end = drawing.points[drawing.ends].T
     centres, is_straight = np.append(drawing.centres, 0)[drawing.circles], drawing.circles == STRAIGHT
-    leaving = np.where(is_straight, [end - start, start - end], [1j * (start - centres), 1j * (centres - end)])
+    leaving = np.where(
+        is_straight, [end - start, start - end], [1j * (start - centres), 1j * (centres - end)]
+    )
     points, owners, leaving = drawing.ends.T.ravel(), np.tile(owners, 2), leaving.ravel()
     for point in np.unique(drawing.ends[~is_straight]):
         here = np.flatnonzero(points == point)

@@ -5,6 +5,7 @@ the chords of arcs. The vertices that it adds to them are moved on to the arcs, 
 """
 
 from collections.abc import Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -31,7 +32,9 @@ from dolfinx_vi4.parallel.collective import failing_together, require
 
 # Refinement keeps the first mesh's domain. Quartics of this angle are within 10⁻⁷ radii of their circle.
 _CURVED_DEGREE, _LONGEST_ARC = 4, np.pi / 8
-_LEAST_ANGLE = np.radians(28)
+_LEAST_ANGLE, _GREATEST_ANGLE = np.radians([28, 135])
+# Refinement stops at this share of the drawing's narrowest gap. At a sharp corner it would never end.
+_SHORTEST = 0.25
 # Without a size, edges are at most this fraction of the plate's width, so that a first solve has unknowns.
 _COARSE = 1 / 3
 # Few triangles of this area, in units of size², have an edge that is longer than size.
@@ -101,7 +104,9 @@ def _listed(name: str, curves: Any) -> list[Any]:
     if isinstance(curves, Circle):
         return [curves]
     if isinstance(curves, str) or not isinstance(curves, Iterable):
-        raise TypeError(f"{name} must be a list of curves, each a Circle or a list of points, not {curves!r}.")
+        raise TypeError(
+            f"{name} must be a list of curves, each a Circle or a list of points, not {curves!r}."
+        )
     listed = list(curves)
     starts_with_point = listed and isinstance(listed[0], Iterable) and not is_point_list(listed[0])
     return [curves] if starts_with_point else listed
@@ -110,7 +115,9 @@ def _listed(name: str, curves: Any) -> list[Any]:
 def _triangulated(drawing: Drawing, size: float | None) -> tuple[Drawing, Ints]:
     """The drawing with the mesh's vertices, and its edges cut at them; and anticlockwise triangles."""
     # An arc gets two parts at least, or its chord could be another edge too.
-    drawing = drawing.divided(_parts(drawing.turns / _LONGEST_ARC).clip(min=1 + (drawing.circles != STRAIGHT)))
+    drawing = drawing.divided(
+        _parts(drawing.turns / _LONGEST_ARC).clip(min=1 + (drawing.circles != STRAIGHT))
+    )
     extent = np.ptp(as_rows(drawing.points), axis=0)
     size = _COARSE * extent.max() if size is None else min(size, extent.max())
     if extent.prod() > _MOST_VERTICES * _LARGEST_AREA * size**2:
@@ -119,23 +126,19 @@ def _triangulated(drawing: Drawing, size: float | None) -> tuple[Drawing, Ints]:
             "of millions of cells. Check its units."
         )
     drawing = drawing.divided(_parts(drawing.lengths / size))
+    shortest = None
     for _ in range(_MOST_ROUNDS):
         if (crowded := _crowded_arcs(drawing)).any():
             drawing, trouble = drawing.divided(1 + crowded), drawing.points[drawing.ends[crowded, 0]]
             continue
-        drawing, triangles, trouble = _refined(drawing, _LARGEST_AREA * size**2)
+        shortest = shortest or _SHORTEST * _narrowest_gap(drawing)
+        drawing, triangles, trouble = _refined(drawing, _LARGEST_AREA * size**2, shortest)
         if len(trouble):
             continue
-        sides = _sides(triangles)
-        edges = _edges_at(drawing, sides)
-        is_long = np.abs(np.diff(drawing.points[sides])[..., 0]) > size * (1 + 1e-9)
-        to_halve = np.isin(np.arange(len(drawing.ends)), edges[_bulges_too_far(drawing, triangles, edges)])
-        middles = np.unique(drawing.points[sides[is_long & (edges < 0)]].mean(axis=1))
-        trouble = np.concatenate([drawing.points[drawing.ends[to_halve, 0]], middles])
-        if not len(trouble):
+        count = len(drawing.points)
+        drawing = _mended(drawing, triangles, size)
+        if not len(trouble := drawing.points[count:]):
             return drawing, triangles
-        points = np.concatenate([drawing.points, middles])
-        drawing = drawing.with_edges(points, drawing.ends, np.arange(len(to_halve))).divided(1 + to_halve)
     raise ValueError(
         f"The drawing cannot be meshed near {place_text(trouble[0] + drawing.origin)}, where curves all but "
         "touch. Move them apart, or let them cross at a larger angle."
@@ -162,39 +165,55 @@ def _crowded_arcs(drawing: Drawing) -> Mask:
     return crowded
 
 
-def _refined(drawing: Drawing, largest_area: float) -> tuple[Drawing, Ints, Points]:
-    """One run of CDT: the new drawing, its triangles, and the new vertices that were then moved on to arcs."""
+def _mesher(drawing: Drawing) -> Any:
+    """CDT's constrained Delaunay triangulation of the points and chords."""
     try:
         import pythoncdt as cdt
     except ImportError as error:
         raise ImportError(f"mesh_shape needs PythonCDT: pip install pythoncdt. ({error})") from None
 
-    # A power of two changes no digit.
-    unit = 2.0 ** np.frexp(np.abs(drawing.points).max())[1]
-    mesher = cdt.Triangulation(cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0)
-    mesher.insert_vertices(as_rows(drawing.points / unit))
+    mesher = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
+    )
+    mesher.insert_vertices(as_rows(drawing.points / drawing.unit))
     mesher.insert_edges(np.ascontiguousarray(drawing.ends, np.uint32))
-    criteria = cdt.RefinementCriterion
-    shortest = drawing.lengths.min() / unit
-    for criterion, threshold in (
-        (criteria.LARGEST_AREA, largest_area / unit**2),
-        (criteria.SMALLEST_ANGLE, _LEAST_ANGLE),
-    ):
-        outside = np.flatnonzero(~_on_plate(mesher, _as_cut(mesher, drawing, unit)[0]))
-        mesher.refine_triangles(_MOST_VERTICES, criterion, threshold, set(outside.tolist()), min(shortest, 1e-7))
-    cut, parents = _as_cut(mesher, drawing, unit)
-    triangles = mesher.triangles_array()["vertices"][_on_plate(mesher, cut)].astype(np.int64) - _FRAME
+    return mesher
 
+
+def _triangles(mesher: Any, drawing: Drawing) -> Ints:
+    return mesher.triangles_array()["vertices"][_on_plate(mesher, drawing)].astype(np.int64) - _FRAME
+
+
+def _narrowest_gap(drawing: Drawing) -> float:
+    """The least distance across the plate from a point to another, or to an edge."""
+    triangles = _triangles(_mesher(drawing), drawing)
+    lengths, apexes = _shapes(drawing, triangles)
+    feet = np.where(_edges_at(drawing, _sides(triangles)) < 0, 0, apexes.real.clip(0, 1))
+    return float((lengths * np.abs(apexes - feet)).min())
+
+
+def _refined(drawing: Drawing, largest_area: float, shortest: float) -> tuple[Drawing, Ints, Points]:
+    """One run of CDT: the new drawing, its triangles, and the new vertices, moved on to arcs."""
+    mesher, unit = _mesher(drawing), drawing.unit
+    from pythoncdt import RefinementCriterion
+
+    for criterion, threshold in (
+        (RefinementCriterion.LARGEST_AREA, largest_area / unit**2),
+        (RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE),
+    ):
+        outside = np.flatnonzero(~_on_plate(mesher, _as_cut(mesher, drawing)[0]))
+        mesher.refine_triangles(_MOST_VERTICES, criterion, threshold, set(outside.tolist()), shortest / unit)
+    cut, parents = _as_cut(mesher, drawing)
     is_moved = (cut.circles != STRAIGHT) & (cut.ends[:, 0] >= len(drawing.points))
     moved, arcs = cut.ends[is_moved, 0], parents[is_moved]
     start, end = drawing.points[drawing.ends[arcs]].T
     cut.points[moved] = drawing.along(arcs, ((cut.points[moved] - start) / (end - start)).real)
-    return cut, triangles, cut.points[moved]
+    return cut, _triangles(mesher, cut), cut.points[moved]
 
 
-def _as_cut(mesher: Any, drawing: Drawing, unit: float) -> tuple[Drawing, Ints]:
+def _as_cut(mesher: Any, drawing: Drawing) -> tuple[Drawing, Ints]:
     """The drawing with the mesher's vertices and constrained edges, and the old edge that each lies on."""
-    points = unit * mesher.vertices_array().view(complex)[_FRAME:]
+    points = drawing.unit * mesher.vertices_array().view(complex)[_FRAME:]
     wholes = mesher.piece_to_originals
     pairs = [(piece, wholes.get(piece, [piece])[0]) for piece in mesher.fixed_edges]
     table = np.array(sorted((piece.v1, piece.v2, whole.v1, whole.v2) for piece, whole in pairs)) - _FRAME
@@ -226,19 +245,36 @@ def _sides(triangles: Ints) -> Ints:
 def _edges_at(drawing: Drawing, pairs: Ints) -> Ints:
     """The drawing's edge that joins each pair of points, or −1."""
     count = len(drawing.points)
-    keys, wanted = edge_keys(*drawing.ends.T, count), edge_keys(pairs[..., 0], pairs[..., 1], count)
+    keys, wanted = (edge_keys(ends[..., 0], ends[..., 1], count) for ends in (drawing.ends, pairs))
     order = np.argsort(keys)
     edges = order.take(np.searchsorted(keys[order], wanted), mode="clip")
     return np.where(keys[edges] == wanted, edges, -1)
 
 
-def _bulges_too_far(drawing: Drawing, triangles: Ints, edges: Ints) -> Mask:
-    """The sides that are arcs, and bend into their cell by much of an angle at their ends."""
+def _shapes(drawing: Drawing, triangles: Ints) -> tuple[Floats, Points]:
+    """The length of each side, and where the opposite corner lies if the side runs from 0 to 1."""
     corners = drawing.points[triangles]
-    angles = np.angle((np.roll(corners, 1, axis=1) - corners) / (np.roll(corners, -1, axis=1) - corners))
-    bends_inwards = drawing.ends[edges, 0] != triangles
-    bulges = np.append(drawing.turns, 0)[edges] / 2
-    return bends_inwards & (bulges > _MOST_BULGE * np.minimum(angles, np.roll(angles, -1, axis=1)))
+    sides = np.roll(corners, -1, axis=1) - corners
+    return np.abs(sides), (np.roll(corners, 1, axis=1) - corners) / sides
+
+
+def _mended(drawing: Drawing, triangles: Ints, size: float) -> Drawing:
+    """With a point on each side that is too long, faces too blunt an angle, or bends far into its cell."""
+    sides, (lengths, apexes) = _sides(triangles), _shapes(drawing, triangles)
+    edges, angles = _edges_at(drawing, sides), np.angle(apexes)
+    is_long = lengths > size * (1 + 1e-9)
+    is_blunt = np.roll(angles, 1, axis=1) > _GREATEST_ANGLE
+    runs_back = drawing.ends[edges, 0] != triangles
+    room = _MOST_BULGE * np.minimum(angles, np.roll(angles, -1, axis=1))
+    bulges = runs_back & (drawing.turns[edges] / 2 > room)
+    # The foot of a blunt corner's altitude leaves two right angles.
+    fractions = np.where(is_blunt, np.where(runs_back, 1 - apexes.real, apexes.real), 0.5)
+    to_cut = (is_long | is_blunt | bulges) & (edges >= 0)
+    cut, firsts = np.unique(edges[to_cut], return_index=True)
+    divided = drawing.divided(1 + np.isin(np.arange(len(drawing.ends)), cut))
+    divided.points[len(drawing.points) :] = drawing.along(cut, fractions[to_cut][firsts])
+    middles = np.unique(drawing.points[sides[is_long & (edges < 0)]].mean(axis=1))
+    return replace(divided, points=np.concatenate([divided.points, middles]))
 
 
 def _nodes(drawing: Drawing, triangles: Ints, reference: Floats) -> tuple[Floats, Ints]:

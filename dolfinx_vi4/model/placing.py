@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Mask
+from dolfinx_vi4.data.curves import closed_if_polygon, is_point_list
 from dolfinx_vi4.data.markers import NamedEdges, select_facets
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.loads import (
@@ -108,7 +109,8 @@ class Loads:
             name = f"loads[{index}]"
             if isinstance(entry, PatchLoad):
                 self.terms.append(PolygonLoad(entry, name, mesh, degree))
-            elif isinstance(entry, LineLoad) and anywhere(mesh.comm, _is_polyline(entry.where)):
+            elif isinstance(entry, LineLoad) and anywhere(mesh.comm, is_point_list(entry.where)):
+                self.entries[index] = entry = replace(entry, where=closed_if_polygon(mesh, entry.where))
                 self.terms.append(PolylineLoad(entry, name, mesh, degree))
             else:
                 facets = select_facets(f"{name}.where", entry.where, mesh, remedy=_LOAD_REMEDY)
@@ -132,8 +134,3 @@ def _checked_entries(mesh: Mesh, name: str, given: Any, kinds: tuple[type, ...])
     order = [type(entry) for entry in entries]
     require(mesh.comm, order == mesh.comm.bcast(order), f"{name} must have the same entries on every rank.")
     return entries
-
-
-def _is_polyline(where: Any) -> bool:
-    is_list = isinstance(where, list | tuple) or (isinstance(where, np.ndarray) and where.ndim > 0)
-    return is_list and len(where) > 0 and np.ndim(where[0]) > 0

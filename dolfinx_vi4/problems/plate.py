@@ -119,6 +119,13 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         """
         return solution_of(self, "von_mises()").von_mises(thickness)
 
+    def principal_stress(self, thickness: Datum | None = None) -> fem.Function:
+        """The greatest principal stress on either face, as a new discontinuous Function. Collective.
+
+        Tension is positive. The stresses on the faces, and ``thickness``, are those of ``von_mises``.
+        """
+        return solution_of(self, "principal_stress()").principal_stress(thickness)
+
     @property
     def support_reactions(self) -> fem.Function:
         """The supports' force on each vertex, signed like a load, as a P1 Function.

@@ -96,6 +96,23 @@ class InternalForces:
 
 def von_mises_stress(moments: fem.Function, thickness: Datum, tension: Expr | None = None) -> fem.Function:
     """The von Mises stress of N/t ± 6M/t², on the face where it is greater, as a new Function. Collective."""
+    xx, xy, yy = _face_stresses(moments, thickness, tension)
+    return _on_worse_face(moments, np.sqrt(xx**2 - xx * yy + yy**2 + 3 * xy**2), "von_mises")
+
+
+def principal_stress(moments: fem.Function, thickness: Datum, tension: Expr | None = None) -> fem.Function:
+    """The greatest principal stress of N/t ± 6M/t² on either face, as a new Function. Collective."""
+    xx, xy, yy = _face_stresses(moments, thickness, tension)
+    return _on_worse_face(moments, (xx + yy) / 2 + np.hypot((xx - yy) / 2, xy), "principal_stress")
+
+
+def _on_worse_face(moments: fem.Function, stresses: Floats, name: str) -> fem.Function:
+    space = fem.functionspace(moments.function_space.mesh, ("DG", moments.ufl_element().degree))
+    return _in_cells(space, stresses.max(axis=0)[..., None], name)
+
+
+def _face_stresses(moments: fem.Function, thickness: Datum, tension: Expr | None) -> Floats:
+    """The components xx, xy and yy of N/t ± 6M/t², each indexed (face, owned cell, node)."""
     space = moments.function_space
     mesh, nodes = space.mesh, space.element.interpolation_points
     cells, degree = owned_cells(mesh), space.ufl_element().degree
@@ -108,9 +125,7 @@ def von_mises_stress(moments: fem.Function, thickness: Datum, tension: Expr | No
     membrane = np.zeros(1)
     if tension is not None:
         membrane = fem.Expression(tension, nodes, mesh.comm).eval(mesh, cells).reshape(bending.shape) / t
-    xx, xy, _, yy = np.moveaxis(np.array([membrane + bending, membrane - bending]), 3, 0)
-    stress = np.sqrt((xx**2 - xx * yy + yy**2 + 3 * xy**2).max(axis=0))
-    return _in_cells(fem.functionspace(mesh, ("DG", degree)), stress[..., None], "von_mises")
+    return np.moveaxis(np.array([membrane + bending, membrane - bending]), 3, 0)[[0, 1, 3]]
 
 
 def _patch_size(degree: int, triangles: int) -> float:

@@ -71,7 +71,9 @@ def random_drawing(seed):
         hole, hole_area, _ = closed_curve(centre, 10 ** rng.uniform(-3, -0.9), rng.integers(4, 7))
         holes, area = [*holes, hole], area - hole_area
     lines = [placed([0, on_outline]), placed(0.25 + rng.uniform(-0.2, 0.2, 3) + [-0.3j, 0.05j, 0.25j])]
-    lines += [vi4.Circle(placed(rng.uniform(0.15, 0.35) - 0.1j), unit * rng.uniform(0.03, 0.25)) for _ in "ab"]
+    lines += [
+        vi4.Circle(placed(rng.uniform(0.15, 0.35) - 0.1j), unit * rng.uniform(0.03, 0.25)) for _ in "ab"
+    ]
     return outline, holes, [line for line in lines if rng.random() < 0.6], area * unit**2, unit
 
 
@@ -152,7 +154,7 @@ def test_a_ring_load_on_a_clamped_disc_has_its_closed_form():
 def test_awkward_drawings(outline, holes, lines, area):
     mesh = vi4.mesh_shape(outline, holes, lines)
     assert area_of(mesh) == pytest.approx(area, rel=1e-6)
-    assert mesh.topology.index_map(2).size_global < 2000
+    assert mesh.topology.index_map(2).size_global < 2500
     for line in lines:
         assert length_along(mesh, line) == pytest.approx(length_of(line), rel=1e-6)
 
