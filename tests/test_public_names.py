@@ -39,7 +39,7 @@ SIGNATURES = {
     "Guided": "(where=None, slope=0, interior=None)",
     "Resting": "(where=None, value=0, interior=None)",
     "ElasticSupport": "(where=None, stiffness=0, rotational=0, interior=None)",
-    "PointSupport": "(points, value=0, stiffness=None)",
+    "PointSupport": "(points, value=0, stiffness=None, only=None)",
     "LineLoad": "(where, force)",
     "EdgeMoment": "(where, moment)",
     "PatchLoad": "(polygon, pressure)",
@@ -68,7 +68,7 @@ OF_A_PLATE = {
     "principal_stress(thickness=None)",
     *("moments", "shear_forces", "von_mises(thickness=None)", "support_reactions", "reactions"),
     *("modes(count, mass)", "buckling(count=1)"),
-    *("foundation_force", "foundation_contact"),
+    *("point_reactions", "foundation_force", "foundation_contact"),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Mask
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
+from dolfinx_vi4.assembly.one_sided_pins import OneSidedPins
 from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.elements.subspace import Subspace
@@ -45,7 +46,7 @@ def has_nodes_of(datum: Any, space: fem.FunctionSpace) -> TypeGuard[fem.Function
 
 
 class Bounds:
-    """The obstacles and the ``Resting`` supports, as a box for the unknowns. Every method is collective.
+    """Obstacles and rigid one-sided supports, as a box for the unknowns. Every method is collective.
 
     Attributes:
         space: The piecewise linear space, in which quantities at vertices live.
@@ -53,13 +54,19 @@ class Bounds:
         lower, upper: The obstacles.
         resting: The supports.
         exist: Whether there is any of these.
+        one_sided: The point supports that act one way.
         at_nodes: The obstacles' latest values at those nodes.
     """
 
     def __init__(
-        self, subspace: Subspace, lower: Datum | None, upper: Datum | None, supports: Supports | None = None
+        self,
+        subspace: Subspace,
+        lower: Datum | None,
+        upper: Datum | None,
+        supports: Supports | None = None,
+        one_sided: OneSidedPins | None = None,
     ) -> None:
-        self._subspace = subspace
+        self._subspace, self.one_sided = subspace, one_sided
         self._mesh = mesh = subspace.carrier.mesh
         self.lower = Field("lower", -np.inf if lower is None else lower, mesh, LOWER_BOUND)
         self.upper = Field("upper", np.inf if upper is None else upper, mesh, UPPER_BOUND)
@@ -97,7 +104,8 @@ class Bounds:
             self._is_resting = np.isfinite(heights) & (heights >= lower)
             lower = np.maximum(lower, heights)
         self._box = lower, upper = np.minimum(lower, upper), upper
-        return nodes.on_unknowns(lower, -np.inf), nodes.on_unknowns(upper, np.inf)
+        box = nodes.on_unknowns(lower, -np.inf), nodes.on_unknowns(upper, np.inf)
+        return box if self.one_sided is None else self.one_sided.bounds(box, (self.lower, self.upper), lift)
 
     def read(self) -> tuple[Floats, Floats]:
         """The obstacles' present values at the nodes."""
@@ -108,21 +116,34 @@ class Bounds:
 
     def split(self, forces: Floats) -> tuple[Floats, Floats]:
         """Split the forces on the unknowns: the obstacles' at the vertices, the supports' at the nodes."""
+        off_nodes: Floats | float = 0.0
+        if self.one_sided is not None:
+            forces, at_points = self.one_sided.of_obstacles(forces)
+            off_nodes = self.one_sided.spread(at_points, self.space)
         forces = self.nodes.on_dofs(forces)
         from_supports = np.where(self._is_resting & (forces > 0), forces, 0.0)
-        return self.nodes.to_vertices(forces - from_supports), from_supports
+        return self.nodes.to_vertices(forces - from_supports) + off_nodes, from_supports
 
     def contact_set(self, sides: Floats) -> Floats:
         """±1 at the vertices nearest to the unknowns with ``sides`` ±1."""
+        if self.one_sided is not None:
+            sides = self.one_sided.obstacle_sides(sides)
         return np.sign(self.nodes.to_vertices(self.nodes.on_dofs(sides), nearest=True))
 
     def unenforced_excess(self, u: fem.Function) -> float:
         """How far u passes the bounds of eliminated unknowns, and of fixed Bernstein coefficients."""
         nodes, (lower, upper) = self.nodes, self._box
         dofs = nodes.eliminated if self._pins else np.zeros(0, np.int64)
+        if self.one_sided is not None:
+            space = self.one_sided.subspace
+            is_lost = nodes.on_dofs(space.with_sites(np.zeros(len(space.unknowns)), space.is_displaced)) > 0
+            # An obstacle's bound on a value has only moved to the pin.
+            dofs = np.append(
+                dofs, np.flatnonzero(is_lost & (self._is_resting | (nodes.bernstein is not None)))
+            )
         if nodes.bernstein is not None:
             dofs = np.concatenate([dofs, nodes.fixed])
-        elif not self._pins:
+        elif not self._pins and self.one_sided is None:
             return 0.0
         values = nodes.coefficients(Field("u", u, self._mesh))[dofs]
         excess = np.maximum(lower[dofs] - values, values - upper[dofs]).max(initial=0.0)

@@ -11,11 +11,13 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.nodal import NodalUnknowns
 from dolfinx_vi4.data.fields import Field, function_with
+from dolfinx_vi4.elements.point_unknowns import PointUnknowns
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import batches, determinants, is_affine, jacobians, owned_cells, reference_corners
 from dolfinx_vi4.model.foundations import Foundation
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
+from dolfinx_vi4.system.linked_springs import LinkedSprings
 from dolfinx_vi4.system.nonlinear import OneSidedSprings
 from dolfinx_vi4.system.system import System
 
@@ -39,15 +41,24 @@ class LumpedFoundation:
         )
         self._stiffness, self._level = np.zeros((2, nodes.size))
 
-    def added_to(self, system: System, lift: Floats) -> System:
-        """The system with the springs of the present data."""
+    def added_to(self, system: System, lift: Floats, points: PointUnknowns | None) -> System:
+        """The system with the springs of the present data. ``points`` is the subspace, if it is such."""
         nodes = self.nodes
         self._stiffness, self._level = self._lumped_modulus(), nodes.coefficients(self._foundation.level)
         self._stiffness[nodes.eliminated] = 0
-        depth = self._depth(function_with(self._carrier, lift))[nodes.fixed]
+        given = function_with(self._carrier, lift)
+        depth = self._depth(given)[nodes.fixed]
         under_supports = 0.5 * dot(self._mesh.comm, self._stiffness[nodes.fixed] * depth, depth)
         stiffness, level = nodes.on_unknowns(self._stiffness, 0.0), nodes.on_unknowns(self._level, 0.0)
-        nonlinear = *system.nonlinear, OneSidedSprings(system.comm, stiffness, level)
+        nonlinear = system.nonlinear
+        if points is not None and points.is_displaced.any():
+            # A node that has given its unknown to a point nearby keeps its spring.
+            displaced = points.at_sites(stiffness) * points.is_displaced
+            heights = points.at_sites(level - points.base.sample(given))
+            springs = OneSidedSprings(MPI.COMM_SELF, displaced, heights)
+            nonlinear += (LinkedSprings(system.comm, springs, points.replaced(), points.placement()),)
+            stiffness = points.with_sites(stiffness, points.at_sites(stiffness) - displaced)
+        nonlinear += (OneSidedSprings(system.comm, stiffness, level),)
         return replace(system, nonlinear=nonlinear, energy_at_zero=system.energy_at_zero + under_supports)
 
     def forces_on(self, u: fem.Function) -> Floats:

@@ -7,6 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -14,6 +15,7 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
+from dolfinx_vi4.assembly.one_sided_pins import OneSidedPins
 from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
 from dolfinx_vi4.data.refined_data import transferred_form
 from dolfinx_vi4.data.sources import Datum
@@ -25,6 +27,7 @@ from dolfinx_vi4.elements.c0ip import InteriorPenalty
 from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.pinned import PinnedSubspace
+from dolfinx_vi4.elements.point_unknowns import PointUnknowns
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
@@ -41,7 +44,7 @@ from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, moment_difference
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.results.moments import InternalForces, principal_stress, von_mises_stress
-from dolfinx_vi4.results.reactions import Reactions
+from dolfinx_vi4.results.reactions import Reactions, SupportForces
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.options import PetscOptions
@@ -75,6 +78,7 @@ class DiscretePlate(Refinable):
 
     Attributes:
         bed: The springs of a tensionless ``foundation``.
+        one_sided: The point supports that act one way.
     """
 
     flexure: Flexure
@@ -99,11 +103,17 @@ class DiscretePlate(Refinable):
         other_holds = plate.lower, plate.upper, plate.foundation, plate.extra_form, self.tension
         self._must_check_edges = (
             all(each is None for each in other_holds)
-            and not supports.resting + supports.pins + supports.springs
+            and not supports.resting + supports.pins + supports.one_sided + supports.springs
         )
 
         subspace = enforced(scheme.subspace(mesh, supports.bcs), enforce)
-        subspace = self._owned(PinnedSubspace(subspace, supports.pins) if supports.pins else subspace)
+        subspace = PinnedSubspace(subspace, supports.pins) if supports.pins else subspace
+        self.one_sided = None
+        if supports.one_sided:
+            has_bounds = plate.lower is not None or plate.upper is not None or bool(supports.resting)
+            subspace = PointUnknowns(subspace, [term.points for term in supports.one_sided], has_bounds)
+            self.one_sided = OneSidedPins(supports.one_sided, subspace)
+        subspace = self._owned(subspace)
         extra = None if plate.extra_form is None else ExtraTerm(plate.extra_form, subspace.carrier)
         law = material.bending if extra is None else extra.added_to(material.bending)
         self.energy = scheme.energy(subspace.carrier, law, supports.bcs)
@@ -112,7 +122,7 @@ class DiscretePlate(Refinable):
         terms += filter(None, [self.tension, self.foundation, extra, self.point_loads])
 
         options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
-        bounds = Bounds(subspace, plate.lower, plate.upper, supports)
+        bounds = Bounds(subspace, plate.lower, plate.upper, supports, self.one_sided)
         super().__init__(
             Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, self.energy, terms)
         )
@@ -161,7 +171,8 @@ class DiscretePlate(Refinable):
         with self._reading_data(), self.options.in_force():
             self._read_data()
             buckling = eigenmodes.buckling(self, self.tension, count)
-            eigenmodes.warn_of_contact(self, has_springs=self.bed is not None)
+            has_springs = any(not term.is_rigid for term in self.supports.one_sided)
+            eigenmodes.warn_of_contact(self, has_springs=has_springs or self.bed is not None)
         return buckling
 
     def _why_indefinite(self) -> str | None:
@@ -170,7 +181,10 @@ class DiscretePlate(Refinable):
 
     def _assembled(self) -> tuple[System, Floats]:
         system, lift = super()._assembled()
-        return system if self.bed is None else self.bed.added_to(system, lift), lift
+        if self.bed is not None:
+            points = None if self.one_sided is None else self.one_sided.subspace
+            system = self.bed.added_to(system, lift, points)
+        return system if self.one_sided is None else self.one_sided.added_to(system), lift
 
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
@@ -194,6 +208,13 @@ class PlateSolution(Solution):
         self._support_forces = plate.equilibrium.support_forces(by_matrix)
         self._bed_forces = None if plate.bed is None else plate.bed.forces_on(self.u)
         self._checked: set[str] = set()
+        self._one_sided_forces = {}
+        if (pins := plate.one_sided) is not None:
+            from_bounds = np.where(self.active, -self.residual, 0.0)
+            forces = pins.forces(self.x, from_bounds)
+            self._one_sided_forces = pins.by_term(forces)
+            at_points = pins.spread(forces + pins.of_obstacles(from_bounds)[1], plate.subspace.carrier)
+            self._support_forces = self._support_forces - at_points[plate.discretisation.near_supports]
 
     def complete(self) -> None:
         super().complete()
@@ -242,11 +263,15 @@ class PlateSolution(Solution):
 
     @property
     def support_reactions(self) -> fem.Function:
-        return self._reactions[0]
+        return self._reactions.on_vertices
 
     @property
     def reactions(self) -> Floats:
-        return self._reactions[1]
+        return self._reactions.totals
+
+    @property
+    def point_reactions(self) -> Floats:
+        return self._reactions.at_points
 
     @cached_property
     def foundation_force(self) -> fem.Function:
@@ -280,5 +305,7 @@ class PlateSolution(Solution):
         return self.problem.internal_forces.of(self.u)
 
     @cached_property
-    def _reactions(self) -> tuple[fem.Function, Floats]:
-        return self.problem.reactions.of(self.u, self._support_forces, self.resting_forces, self._bed_forces)
+    def _reactions(self) -> SupportForces:
+        return self.problem.reactions.of(
+            self.u, self._support_forces, self.resting_forces, self._bed_forces, self._one_sided_forces
+        )

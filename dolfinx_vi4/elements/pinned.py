@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy import linalg, sparse
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.data.point_sets import PointSet
 from dolfinx_vi4.elements.subspace import MappedSubspace, Subspace
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.support_terms import RigidPoints
@@ -22,6 +23,41 @@ _ZERO = 1e-9
 _PREFERENCE = 0.1
 # Supports contradict each other if they differ by more than this fraction of the largest given value.
 _CONTRADICTION = 1e-4
+
+
+class PointValues:
+    """The values of the functions of ``base`` at some points. Every method is collective.
+
+    Attributes:
+        x: The points.
+        of_dofs: The values (rows) of the basis functions of this rank's owned dofs of the carrier.
+        matrix: On every rank, those of all unknowns.
+        first, count: The range of this rank's unknowns.
+    """
+
+    def __init__(self, base: Subspace, points: Sequence[PointSet]) -> None:
+        self._comm = comm = base.carrier.mesh.comm
+        counts = comm.allgather(len(base.unknowns))
+        self.first, self.count = sum(counts[: comm.rank]), counts[comm.rank]
+        self.x = np.vstack([each.x for each in points])
+        self.of_dofs = _evaluation_matrix(base.carrier, points)
+        dofs = np.unique(self.of_dofs.indices)
+        self.matrix = summed(comm, self.of_dofs[:, dofs] @ base.extension_rows(dofs))
+        self.matrix.data[np.abs(self.matrix.data) < _ZERO] = 0
+        self.matrix.eliminate_zeros()
+
+    def of(self, dofs: Floats) -> Floats:
+        """On every rank, those of the function with these owned dofs."""
+        return self._comm.allreduce(self.of_dofs @ dofs)
+
+    def is_owned(self, unknowns: Ints) -> Mask:
+        return (unknowns >= self.first) & (unknowns < self.first + self.count)
+
+    def gathered(self, values: Floats | Mask, unknowns: Ints) -> Floats:
+        """On every rank, some global entries of a vector over the unknowns."""
+        share, owned = np.zeros(len(unknowns)), self.is_owned(unknowns)
+        share[owned] = values[unknowns[owned] - self.first]
+        return self._comm.allreduce(share)
 
 
 class PinnedSubspace(MappedSubspace):
@@ -38,26 +74,21 @@ class PinnedSubspace(MappedSubspace):
             base.enforce,
             np.concatenate([each.points.cells for each in supports]),
         )
-        comm, counts = self._comm, self._comm.allgather(len(base.unknowns))
-        self._first, self._count = sum(counts[: comm.rank]), counts[comm.rank]
-        self._evaluation = _evaluation_matrix(base.carrier, supports)
-        dofs = np.unique(self._evaluation.indices)
-        constraints = summed(comm, self._evaluation[:, dofs] @ base.extension_rows(dofs))
-        constraints.data[np.abs(constraints.data) < _ZERO] = 0
-        constraints.eliminate_zeros()
+        self._values = values = PointValues(base, [each.points for each in supports])
+        constraints, first, count = values.matrix, values.first, values.count
         involved = np.unique(constraints.indices)
-        is_bounded = self._gathered(base.unknowns.is_bounded.astype(float), involved) > 0
-        chosen, self._inverse = _eliminate(constraints[:, involved], is_bounded)
+        is_bounded = values.gathered(base.unknowns.is_bounded, involved) > 0
+        chosen, self._inverse = eliminate(constraints[:, involved], is_bounded)
         self._pivots = pivots = involved[chosen]
 
-        self._kept = kept = np.setdiff1d(np.arange(self._count), pivots - self._first, assume_unique=True)
+        self._kept = kept = np.setdiff1d(np.arange(count), pivots - first, assume_unique=True)
         dependent = (-self._inverse @ constraints).tocoo()
-        wanted = self._is_owned(pivots[dependent.row]) & ~np.isin(dependent.col, pivots)
-        rows = np.concatenate([kept, pivots[dependent.row[wanted]] - self._first])
-        columns = np.concatenate([kept + self._first, dependent.col[wanted]])
+        wanted = values.is_owned(pivots[dependent.row]) & ~np.isin(dependent.col, pivots)
+        rows = np.concatenate([kept, pivots[dependent.row[wanted]] - first])
+        columns = np.concatenate([kept + first, dependent.col[wanted]])
         entries = np.concatenate([np.ones(len(kept)), dependent.data[wanted]])
         columns -= np.searchsorted(np.sort(pivots), columns)
-        matrix = sparse.csr_array((entries, (rows, columns)), shape=(self._count, sum(counts) - len(pivots)))
+        matrix = sparse.csr_array((entries, (rows, columns)), (count, constraints.shape[1] - len(pivots)))
         super().__init__(base, matrix, self._describe(base))
         self.dofs = None if base.dofs is None else base.dofs[kept]
 
@@ -74,12 +105,13 @@ class PinnedSubspace(MappedSubspace):
 
     def lift(self) -> Floats:
         given, wanted = self.base.lift(), np.concatenate([each.values() for each in self._supports])
-        x, owned = np.zeros(self._count), self._is_owned(self._pivots)
-        x[self._pivots[owned] - self._first] = (self._inverse @ (wanted - self._at_points(given)))[owned]
+        values = self._values
+        x, owned = np.zeros(values.count), values.is_owned(self._pivots)
+        x[self._pivots[owned] - values.first] = (self._inverse @ (wanted - values.of(given)))[owned]
         lift = given + self.base.extend(x)
         scale = self._comm.allreduce(np.abs(given).max(initial=np.abs(wanted).max()), MPI.MAX)
         names = [(each.name, point) for each in self._supports for point in each.points.x]
-        for index in np.flatnonzero(np.abs(self._at_points(lift) - wanted) > _CONTRADICTION * scale):
+        for index in np.flatnonzero(np.abs(values.of(lift) - wanted) > _CONTRADICTION * scale):
             raise ValueError(
                 f"{names[index][0]} asks for the deflection {wanted[index]:g} at "
                 f"{point_text(names[index][1])}, and another support there asks for a different one. Make "
@@ -88,21 +120,9 @@ class PinnedSubspace(MappedSubspace):
         return lift
 
     def point_forces(self, forces: Floats) -> tuple[list[Floats], Floats]:
-        at_points = self._inverse.T @ self._gathered(self.base.restrict(forces), self._pivots)
+        at_points = self._inverse.T @ self._values.gathered(self.base.restrict(forces), self._pivots)
         ends = np.cumsum([len(each.points.x) for each in self._supports])
-        return np.split(at_points, ends[:-1]), forces - self._evaluation.T @ at_points
-
-    def _at_points(self, values: Floats) -> Floats:
-        return self._comm.allreduce(self._evaluation @ values)
-
-    def _is_owned(self, unknowns: Ints) -> Mask:
-        return (unknowns >= self._first) & (unknowns < self._first + self._count)
-
-    def _gathered(self, values: Floats, unknowns: Ints) -> Floats:
-        """On every rank, some global entries of a vector over the unknowns of ``base``."""
-        share, owned = np.zeros(len(unknowns)), self._is_owned(unknowns)
-        share[owned] = values[unknowns[owned] - self._first]
-        return self._comm.allreduce(share)
+        return np.split(at_points, ends[:-1]), forces - self._values.of_dofs.T @ at_points
 
     def _describe(self, base: Subspace) -> Unknowns:
         whole, points = base.unknowns, np.vstack([each.points.x[each.points.rows] for each in self._supports])
@@ -115,10 +135,10 @@ class PinnedSubspace(MappedSubspace):
         )
 
 
-def _evaluation_matrix(space: fem.FunctionSpace, supports: Sequence[RigidPoints]) -> sparse.csr_array:
+def _evaluation_matrix(space: fem.FunctionSpace, sets: Sequence[PointSet]) -> sparse.csr_array:
     """The values at all points (rows) of the basis functions of this rank's owned dofs. Collective."""
     dofmap, count, triples = space.dofmap, 0, []
-    for points in (each.points for each in supports):
+    for points in sets:
         dofs = dofmap.list[points.cells]
         weights = points.basis(space) * points.shares[:, None]
         rows = np.repeat(count + points.rows, dofs.shape[1])
@@ -133,7 +153,7 @@ def _evaluation_matrix(space: fem.FunctionSpace, supports: Sequence[RigidPoints]
     )
 
 
-def _eliminate(constraints: sparse.csr_array, is_bounded: Mask) -> tuple[Ints, sparse.csr_array]:
+def eliminate(constraints: sparse.csr_array, is_bounded: Mask) -> tuple[Ints, sparse.csr_array]:
     """The pivot columns, by QR on each group of constraints that share unknowns, and G."""
     from scipy.sparse.csgraph import connected_components  # slow to import, and seldom needed
 

@@ -76,7 +76,7 @@ def supports_and_loads(plate: DiscreteProblem, u: fem.Function, raster: Raster) 
         dashes = {"patch load": (), "line load": (4, 1), "edge moment": (1, 1)}[label]
         markings.append(Marking(points, {"label": label, "color": _LOAD, "linewidth": 1.5, "dashes": dashes}))
     for term in plate.supports.terms:
-        markings.append(Marking(term.force_points, _SPRING_STYLE if term.pins is None else _PIN_STYLE))
+        markings.append(Marking(term.force_points, _PIN_STYLE if term.is_rigid else _SPRING_STYLE))
     markings.append(
         Marking(
             plate.point_loads.force_points, {"label": "point load", "color": _LOAD, "marker": "X", **_POINT}

@@ -23,6 +23,7 @@ from dolfinx_vi4.model.loads import (
 )
 from dolfinx_vi4.model.support_terms import (
     ElasticEdges,
+    OneSidedPoints,
     PointSprings,
     RestingEdges,
     RigidEdges,
@@ -54,7 +55,7 @@ class Supports:
     Attributes:
         entries: The descriptions, with their edges named once and for all.
         terms: The term of each.
-        resting, pins, springs: The terms of these kinds.
+        resting, pins, one_sided, springs: The terms of these kinds.
     """
 
     def __init__(self, mesh: Mesh, supports: Support | Iterable[Support]) -> None:
@@ -73,7 +74,11 @@ class Supports:
         self.bcs = [bc for term in self.terms for bc in term.bcs]
         self.resting = [term for term in self.terms if isinstance(term, RestingEdges)]
         self.pins = [term for term in self.terms if isinstance(term, RigidPoints)]
-        self.springs = [term for term in self.terms if isinstance(term, ElasticEdges | PointSprings)]
+        self.one_sided = [term for term in self.terms if isinstance(term, OneSidedPoints)]
+        self.springs: list[SupportTerm] = [
+            term for term in self.terms if isinstance(term, ElasticEdges | PointSprings)
+        ]
+        self.springs += [term for term in self.one_sided if not term.is_rigid]
 
     def __iter__(self) -> Iterator[tuple[Support, SupportTerm]]:
         return zip(self.entries, self.terms, strict=True)

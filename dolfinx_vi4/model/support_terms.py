@@ -23,7 +23,7 @@ from dolfinx_vi4.model.supports import (
     SimplySupported,
 )
 from dolfinx_vi4.model.term import BoundaryCondition, CellMatrices, EdgeMomentDensity, Functional, Term
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.collective import anywhere, require
 
 # The degree of the polynomials that stand for a spring's stiffness on each edge.
 _SPRING_DEGREE = 3
@@ -31,6 +31,7 @@ _SPRING_DEGREE = 3
 type _AtPoints = Callable[[], Floats]
 # In units of the plate's stiffness and its largest cell. More would change the deflection by under 1e-5.
 _STIFFEST_HINGE, _STIFFEST_POINT = 1e6, 1e10
+_SIGNS = {"up": 1, "down": -1}
 
 
 class SupportTerm(Term):
@@ -38,17 +39,25 @@ class SupportTerm(Term):
 
     Attributes:
         facets: The edges on which it gives or bounds the deflection, so that the force there is its own.
+        points: Those of a point support.
         pins: The points at which it gives the deflection.
+        is_rigid: Whether it is a point support with no springs.
     """
 
     facets: Ints = np.zeros(0, np.int32)
+    points: PointSet | None = None
     pins: PointSet | None = None
+    is_rigid = False
 
     def limit_springs(self, stiffness: float, size: float) -> None:
         """Cap its springs for a plate of this stiffness, with cells of at most this size."""
 
+    def point_spring_forces(self, u: fem.Function) -> Floats | None:
+        """The force of each of its two-sided springs at points."""
+        return None
+
     def spring_forces(self, u: fem.Function, space: fem.FunctionSpace) -> Floats | None:
-        """This rank's share of the force of its springs on each basis function of ``space``."""
+        """This rank's share of the force of its springs along edges on each basis function of ``space``."""
         return None
 
 
@@ -129,6 +138,9 @@ def simply_supported_boundary(mesh: Mesh) -> RigidEdges:
 class RigidPoints(SupportTerm):
     """The constraints u(point) = value."""
 
+    points: PointSet
+    is_rigid = True
+
     def __init__(self, name: str, points: PointSet, value: _AtPoints) -> None:
         self.name, self.points, self._value = name, points, value
         self.pins, self.force_points = points, points.x
@@ -138,17 +150,13 @@ class RigidPoints(SupportTerm):
         return self._value()
 
     def why_unresolved(self) -> str | None:
-        points = self.points
-        if not anywhere(points.mesh.comm, np.bincount(points.cells) > len(reference_corners(points.mesh))):
-            return None
-        return (
-            f"{self.name} has more points in one cell than the cell has corners. They lock it, so the plate "
-            "is too stiff there. Refine the mesh, or use adapt()."
-        )
+        return _why_locked(self.name, self.points)
 
 
 class PointSprings(SupportTerm):
     """½Σ k (u(point) − value)². Where cells meet at a point, each has an equal share of its spring."""
+
+    points: PointSet
 
     def __init__(self, points: PointSet, value: _AtPoints, stiffness: _AtPoints) -> None:
         self.points, self._value, self._stiffness = points, value, stiffness
@@ -175,18 +183,63 @@ class PointSprings(SupportTerm):
     def constant_energy(self) -> float:
         return 0.5 * float(self._k @ self._height**2)
 
-    def spring_forces(self, u: fem.Function, space: fem.FunctionSpace) -> Floats:
-        return self.points.spread(space, self._k * (self._height - self.points.evaluate(u)))
+    def point_spring_forces(self, u: fem.Function) -> Floats:
+        return self._k * (self._height - self.points.evaluate(u))
 
 
-def point_term(support: PointSupport, name: str, mesh: Mesh) -> RigidPoints | PointSprings:
+class OneSidedPoints(SupportTerm):
+    """sign·(u(point) − value) ≥ 0, or springs that act only where that fails. It has no forms.
+
+    Attributes:
+        sign: That of its forces.
+        heights, stiffness: The present data at each point. Rigid pins have no springs, so zero stiffness.
+    """
+
+    points: PointSet
+
+    def __init__(
+        self, name: str, points: PointSet, sign: int, value: _AtPoints, stiffness: _AtPoints | None
+    ) -> None:
+        self.name, self.points, self.sign, self._value, self._stiffness = name, points, sign, value, stiffness
+        self.stiffness, self.heights = np.zeros((2, len(points.x)))
+        self._cap, self.force_points, self.is_rigid = np.inf, points.x, stiffness is None
+
+    def limit_springs(self, stiffness: float, size: float) -> None:
+        self._cap = _STIFFEST_POINT * stiffness / size**2
+
+    def refresh(self) -> None:
+        self.heights[:] = self._value()
+        if self._stiffness is not None:
+            self.stiffness[:] = np.minimum(self._stiffness(), self._cap)
+
+    def coefficient_arrays(self) -> list[Floats]:
+        return [self.stiffness, self.heights]
+
+    def why_unresolved(self) -> str | None:
+        return _why_locked(self.name, self.points) if self.is_rigid else None
+
+
+def point_term(support: PointSupport, name: str, mesh: Mesh) -> SupportTerm:
+    only = support.only
+    is_known = only is None or (isinstance(only, str) and only in _SIGNS)
+    require(mesh.comm, is_known, f'{name}.only must be None, "up" or "down", not {only!r}.')
+    require(mesh.comm, only == mesh.comm.bcast(only), f"{name}.only must be the same on every rank.")
     x = checked_points(mesh.comm, f"{name}.points", support.points)
     points = PointSet(mesh, x, lambda _: f"{name} has a point")
-    value = _reader(f"{name}.value", support.value, points, mesh, FINITE)
-    if support.stiffness is None:
-        return RigidPoints(name, points, value)
-    return PointSprings(
-        points, value, _reader(f"{name}.stiffness", support.stiffness, points, mesh, NOT_NEGATIVE)
+    value, stiffness = _reader(f"{name}.value", support.value, points, mesh, FINITE), None
+    if support.stiffness is not None:
+        stiffness = _reader(f"{name}.stiffness", support.stiffness, points, mesh, NOT_NEGATIVE)
+    if only is not None:
+        return OneSidedPoints(name, points, _SIGNS[only], value, stiffness)
+    return RigidPoints(name, points, value) if stiffness is None else PointSprings(points, value, stiffness)
+
+
+def _why_locked(name: str, points: PointSet) -> str | None:
+    if not anywhere(points.mesh.comm, np.bincount(points.cells) > len(reference_corners(points.mesh))):
+        return None
+    return (
+        f"{name} has more points in one cell than the cell has corners. They lock it, so the plate is too "
+        "stiff there. Refine the mesh, or use adapt()."
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from numpy.typing import ArrayLike
 
@@ -95,13 +96,16 @@ class PointSupport:
         points: One ``(x, y)`` or a list of them, the same on every rank.
         value: The deflection there, or the height at which a spring exerts no force.
         stiffness: The force of each spring for a unit deflection. ``None`` makes the supports rigid.
+        only: ``"up"`` if their force is never negative, as of pins under the plate, and ``"down"`` if it is
+            never positive, as of anchor bolts. The plate is free to leave ``value`` the other way.
 
-    Either datum may also be a list, with an entry for each point.
+    ``value`` and ``stiffness`` may also be lists, with an entry for each point.
     """
 
     points: ArrayLike
     value: Datum | Sequence[Datum] = 0
     stiffness: Datum | Sequence[Datum] | None = None
+    only: Literal["up", "down"] | None = None
 
 
 type EdgeSupport = Clamped | SimplySupported | Guided | Resting | ElasticSupport

@@ -144,6 +144,15 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         return solution_of(self, "reactions").reactions.copy()
 
     @property
+    def point_reactions(self) -> Floats:
+        """The force at each point of each ``PointSupport``, in order, as one flat array.
+
+        They are signed like a load, and those of one entry add up to its ``reactions``. The first read is
+        collective.
+        """
+        return solution_of(self, "point_reactions").point_reactions.copy()
+
+    @property
     def foundation_force(self) -> fem.Function:
         """The foundation's force on each vertex, signed like a load, as a P1 Function. Its values add up.
 

@@ -1,8 +1,9 @@
 """Plates that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
 
 A rigid motion of zero energy is *admissible* if it can go on for ever: it rises wherever there is a lower
-bound or a soft floor, and falls wherever there is an upper bound. The energy has a minimum exactly if the
-load does no positive work in any such motion. That is a linear programme in three unknowns for each piece.
+bound or a soft floor, and falls wherever there is an upper bound or a soft ceiling. The energy has a minimum
+exactly if the load does no positive work in any such motion. That is a linear programme in three unknowns for
+each piece.
 """
 
 from mpi4py import MPI
@@ -50,7 +51,7 @@ def check_equilibrium_exists(system: System) -> None:
 def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask]:
     """Make the problem on an active set definite. Collective.
 
-    While the active set and a soft floor leave a motion in which the load does work, the body makes
+    While the active set and the springs leave a motion in which the load does work, the body makes
     it, up to the first contact. This lowers the energy, as a step of the simplex method does. Any motion that
     is left costs no energy and feels no force, so it is stopped by fixing values that then carry no force.
 
@@ -61,11 +62,11 @@ def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask
     for body in system.operator.free_bodies or ():
         work, noise = _work(system, body)
         for _ in range(len(work)):
-            free = body.left_free(active | (x <= system.soft_floor))
+            free = body.left_free(active | _on_springs(system, x))
             if np.linalg.norm(work @ free) <= noise:
                 break
             x, active = _moved_to_contact(system, body, free @ (work @ free), x, active)
-        pins |= body.pins(active | (x <= system.soft_floor))
+        pins |= body.pins(active | _on_springs(system, x))
     return x, active, pins
 
 
@@ -108,7 +109,7 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
         if motion is None:
             loads = body.comm.allreduce(np.abs(system.load + system.lift_coupling)[body.members].sum())
             free = body.left_free(forces > _NO_FORCE * loads)
-            touching = _limits(body, (sides < 0) | (x <= _floor(system)), x >= system.upper)
+            touching = _limits(body, (sides < 0) | (x <= _floor(system)), x >= _ceiling(system))
             among_free = _any_motion(body.comm, touching @ free)
             motion = None if among_free is None else free @ among_free
         if motion is not None:
@@ -123,12 +124,21 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
 
 def _obstructed(system: System) -> tuple[Mask, Mask]:
     """The unknowns that cannot fall for ever, and those that cannot rise for ever."""
-    return np.isfinite(_floor(system)), np.isfinite(system.upper)
+    return np.isfinite(_floor(system)), np.isfinite(_ceiling(system))
 
 
 def _floor(system: System) -> Floats:
     """The height at which each unknown first meets something below it."""
     return np.maximum(system.lower, system.soft_floor)
+
+
+def _ceiling(system: System) -> Floats:
+    """The height at which each unknown first meets something above it."""
+    return np.minimum(system.upper, system.soft_ceiling)
+
+
+def _on_springs(system: System, x: Floats) -> Mask:
+    return (x <= system.soft_floor) | (x >= system.soft_ceiling)
 
 
 def _limits(body: FreeBody, below: Mask, above: Mask) -> Floats:
@@ -180,8 +190,8 @@ def _moved_to_contact(
     direction = np.zeros(len(x))
     direction[body.members] = body.displacement(motion / np.linalg.norm(motion))
     direction[active] = 0
-    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & (x > system.soft_floor))
-    stops = np.where(direction > 0, system.upper, _floor(system))[moving]
+    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & ~_on_springs(system, x))
+    stops = np.where(direction > 0, _ceiling(system), _floor(system))[moving]
     reach = np.maximum((stops - x[moving]) / direction[moving], 0.0)
     distance = body.comm.allreduce(reach.min(initial=np.inf), MPI.MIN)
     if np.isinf(distance):

@@ -96,14 +96,20 @@ class Energy(ABC):
         """For each unknown, the height below which N pushes it up like a spring, or −∞."""
         return -np.inf
 
+    @property
+    def soft_ceiling(self) -> Floats | float:
+        """For each unknown, the height above which N pushes it down like a spring, or ∞."""
+        return np.inf
+
 
 @dataclass(frozen=True, eq=False)
 class OneSidedSprings(Energy):
-    """½Σ stiffnessᵢ max(levelᵢ − xᵢ, 0)², as of a foundation that cannot pull."""
+    """½Σ stiffnessᵢ max(sign·(levelᵢ − xᵢ), 0)². With sign 1 they only push up, and with −1 only down."""
 
     comm: MPI.Comm
     stiffness: Floats
     level: Floats
+    sign: int = 1
 
     def value(self, x: Floats) -> float:
         return dot(self.comm, self.stiffness, self._compression(x) ** 2) / 2
@@ -112,7 +118,7 @@ class OneSidedSprings(Energy):
         return -self.stiffness * self._compression(x)
 
     def decrease(self, before: Floats, after: Floats) -> float:
-        relief = np.minimum(after, self.level) - np.minimum(before, self.level)
+        relief = self._engaged(after) - self._engaged(before)
         mean_force = self.stiffness * (self._compression(before) + self._compression(after)) / 2
         return dot(self.comm, mean_force, relief)
 
@@ -128,11 +134,20 @@ class OneSidedSprings(Energy):
 
     def piece(self, x: Floats) -> Mask:
         """Whether each spring touches the plate."""
-        return x <= self.soft_floor
+        return (self._engaged(x) == x) & (self.stiffness > 0)
 
     @cached_property
     def soft_floor(self) -> Floats:
-        return np.where(self.stiffness > 0, self.level, -np.inf)
+        return np.where((self.stiffness > 0) & (self.sign > 0), self.level, -np.inf)
+
+    @cached_property
+    def soft_ceiling(self) -> Floats:
+        return np.where((self.stiffness > 0) & (self.sign < 0), self.level, np.inf)
+
+    def _engaged(self, x: Floats) -> Floats:
+        """Where the end of each spring is."""
+        return np.minimum(x, self.level) if self.sign > 0 else np.maximum(x, self.level)
 
     def _compression(self, x: Floats) -> Floats:
-        return np.maximum(self.level - x, 0.0)
+        """With the sign of the force."""
+        return self.level - self._engaged(x)

@@ -139,10 +139,19 @@ class System:
             floor = np.maximum(floor, energy.soft_floor)
         return floor
 
+    @cached_property
+    def soft_ceiling(self) -> Floats:
+        """For each unknown, the height above which N pushes it down like a spring, or ∞."""
+        ceiling = np.broadcast_to(np.inf, len(self.load))
+        for energy in self.nonlinear:
+            ceiling = np.minimum(ceiling, energy.soft_ceiling)
+        return ceiling
+
     @property
     def is_obstructed(self) -> Mask:
-        """Which unknowns have a bound or a soft floor."""
-        return np.isfinite(self.lower) | np.isfinite(self.upper) | np.isfinite(self.soft_floor)
+        """Which unknowns have a bound, a soft floor or a soft ceiling."""
+        is_soft = np.isfinite(self.soft_floor) | np.isfinite(self.soft_ceiling)
+        return np.isfinite(self.lower) | np.isfinite(self.upper) | is_soft
 
     def for_correction(self, x: Floats, load: Floats, size: float) -> "System":
         """The system for a change of x, with this load. Its errors count relative to ``size``."""

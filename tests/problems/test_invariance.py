@@ -31,6 +31,11 @@ def moved_plate(seed, settlement=0.0, tilt=(0.0, 0.0)):
     patch = rng.uniform(0.1, 0.6, 2) + np.array([(0, 0), (0.2, 0), (0.2, 0.1), (0, 0.1)])
     modulus, tension, centre = 10 ** rng.uniform(1, 5), 10 ** rng.uniform(0, 3) * has_tension, rng.random(2)
     depth = 0.5 / (modulus + 20 * tension + 300)
+    if seed >= 10:
+        for only, stiffness in ("up", None), ("up", 1e3), ("down", 1e3):
+            supports.append(
+                vi4.PointSupport(rng.uniform(0.1, 0.9, 2), lambda x: plane(x) - depth / 4, stiffness, only)
+            )
     plate = vi4.PlateProblem(
         perturbed_square(6, seed),
         -1,
@@ -49,7 +54,7 @@ def moved_plate(seed, settlement=0.0, tilt=(0.0, 0.0)):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), *range(1, 10)])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), *range(1, 12)])
 def test_a_settlement_or_a_tilt_leaves_the_moments_and_the_estimate(seed):
     plate = moved_plate(seed)
     moments = vi4.evaluate(plate.moments, PROBES)

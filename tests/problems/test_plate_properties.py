@@ -48,6 +48,11 @@ class Job:
         chosen = rng.random(len(choices)) < 0.6
         self.supports = [vi4.PointSupport(np.array([(0, 0), (1, 0), (0.5, 1)]) @ turn.T, stiffness=20)]
         self.supports += [support for support, is_chosen in zip(choices, chosen, strict=True) if is_chosen]
+        if seed >= 12:
+            # A generator of their own leaves the other draws as they are.
+            places = np.random.default_rng([seed, 1]).uniform(0.05, 0.95, (4, 2, 2)) @ turn.T
+            kinds = [(-2e-3, None, "up"), (-1e-3, 500, "up"), (-3e-3, None, "down"), (-4e-3, 500, "down")]
+            self.supports += [vi4.PointSupport(at, *kind) for at, kind in zip(places, kinds, strict=True)]
         materials = [
             {"poisson": 0.3},
             {"stiffness": vi4.Orthotropic(2, 0.5, 0.3, 0.4, rng.uniform(0, 3) + angle)},
@@ -75,7 +80,8 @@ class Job:
         self.plate.solve(EXACT)
 
     def answers(self):
-        return np.concatenate([100 * vi4.evaluate(self.plate.u, PROBES @ self.turn.T), self.plate.reactions])
+        deflections = vi4.evaluate(self.plate.u, PROBES @ self.turn.T)
+        return np.concatenate([100 * deflections, self.plate.reactions, self.plate.point_reactions])
 
 
 def resultant(forces):
@@ -86,7 +92,7 @@ def resultant(forces):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(16))
 def test_forces_and_moments_balance_and_the_answer_turns_with_the_problem(seed):
     job, turned = Job(seed), Job(seed, angle=0.4 + seed)
     plate = turned.plate
@@ -100,7 +106,7 @@ def test_forces_and_moments_balance_and_the_answer_turns_with_the_problem(seed):
 
 
 @pytest.mark.key
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [*range(4), 13])
 def test_ranks_agree(seed):
     assert Job(seed).answers() == pytest.approx(Job(seed, comm=MPI.COMM_SELF).answers(), abs=1e-6)
 
@@ -109,7 +115,7 @@ def test_ranks_agree(seed):
 @pytest.mark.parametrize(
     "solver", [vi4.ActiveSet(), vi4.AdditiveSchwarz((2, 2), acceleration="momentum")], ids=type
 )
-@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("seed", [1, 2, 12])
 def test_solvers_agree(solver, seed):
     job = Job(seed)
     expected = job.answers()

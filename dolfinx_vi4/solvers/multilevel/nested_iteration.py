@@ -58,17 +58,18 @@ def nested_start(multigrid: Multigrid, system: System, origin: Floats) -> Floats
 
 
 class _Obstacle:
-    """The unknowns with a bound or a soft floor, and for each the nearest node of every grid."""
+    """The unknowns with a bound or a one-sided spring, and for each the nearest node of every grid."""
 
     def __init__(self, hierarchy: Hierarchy, system: System, origin: Floats) -> None:
         self._hierarchy = hierarchy
         unknowns = np.flatnonzero(system.is_obstructed)
         self._lower, self._upper = (system.lower - origin)[unknowns], (system.upper - origin)[unknowns]
         self._is_bounded = np.isfinite(self._lower) | np.isfinite(self._upper)
-        self._bedded = np.flatnonzero(np.isfinite(system.soft_floor)[unknowns])
-        on_floor = unknowns[self._bedded]
-        self._floor = system.soft_floor[on_floor] - origin[on_floor]
-        self._moduli = system.majorant_at(origin).added_diagonal[on_floor]
+        self._soft = [
+            (np.flatnonzero(np.isfinite(heights[unknowns])), (heights - origin)[unknowns])
+            for heights in (system.soft_floor, system.soft_ceiling)
+        ]
+        self._moduli = system.majorant_at(origin).added_diagonal[unknowns]
         self._rows = hierarchy.transfers[0].prolongation.take(unknowns)
         self._nearest = [_heaviest(self._rows)]
         for transfer in hierarchy.transfers[1:]:
@@ -77,7 +78,7 @@ class _Obstacle:
             self._nearest.append((parents[nodes], weights * shares[nodes]))
 
     def springs(self, level: int, x: Floats) -> "_Springs":
-        """For each node, one at its nearest bound, one at its most violated, and one for a soft floor."""
+        """For each node, one at its nearest bound, one at its most violated, and one for each soft side."""
         hierarchy = self._hierarchy
         first, halo = hierarchy.transfers[0].coarse, hierarchy.transfers[level - 1].coarse
         sample = np.zeros(self._rows.height)
@@ -88,14 +89,15 @@ class _Obstacle:
         scores = np.where(self._is_bounded, weights, -1.0), violations
         chosen = np.concatenate([_best_of_each(nodes, each, halo.size) for each in scores])
         chosen = chosen[self._is_bounded[chosen]]
-        # A node's share of a soft floor is lumped at the unknown that is nearest to it.
-        beds = nodes[self._bedded]
-        centres = _best_of_each(beds, weights[self._bedded], halo.size)
-        lumped = np.minimum(np.bincount(beds, self._moduli, halo.size), penalties)[beds[centres]]
-        lower = np.append(self._lower[chosen], self._floor[centres])
-        upper = np.append(self._upper[chosen], np.full(len(centres), np.inf))
-        stiffness = np.append(penalties[nodes[chosen]], lumped)
-        rows = self._rows.take(np.append(chosen, self._bedded[centres]))
+        lower, upper, stiffness = self._lower[chosen], self._upper[chosen], penalties[nodes[chosen]]
+        for is_ceiling, (members, heights) in enumerate(self._soft):
+            # A node's share of a soft floor or ceiling is lumped at the unknown that is nearest to it.
+            centres = members[_best_of_each(nodes[members], weights[members], halo.size)]
+            lumped = np.minimum(np.bincount(nodes[members], self._moduli[members], halo.size), penalties)
+            lower = np.append(lower, np.where(is_ceiling, -np.inf, heights[centres]))
+            upper = np.append(upper, np.where(is_ceiling, heights[centres], np.inf))
+            stiffness, chosen = np.append(stiffness, lumped[nodes[centres]]), np.append(chosen, centres)
+        rows = self._rows.take(chosen)
         for transfer in hierarchy.transfers[1:level]:
             rows = blocks.product(rows, transfer.with_ghost_rows, transfer.coarse.size)
         return _Springs(hierarchy, level, Transfer(rows, rows.height, halo), lower, upper, stiffness)
