@@ -15,7 +15,7 @@ from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.model.support_terms import OneSidedPoints
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.system.nonlinear import OneSidedSprings
-from dolfinx_vi4.system.system import System
+from dolfinx_vi4.system.system import Point, System
 
 # A rigid pin may pass what stands in its way by this fraction of their heights.
 _SLACK = 1e-6
@@ -82,17 +82,17 @@ class OneSidedPins:
                 k, level = (space.with_sites(zero, each) for each in data)
                 energies.append(OneSidedSprings(self._comm, k, level, sign))
                 left = np.delete(left, first)
-        constant = 0.5 * (stiffness * self._stretch(self._given) ** 2)[~self._has_site].sum()
+        stretch = np.maximum(self._signs * (heights - self._given), 0.0)
+        constant = 0.5 * (stiffness * stretch**2)[~self._has_site].sum()
         return replace(system, nonlinear=tuple(energies), energy_at_zero=system.energy_at_zero + constant)
 
-    def forces(self, x: Floats, from_bounds: Floats) -> Floats:
-        """The force at each point, for a solution of the latest system and the forces of its bounds."""
-        deflections = np.where(self._has_site, self._at_points(self.subspace.at_sites(x)), self._given)
-        at_sites = self.subspace.at_sites(from_bounds)
+    def forces(self, system: System, point: Point, is_active: Mask) -> Floats:
+        """The force at each point, for a solution of the latest system, with its active set."""
+        at_sites = self.subspace.at_sites(np.where(is_active, -point.residual, 0.0))
         bears = self._bearing(at_sites)
         sharing = np.bincount(self.subspace.site_of[bears], minlength=len(at_sites))
         rigid = np.where(bears, self._at_points(at_sites / np.maximum(sharing, 1)), 0.0)
-        return rigid + self._stiffness() * self._stretch(deflections)
+        return rigid + self._spring_forces(system, point, is_active)
 
     def of_obstacles(self, from_bounds: Floats) -> tuple[Floats, Floats]:
         """What of the bounds' forces is not the pins': on the unknowns of nodes, and at the points."""
@@ -116,15 +116,22 @@ class OneSidedPins:
         reduce_over_ghosts(self._comm, space.dofmap.index_map, vector, MPI.SUM)
         return vector
 
+    def _spring_forces(self, system: System, point: Point, is_active: Mask) -> Floats:
+        """A stiff spring's stretch is lost in the rounding of x. Relaxing its unknown once restores it."""
+        space = self.subspace
+        deflections = np.where(self._has_site, self._at_points(space.at_sites(point.x)), self._given)
+        stretch = self._heights() - deflections
+        engaged = self._stiffness() * (self._signs * stretch >= 0)
+        diagonal = space.at_sites(system.operator.diagonal)
+        np.add.at(diagonal, space.site_of[self._has_site], engaged[self._has_site])
+        stretch -= self._at_points(space.at_sites(np.where(is_active, 0.0, point.residual)) / diagonal)
+        return np.where(self._signs * stretch > 0, engaged * stretch, 0.0)
+
     def _heights(self) -> Floats:
         return np.concatenate([term.heights for term in self.terms])
 
     def _stiffness(self) -> Floats:
         return np.concatenate([term.stiffness for term in self.terms])
-
-    def _stretch(self, deflections: Floats) -> Floats:
-        """The force of a unit spring at each point."""
-        return self._signs * np.maximum(self._signs * (self._heights() - deflections), 0.0)
 
     def _at_points(self, at_sites: Floats) -> Floats:
         """Zero for a point with no site."""

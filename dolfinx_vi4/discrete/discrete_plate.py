@@ -211,7 +211,7 @@ class PlateSolution(Solution):
         self._one_sided_forces = {}
         if (pins := plate.one_sided) is not None:
             from_bounds = np.where(self.active, -self.residual, 0.0)
-            forces = pins.forces(self.x, from_bounds)
+            forces = pins.forces(system, self._point, self.active != 0)
             self._one_sided_forces = pins.by_term(forces)
             at_points = pins.spread(forces + pins.of_obstacles(from_bounds)[1], plate.subspace.carrier)
             self._support_forces = self._support_forces - at_points[plate.discretisation.near_supports]

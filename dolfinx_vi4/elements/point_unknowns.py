@@ -11,6 +11,7 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.data.point_sets import PointSet
 from dolfinx_vi4.elements.pinned import PointValues, eliminate
 from dolfinx_vi4.elements.subspace import MappedSubspace, Subspace
+from dolfinx_vi4.mesh.cells import scattered_positions
 from dolfinx_vi4.parallel.collective import bounding_box
 from dolfinx_vi4.system.free_body import IN_LINE
 
@@ -65,7 +66,7 @@ class PointUnknowns(MappedSubspace):
         whole = base.unknowns
         unknowns = replace(
             whole,
-            points=self.with_sites(whole.points, values.x[sites]),
+            points=self.with_sites(whole.points, np.vstack([_on_mesh(each) for each in points])[sites]),
             functionals=self.with_sites(whole.functionals, np.eye(6)[np.zeros(len(sites), int)]),
             is_bounded=self.with_sites(whole.is_bounded, np.ones(len(sites), bool)),
         )
@@ -124,6 +125,14 @@ class PointUnknowns(MappedSubspace):
             return
         order = min_weight_full_bipartite_matching(abs(rows[:, chosen]), maximize=True)[1]
         self._pivots, self._inverse = involved[chosen[order]], sparse.csr_array(inverse[order] @ scaling)
+
+
+def _on_mesh(points: PointSet) -> Floats:
+    """Where the values are taken. A point on a true curve may lie just off the cells."""
+    places = scattered_positions(points.mesh, points.reference, points.cells)[:2].T
+    means = np.zeros_like(points.x)
+    np.add.at(means, points.rows, points.shares[:, None] * places)
+    return points.mesh.comm.allreduce(means)
 
 
 def _first_at_same_place(x: Floats, base: Subspace) -> Ints:

@@ -10,7 +10,7 @@ from dolfinx import mesh
 
 import dolfinx_vi4 as vi4
 from cases import COMM, owned, perturbed_square, square
-from cases.meshes import line
+from cases.meshes import line, quadratic_disc
 
 EXACT = vi4.MultilevelSchwarz(rtol=1e-10)
 SOLVERS = pytest.mark.parametrize("solver", [None, vi4.ActiveSet()], ids=["default", "active-set"])
@@ -106,11 +106,11 @@ def test_the_answer_is_that_of_the_one_admissible_set_of_two_sided_pins(seed, el
 @pytest.mark.parametrize("only", [pytest.param("up", marks=pytest.mark.parallel), "down"])
 def test_a_plate_lies_on_pins_alone(only, stiffness, solver):
     sign = SIGNS[only]
-    pins = vi4.PointSupport([*TRIPOD, (0.5, 0.45)], sign * np.array([0.1, 0.1, 0.1, -1]), stiffness, only)
+    pins = vi4.PointSupport([*TRIPOD, (0.5, 0.45)], sign * np.array([3, 3, 3, -1]), stiffness, only)
     plate = vi4.PlateProblem(square(8), -sign, supports=[pins])
     plate.solve(solver)
     statics = np.linalg.solve(np.vstack([np.ones(3), TRIPOD.T]), [1, 0.5, 0.5])
-    assert plate.point_reactions == pytest.approx([*(sign * statics), 0], abs=1e-4)
+    assert plate.point_reactions == pytest.approx([*(sign * statics), 0], abs=1e-6)
     assert not plate.contact_force.x.array.any()
     assert not plate.contact_set.x.array.any()
 
@@ -199,6 +199,17 @@ def test_data_are_read_at_each_solve():
     first, second = vi4.evaluate(plate.solve(), [(0.3, 0.4), (0.7, 0.6)])
     assert first == pytest.approx(1e-3)
     assert plate.point_reactions[1] == pytest.approx(20 * (1e-3 - second))
+
+
+@slow
+@pytest.mark.parallel
+def test_a_disc_lies_on_pins_under_its_true_rim():
+    angles = 0.1 + 2 * np.pi * np.arange(3) / 3
+    pins = vi4.PointSupport(np.column_stack([np.cos(angles), np.sin(angles)]), only="up")
+    plate = vi4.PlateProblem(quadratic_disc(6), -1, supports=[pins], poisson=0.25, element=vi4.C0IP(3))
+    # Timoshenko and Woinowsky-Krieger give 0.0362 of the total load.
+    assert vi4.evaluate(plate.solve(), (0, 0)) == pytest.approx([-0.0362 * np.pi], rel=1e-2)
+    assert plate.point_reactions == pytest.approx([np.pi / 3] * 3, rel=1e-3)
 
 
 @slow
