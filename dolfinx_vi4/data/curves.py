@@ -136,7 +136,9 @@ class _Edges:
         local = (self._points - start) / direction
         is_between = np.abs(local.real - length / 2) <= length / 2 + self.tolerance
         facets = np.flatnonzero(self._follow(local.imag) & is_between.all(axis=1))
-        gap = self._first_gap(np.sort(local.real[facets, :2]), length)
+        spans = np.sort(local.real[facets, :2])
+        kept = self._nearest(spans, local.imag[facets])
+        facets, gap = facets[kept], self._first_gap(spans[kept], length)
         return facets, None if gap is None else start + gap * direction
 
     def on_circle(self, circle: Circle) -> tuple[Ints, complex | None]:
@@ -155,7 +157,9 @@ class _Edges:
         before, after = np.searchsorted(vertices, spans + self.tolerance * np.array([1, -1])).T
         is_chord = (np.abs(turns) < CORNER) & (after <= before)
         is_arc = np.abs(offsets[facets, 2]) <= 0.1 * radius * (1 - np.cos(turns / 2))
-        facets, spans = facets[is_chord | is_arc], spans[is_chord | is_arc]
+        kept = np.flatnonzero(is_chord | is_arc)
+        kept = kept[self._nearest(spans[kept], offsets[facets[kept], :2])]
+        facets, spans = facets[kept], spans[kept]
         gap = self._first_gap(np.vstack([spans - around, spans]), around)
         return facets, None if gap is None else centre + radius * np.exp(1j * gap / radius)
 
@@ -163,6 +167,19 @@ class _Edges:
         """Given the signed distances from a curve of points on each edge."""
         is_near = (np.abs(offsets) <= self.tolerance).all(axis=1)
         return is_near & (np.ptp(offsets, axis=1) <= _STEEPEST * self._lengths)
+
+    def _nearest(self, spans: Floats, offsets: Floats) -> Mask:
+        """Of edges that run side by side, as where two curves cross at a small angle, the nearer."""
+        middles, distances = spans.mean(axis=1), np.abs(offsets).max(axis=1)
+        rivals = np.vstack(self._comm.allgather(np.column_stack([spans, distances])))
+        order = np.argsort(middles)
+        firsts, stops = np.searchsorted(middles[order], rivals[:, :2]).T
+        counts = stops - firsts
+        beside = np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
+        least = distances.copy()
+        np.minimum.at(least, order[beside], np.repeat(rivals[:, 2], counts))
+        # Both lips of a slit count.
+        return distances <= 2 * least + _SAME_POINT * self.tolerance
 
     def _first_gap(self, spans: Floats, length: float) -> float | None:
         """The middle of the first part of (0, length) that no rank's intervals cover."""

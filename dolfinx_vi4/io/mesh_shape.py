@@ -34,7 +34,7 @@ from dolfinx_vi4.parallel.collective import failing_together, require
 _CURVED_DEGREE, _LONGEST_ARC = 4, np.pi / 8
 _LEAST_ANGLE, _GREATEST_ANGLE = np.radians([28, 135])
 # Refinement stops at this share of the drawing's narrowest gap. At a sharp corner it would never end.
-_SHORTEST = 0.25
+_SHORTEST = 0.45
 # Without a size, edges are at most this fraction of the plate's width, so that a first solve has unknowns.
 _COARSE = 1 / 3
 # Few triangles of this area, in units of size², have an edge that is longer than size.

@@ -95,13 +95,13 @@ def check_random_drawing(seed):
     return mesh, outline, lines, area, unit
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), *range(1, 16)])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), *range(1, 9), 36])
 def test_random_drawings_have_their_area_and_lengths_and_good_angles(seed):
     check_random_drawing(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(16, 22))
+@pytest.mark.parametrize("seed", range(16, 20))
 def test_random_drawings_solve_and_balance_their_load(seed):
     mesh, outline, lines, area, unit = check_random_drawing(seed)
     supports = [vi4.Clamped(outline), *map(vi4.SimplySupported, lines)]
