@@ -11,8 +11,8 @@ with u = ∂u/∂n = 0 on the outer edge, and no moment or effective shear force
 
 Weak form. Of all v in H²(Ω) that are clamped and have v ≥ ψ, u has the least energy ½∫M(v):∇²v − ∫fv.
 
-``adapt`` starts from 24 curved cells. It solves, estimates the error and refines, until the estimate is
-within the tolerance.
+``adapt`` starts from a coarse mesh of curved cells. It solves, estimates the error and refines, until the
+estimate is within the tolerance.
 
     python demos/demo_adaptive_plate.py --tolerance 3e-3
     mpiexec -n 2 python demos/demo_adaptive_plate.py
@@ -23,11 +23,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
-import numpy as np
-import ufl
-from dolfinx import mesh
-
 import dolfinx_vi4 as vi4
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -37,31 +32,10 @@ parser.add_argument("--quick", action="store_true", help="use a tolerance of 0.2
 args = parser.parse_args()
 comm = MPI.COMM_WORLD
 
-# The plate is three unit squares, each with a hole. Points are complex numbers x + iy.
-CENTRES, RADIUS = np.array([-0.5 - 0.5j, -0.5 + 0.5j, 0.5 + 0.5j]), 0.1
-
-
-def coarse_mesh():
-    """Eight quadrilaterals around each hole. Their edges are quartics, which follow the circle closely."""
-    element = basix.ufl.element("Lagrange", "quadrilateral", 4, shape=(2,))
-    outwards, along = element.basix_element.points.T
-    along = np.array([along - 1, along])
-    sectors = (1 - outwards) * RADIUS * np.exp(0.25j * np.pi * along) + outwards * (1 + 1j * along) / 2
-    nodes = np.array([centre + 1j**turn * sectors for centre in CENTRES for turn in range(4)]).ravel()
-    _, first, cells = np.unique(nodes.round(10), return_index=True, return_inverse=True)
-    points, cells = np.column_stack([nodes.real, nodes.imag])[first], cells.reshape(-1, len(outwards))
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-
-
-def outer_edge(x):
-    return np.abs(x[0] + 1j * x[1] - CENTRES[:, None]).min(axis=0) > 2 * RADIUS
-
-
-supports = [vi4.Clamped(outer_edge, interior=False)]
-plate = vi4.PlateProblem(coarse_mesh(), load=-1, lower=-6e-4, poisson=0.3, supports=supports)
+outline = [(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]
+holes = [vi4.Circle(centre, 0.1) for centre in [(-0.5, -0.5), (-0.5, 0.5), (0.5, 0.5)]]
+domain = vi4.mesh_shape(outline, holes)
+plate = vi4.PlateProblem(domain, load=-1, lower=-6e-4, poisson=0.3, supports=[vi4.Clamped(outline)])
 try:
     fine = plate.adapt(0.2 if args.quick else args.tolerance, progress=True)
 except (ValueError, vi4.NotConvergedError) as error:  # these are raised on every rank

@@ -22,7 +22,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 import dolfinx_vi4 as vi4
 
@@ -50,17 +50,18 @@ slab = vi4.PlateProblem(
     loads=[vi4.PatchLoad(footprint + centre, -tyre_pressure) for centre in TYRE_CENTRES],
     supports=[],
     foundation=vi4.Winkler(SOIL_MODULUS, tensionless=True),
-    stiffness=YOUNG * THICKNESS**3 / (12 * (1 - POISSON**2)),
-    poisson=POISSON,
+    stiffness=vi4.Isotropic(YOUNG, POISSON, THICKNESS),
     curvature=EXPANSION * args.cooling / THICKNESS,
 ).adapt(0.1 if args.quick else args.tolerance, progress=True)
 
-# Concrete cracks in tension. The principal stresses are 6/t² times the principal moments at the top, and the
-# opposite at the bottom. Curling stretches the top, and a tyre the bottom under it: either may govern.
-least, most = 6e-6 / THICKNESS**2 * np.linalg.eigvalsh(slab.moments.x.array.reshape(-1, 2, 2)).T
-at_top, at_bottom = (comm.allreduce(face.max(initial=0), MPI.MAX) for face in (most, -least))
-tension = fem.Function(slab.moments.function_space.sub(0).collapse()[0], name="Tension on either face (MPa)")
-tension.x.array[:] = np.maximum(most, -least)
+# Concrete cracks in tension. Curling stretches the top, and a tyre the bottom under it: either may govern.
+# The top does where the mean moment is positive.
+tension = slab.principal_stress()
+top_governs = slab.moments.x.array.reshape(-1, 2, 2).trace(axis1=1, axis2=2) > 0
+at_top, at_bottom = (
+    comm.allreduce(tension.x.array[face].max(initial=0), MPI.MAX) for face in (top_governs, ~top_governs)
+)
+worst = vi4.maximum(tension)
 
 loaded_corner, far_corner, centre = vi4.evaluate(slab.u, [(0, 0), (LENGTH, WIDTH), (LENGTH / 2, WIDTH / 2)])
 weight = UNIT_WEIGHT * LENGTH * WIDTH * THICKNESS + args.axle
@@ -76,8 +77,9 @@ if comm.rank == 0:
     print(f"Deflection at the loaded corner  {loaded_corner * 1e3:7.3f} mm")
     print(f"           at the far corner     {far_corner * 1e3:7.3f} mm")
     print(f"           at the centre         {centre * 1e3:7.3f} mm")
-    print(f"Greatest tension at the top      {at_top:7.2f} MPa")
-    print(f"                 at the bottom   {at_bottom:7.2f} MPa")
+    print(f"Greatest tension                 {worst.value / 1e6:7.2f} MPa, at {worst.point.round(2)} m")
+    print(f"  where it is worse at the top   {at_top / 1e6:7.2f} MPa")
+    print(f"  and where at the bottom        {at_bottom / 1e6:7.2f} MPa")
     print(f"Force of the soil                {soil_force / 1e3:7.1f} kN")
     print(f"Weight of the slab and the axle  {weight / 1e3:7.1f} kN")
     print(f"Wrote concrete_slab.png, _stress.png, _soil.png and .bp (for ParaView) in {args.output}.")

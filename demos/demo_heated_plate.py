@@ -21,16 +21,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
-from scipy.spatial import Delaunay
+from dolfinx import fem
 
 import dolfinx_vi4 as vi4
 
 LENGTH, WIDTH = 0.3, 0.2  # m
-HOLES, RADIUS = np.array([(0.07, 0.06), (0.15, 0.14), (0.24, 0.07)]), 0.018  # m
+HOLES, RADIUS = [(0.07, 0.06), (0.15, 0.14), (0.24, 0.07)], 0.018  # m
 PART, PART_RADIUS = (0.06, 0.155), 0.02  # m
 CONDUCTANCE, LOSS, MOST_POWER = 50 * 2e-3, 25.0, 30e3  # W/K, W/(m² K), W/m²
 AMBIENT, TARGET, LIMIT, PART_LIMIT = 20.0, 80.0, 82.0, 60.0  # °C
@@ -46,34 +44,15 @@ if args.size < 16 or not args.beta > 0:
 comm = MPI.COMM_WORLD
 
 
-def plate_with_holes(size):
-    """Delaunay triangles. For a mesh from Gmsh, use vi4.read_mesh instead."""
-    h = WIDTH / size
-    x = np.add.outer(np.linspace(0, LENGTH, 3 * size // 2 + 1), 1j * np.linspace(0, WIDTH, size + 1)).ravel()
-    centres, count = HOLES @ [1, 1j], round(2 * np.pi * RADIUS / h)
-    rims = np.add.outer(centres, RADIUS * np.exp(2j * np.pi * np.arange(count) / count))
-    x = np.concatenate([rims.ravel(), x[np.abs(np.subtract.outer(x, centres)).min(axis=1) > RADIUS + h / 2]])
-    points = np.column_stack([x.real, x.imag])
-    cells = Delaunay(points).simplices
-    cells = cells[(cells >= rims.size).any(axis=1)]
-    if comm.rank > 0:
-        points, cells = points[:0], cells[:0]
-    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
-    ghosted = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, cells.astype(np.int64), geometry, points, ghosted)
-
-
-def outer_edges(x):
-    return np.isclose(x[0], 0) | np.isclose(x[0], LENGTH) | np.isclose(x[1], 0) | np.isclose(x[1], WIDTH)
-
-
 def limit(x):
     """It rises steadily away from the part."""
     beyond = np.hypot(x[0] - PART[0], x[1] - PART[1]) - PART_RADIUS
     return np.clip(PART_LIMIT + 1e3 * beyond, PART_LIMIT, LIMIT)
 
 
-domain = plate_with_holes(16 if args.quick else args.size)
+outline = [(0, 0), (LENGTH, 0), (LENGTH, WIDTH), (0, WIDTH)]
+diagonal = np.sqrt(2) * WIDTH / (16 if args.quick else args.size)  # of a cell
+domain = vi4.mesh_shape(outline, [vi4.Circle(centre, RADIUS) for centre in HOLES], size=diagonal)
 problem = vi4.ControlProblem(
     domain,
     TARGET,
@@ -85,7 +64,7 @@ problem = vi4.ControlProblem(
     reaction=LOSS,
     source=LOSS * AMBIENT,
     boundary_value=AMBIENT,
-    neumann=outer_edges,
+    neumann=outline,
 )
 temperature = problem.solve(progress=True)
 
@@ -96,7 +75,7 @@ def integral(integrand):
 
 power, misfit = integral(problem.control), integral((temperature - TARGET) ** 2)
 area = LENGTH * WIDTH - len(HOLES) * np.pi * RADIUS**2
-hottest = comm.allreduce(temperature.x.array.max(initial=-np.inf), MPI.MAX)
+hottest = vi4.maximum(temperature).value
 at_part = vi4.evaluate(temperature, [PART]).item()
 estimate = problem.estimate_error()
 

@@ -25,17 +25,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from matplotlib.figure import Figure
-from scipy.spatial import Delaunay
 
 import dolfinx_vi4 as vi4
 
 LENGTH, WIDTH, THICKNESS, SPAN, GAP = 0.9, 0.3, 8e-3, 0.6, 1e-3  # m
-HOLES, RADIUS = np.array([(0.15, 0.15), (0.45, 0.15), (0.75, 0.15)]), 0.06  # m
+HOLES, RADIUS = [(0.15, 0.15), (0.45, 0.15), (0.75, 0.15)], 0.06  # m
 YOUNG, POISSON = 210e9, 0.3  # Pa, 1
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -50,41 +48,19 @@ if args.size < 8 or args.steps < 1:
 size, steps = (8, 4) if args.quick else (args.size, args.steps)
 comm = MPI.COMM_WORLD
 
-
-def perforated_plate():
-    """Triangles on a grid with rings around the holes. For a mesh from Gmsh, use vi4.read_mesh instead."""
-
-    def from_holes(points):
-        return np.linalg.norm(points[:, None] - HOLES, axis=2).min(axis=1)
-
-    points, cells = np.empty((0, 2)), np.empty((0, 3), np.int64)
-    if comm.rank == 0:
-        h = WIDTH / size
-        grid = np.mgrid[0 : LENGTH : (3 * size + 1) * 1j, 0 : WIDTH : (size + 1) * 1j].reshape(2, -1).T
-        angles = np.linspace(0, 2 * np.pi, round(2 * np.pi * RADIUS / h), endpoint=False)
-        ring = RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
-        points = np.vstack([grid[from_holes(grid) > RADIUS + h / 2], *(hole + ring for hole in HOLES)])
-        cells = Delaunay(points).simplices
-        cells = cells[from_holes(points[cells].mean(axis=1)) > RADIUS]
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    # Terms on interior edges need ghost cells, which create_mesh leaves out by default.
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-
-
-domain = perforated_plate()
+outline = [(0, 0), (LENGTH, 0), (LENGTH, WIDTH), (0, WIDTH)]
+wall, hinge = [(0, 0), (0, WIDTH)], [(SPAN, 0), (SPAN, WIDTH)]
+holes = [vi4.Circle(centre, RADIUS) for centre in HOLES]
+diagonal = np.sqrt(2) * WIDTH / size  # of a cell
+domain = vi4.mesh_shape(outline, holes, lines=[hinge], size=diagonal)
 pressure = fem.Constant(domain, 0.0)
 problem = vi4.PlateProblem(
     domain,
     load=ufl.conditional(ufl.SpatialCoordinate(domain)[0] < SPAN, -pressure, 0),
     lower=-GAP,
     upper=GAP,
-    supports=[
-        vi4.Clamped(lambda x: np.isclose(x[0], 0)),
-        vi4.SimplySupported(lambda x: np.isclose(x[0], SPAN)),
-    ],
-    stiffness=YOUNG * THICKNESS**3 / (12 * (1 - POISSON**2)),
-    poisson=POISSON,
+    supports=[vi4.Clamped(wall), vi4.SimplySupported(hinge)],
+    stiffness=vi4.Isotropic(YOUNG, POISSON, THICKNESS),
 )
 
 
@@ -110,9 +86,7 @@ for value in np.linspace(0, args.pressure, steps + 1)[1:]:
     forces = "  ".join(f"{force:14.1f}" for force in curve[-1][1:])
     say(f"{value / 1e3:14.1f}  {forces}  {problem.report.iterations:10}")
 
-# The stress at the surface is 6/t² times a principal moment.
-principal = np.linalg.eigvalsh(problem.moments.x.array.reshape(-1, 2, 2))
-stress = 6 / THICKNESS**2 * comm.allreduce(np.abs(principal).max(initial=0), MPI.MAX)
+stress = vi4.maximum(problem.principal_stress()).value
 say(f"Largest bending stress: {stress / 1e6:.0f} MPa")
 say(f"Deepest penetration of a stop, between vertices: {problem.penetration * 1e6:.2g} µm")
 

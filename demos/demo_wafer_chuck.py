@@ -22,12 +22,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 from matplotlib.figure import Figure
-from scipy.spatial import Delaunay
 
 import dolfinx_vi4 as vi4
 
@@ -39,7 +37,7 @@ parser.add_argument(
     "--bow", type=float, nargs=2, default=(200e-6, 80e-6), help="along x and y, in m (200e-6 80e-6)"
 )
 parser.add_argument("--pressure", type=float, default=400.0, help="the chuck's final pull in Pa (400)")
-parser.add_argument("--rings", type=int, default=40, help="rings of cells from the centre to the rim (40)")
+parser.add_argument("--rings", type=int, default=40, help="cells from the centre to the rim (40)")
 parser.add_argument("--output", type=Path, default="results", metavar="DIR", help="(results)")
 parser.add_argument("--quick", action="store_true", help="use a coarse mesh and two steps")
 args = parser.parse_args()
@@ -49,36 +47,20 @@ rings, steps = (6, 2) if args.quick else (args.rings, 8)
 comm = MPI.COMM_WORLD
 
 
-def disc():
-    """Triangles between rings of points. For a mesh from Gmsh, use vi4.read_mesh instead."""
-    points, cells = np.empty((0, 2)), np.empty((0, 3), np.int64)
-    if comm.rank == 0:
-        circles = [
-            ring / rings * np.exp(2j * np.pi * np.arange(8 * ring) / (8 * ring))
-            for ring in range(1, rings + 1)
-        ]
-        points = RADIUS * np.concatenate([[0], *circles]).view(float).reshape(-1, 2)
-        cells = Delaunay(points).simplices
-    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
-    # Terms on interior edges need ghost cells, which create_mesh leaves out by default.
-    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-    return mesh.create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
-
-
 def say(text):
     if comm.rank == 0:
         print(text, flush=True)
 
 
-domain = disc()
+diagonal = np.sqrt(2) * RADIUS / rings  # of a cell
+domain = vi4.mesh_shape(vi4.Circle((0, 0), RADIUS), size=diagonal)
 pull = fem.Constant(domain, 0.0)
 wafer = vi4.PlateProblem(
     domain,
     load=-DENSITY * GRAVITY * THICKNESS - pull,
     lower=0,
     supports=[],  # only the chuck carries it
-    stiffness=YOUNG * THICKNESS**3 / (12 * (1 - POISSON**2)),
-    poisson=POISSON,
+    stiffness=vi4.Isotropic(YOUNG, POISSON, THICKNESS),
     curvature=np.diag(args.bow) * 2 / RADIUS**2,
     element=vi4.C0IP(3),
 )
@@ -96,7 +78,7 @@ for value in pulls:
     if value == 0:
         vi4.plot_solution(wafer, args.output / "wafer_chuck_before.png")
 
-stress = wafer.von_mises(THICKNESS)
+stress = wafer.von_mises()
 say(f"Von Mises stress at the centre, from flattening: {vi4.evaluate(stress, (0, 0))[0] / 1e6:.2f} MPa")
 
 vi4.plot_solution(wafer, args.output / "wafer_chuck.png")
