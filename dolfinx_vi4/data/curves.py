@@ -94,7 +94,7 @@ def edges_along(name: str, where: Any, mesh: Mesh) -> Mask:
     """The local facets that make up a circle or a polyline, all of which they must cover. Collective."""
     if not anywhere(mesh.comm, isinstance(where, Circle)):
         where = closed_if_polygon(mesh, where)
-    curve, edges = checked_curve(mesh.comm, name, where, least=2), _Edges(mesh)
+    curve, edges = checked_curve(mesh.comm, name, where, least=1), _Edges(mesh)
     if isinstance(curve, Circle):
         stretches = [edges.on_circle(curve)]
     else:

@@ -304,7 +304,7 @@ def _check_cusps(strokes: list[Stroke], drawing: Drawing, owners: Ints) -> None:
         is_straight, [end - start, start - end], [1j * (start - centres), 1j * (centres - end)]
     )
     points, owners, leaving = drawing.ends.T.ravel(), np.tile(owners, 2), leaving.ravel()
-    for point in np.unique(drawing.ends[~is_straight]):
+    for point in np.unique(drawing.ends[~is_straight]).tolist():
         here = np.flatnonzero(points == point)
         angles = np.abs(np.angle(leaving[here, None] / leaving[here]))
         for first, second in owners[here[np.argwhere(np.triu(angles < _TANGENT, 1))]]:

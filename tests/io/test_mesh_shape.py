@@ -201,6 +201,7 @@ def test_bad_circles_are_refused(arguments):
         ([(0, 0.3), (1, 0.3)], "no edges follow"),
         ([(0, 0), (0.6, 0)], r"only in part.*\(0.55, 0\)"),
         ([(0, 0), (2, 0)], "only in part"),
+        ([(0.5, 0.5)], "PointSupport"),
     ],
 )
 def test_a_curve_that_edges_do_not_follow_is_refused(where, words):
