@@ -34,7 +34,7 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
         velocity: A pair of data, a vector-valued UFL expression, or a callable that returns two components.
         weight: Not negative. Where it is zero, the state is not tracked.
         boundary_value: y on the boundary, except on the edges ``neumann``.
-        neumann: A marker function of x, or facet indices: the edges where conductivity ∂ₙy = ``flux``.
+        neumann: A curve, a marker function or facet indices: the edges where conductivity ∂ₙy = ``flux``.
         element: If ``None``, ``C0IP()`` where that solves the true problem, and ``LumpedP1()`` elsewhere.
         enforce: Where the bounds on the state hold: ``"vertices"``, ``"nodes"`` or ``"everywhere"``.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
