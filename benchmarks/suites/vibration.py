@@ -46,18 +46,20 @@ METHODS = {"`plate.modes`": _by_modes, "SLEPc's shift-and-invert with MUMPS": _b
 
 def eigensolve(method: str, n: int) -> Figures:
     """Of the clamped square, from the stated problem: assembly counts for both methods."""
-    METHODS[method](vi4.PlateProblem(square(8), poisson=0.3, element=vi4.C0IP(3)))  # loads the libraries
+    METHODS[method](vi4.PlateProblem(square(16), poisson=0.3))  # loads the libraries
     plate = vi4.PlateProblem(square(n), poisson=0.3)
+    before = peak_megabytes()
     first, seconds = timed(METHODS[method], plate)
-    megabytes = peak_megabytes()
-    return {"unknowns": count_unknowns(plate), "first": first, "seconds": seconds, "megabytes": megabytes}
+    memory = {"megabytes": peak_megabytes(), "added": peak_megabytes() - before}
+    return {"unknowns": count_unknowns(plate), "first": float(first), "seconds": seconds} | memory
 
 
 def six_modes(run: Run) -> Table:
     """Six modes of a clamped square"""
     results = {method: run.measure(eigensolve, method, run.n) for method in METHODS}
     rows = [
-        (method, each["unknowns"], f"{each['first']:.4f}", each["seconds"], round(each["megabytes"]))
+        (method, each["unknowns"], f"{each['first']:.4f}", each["seconds"], each["added"], each["megabytes"])
         for method, each in results.items()
     ]
-    return Table(["Method", "Unknowns", "2π times the first frequency", "Seconds", "Peak MB"], rows)
+    heads = ["Method", "Unknowns", "2π f₁", "Seconds", "MB that the call adds", "Peak MB of the process"]
+    return Table(heads, rows)

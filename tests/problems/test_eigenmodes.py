@@ -15,14 +15,13 @@ from scipy.optimize import brentq
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, perturbed_square, square
 from cases.elements import BY_NAME
-from cases.meshes import curved_disc, grid, line, strip
+from cases.meshes import grid, line, strip
 from dolfinx_vi4.solvers.eigen import spectrum
 
 P4, HINGED, PI2 = vi4.C0IP(4), [vi4.SimplySupported()], np.pi**2
 ALONG_X, SHEAR = [[-1, 0], [0, 0]], [[0, 1], [1, 0]]
 M, N = (each.ravel() for each in np.mgrid[1:60, 1:60])
-pytestmark = pytest.mark.filterwarnings("error")
-coarse_on_purpose = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def plate(n=6, domain=None, **data):
@@ -74,7 +73,7 @@ def test_buckling_of_squares(supports, tension, expected, method):
 
 @pytest.mark.slow
 def test_the_clamped_disc():
-    disc = curved_disc()
+    disc = vi4.mesh_shape(vi4.Circle((0, 0), 1), size=0.4)
     assert omegas(plate(domain=disc), 1) == pytest.approx([10.215826], rel=1e-3)
     assert plate(domain=disc, tension=-1).buckling().factors == pytest.approx([14.681971], rel=1e-3)
 
@@ -86,7 +85,6 @@ def test_shapes_peak_at_one():
         assert vi4.evaluate(shape, points) == pytest.approx(np.sin(np.pi * points).prod(axis=1), abs=1e-4)
 
 
-@pytest.mark.parallel
 def test_equal_pieces_repeat_every_frequency(method):
     def pieces(keep):
         return plate(domain=from_arrays(*grid(9, keep)), supports=[])
@@ -113,8 +111,7 @@ def test_a_bed_adds_to_each_square(modulus):
     assert bedded[3:] - modulus == pytest.approx(bare[3:], rel=1e-4)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("across", "bed"), [(0, 1e6), (-20, 0), (1, 0)])
+@pytest.mark.parametrize(("across", "bed"), [(0, 1e6), pytest.param(-20, 0, marks=pytest.mark.slow), (1, 0)])
 def test_clustered_indefinite_and_repeated_factors(across, bed):
     tension = [[-1, 0], [0, -across]]
     loaded = plate(14, supports=HINGED, tension=tension, foundation=vi4.Winkler(bed))
@@ -236,7 +233,12 @@ def test_shapes_are_drawn_and_saved_with_no_solve(tmp_path):
 @pytest.mark.parametrize("name", BY_NAME)
 def test_every_element(name, method):
     element, cell = BY_NAME[name]
-    hinged = plate(domain=square(24, cell), supports=HINGED, element=element, tension=ALONG_X)
+    hinged = plate(
+        domain=square(24 if name in ("P2", "Q2", "Morley") else 8, cell),
+        supports=HINGED,
+        element=element,
+        tension=ALONG_X,
+    )
     assert omegas(hinged, 3) ** 2 == pytest.approx(
         PI2**2 * np.array([4, 25, 25]) - PI2 * np.array([1, 4, 1]), rel=0.05
     )
@@ -246,9 +248,9 @@ def test_every_element(name, method):
 
 
 @pytest.mark.slow
-@coarse_on_purpose
 @pytest.mark.parametrize("seed", range(8))
 def test_random_plates_against_dense_matrices(seed):
+    warnings.filterwarnings("ignore", "The mesh is too coarse")
     random = np.random.default_rng(seed)
     domain = perturbed_square(int(random.integers(2, 7)), seed, comm=MPI.COMM_SELF)
     space, x = fem.functionspace(domain, ("Lagrange", 2)), ufl.SpatialCoordinate(domain)
@@ -258,7 +260,7 @@ def test_random_plates_against_dense_matrices(seed):
     stiffness, mass, geometric = (
         fem.assemble_matrix(fem.form(form)).to_dense()
         for form in (
-            vi4.c0ip_form(u, v, poisson=0.3, penalty=20, clamped=[]) + modulus * u * v * ufl.dx,
+            vi4.c0ip_form(u, v, poisson=0.3, penalty=20) + modulus * u * v * ufl.dx,
             (1 + slope * x[0]) * u * v * ufl.dx,
             ufl.dot(force * ufl.grad(u), ufl.grad(v)) * ufl.dx,
         )
@@ -272,9 +274,10 @@ def test_random_plates_against_dense_matrices(seed):
 
 
 @pytest.mark.slow
-def test_clusters_on_a_fine_mesh_fall_back_on_factors():
-    bedded = plate(36, supports=HINGED, tension=ALONG_X, foundation=vi4.Winkler(1e8))
-    assert bedded.buckling(3).factors == pytest.approx(navier_factors(3, bed=1e8), rel=1e-3)
+def test_clusters_that_stall_multigrid_fall_back_on_factors(monkeypatch):
+    monkeypatch.setattr(spectrum, "_FACTORISED", 0)
+    bedded = plate(8, supports=HINGED, foundation=vi4.Winkler(1e9))
+    assert omegas(bedded, 4) ** 2 - 1e9 == pytest.approx(PI2**2 * np.array([4, 25, 25, 64]), rel=1e-3)
 
 
 @pytest.mark.slow

@@ -85,7 +85,7 @@ class Pencil:
     def solve(self, stiffness: LinearMap, precondition: LinearMap, load: Floats) -> Floats:
         """By conjugate gradients. With a random load, an ``IndefiniteError`` is sure if there is cause."""
         cg = ConjugateGradients(self.comm, stiffness, precondition, load)
-        while cg.step() and math.sqrt(cg.gains[-1]) > _REDUCTION * cg.norm:
+        while cg.step() and _next_gain(cg.gains) > _REDUCTION**2 * sum(cg.gains):
             if len(cg.gains) == _MAX_STEPS:
                 raise StalledError(
                     "The stiffness matrix is too ill-conditioned for its eigenvalues to be found in double "
@@ -109,6 +109,11 @@ class Pencil:
         x = np.zeros(len(self.fixed))
         x[self._free] = values
         return x
+
+
+def _next_gain(gains: Sequence[float]) -> float:
+    """What a further step would take from the error's square, if they go on falling as they last did."""
+    return gains[-1] * min(gains[-1] / gains[-2], 1) if len(gains) > 1 else math.inf
 
 
 def slepc() -> Any:
