@@ -46,7 +46,7 @@ class ControlAssembler:
             Discretisation(subspace, terms, whole.near_supports)
             for terms in ([equation, equation.source], [tracking])
         ]
-        self._control_bounds = ControlBounds(subspace.carrier, *control_bounds)
+        self.control_bounds = ControlBounds(subspace.carrier, *control_bounds)
         self._areas = Discretisation(
             subspace, [DistributedLoad(Field("1", 1, mesh))], whole.near_supports
         ).load()
@@ -60,7 +60,7 @@ class ControlAssembler:
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> ControlSystem:
         """The system with these bounds on the state's unknowns and this lift g."""
-        control_lower, control_upper = self._control_bounds.at_vertices()
+        control_lower, control_upper = self.control_bounds.at_vertices()
         hessian, restrict = self._current_hessian(), self._subspace.restrict
         comm, areas, beta = self._comm, hessian.factors.areas, self._beta.value()
         source, target = (part.load() for part in self._parts)

@@ -55,6 +55,19 @@ class ControlBounds:
         lower, upper = map(self._mean, self._fields, limits)
         return np.minimum(lower, upper), upper
 
+    def excess(self, control: fem.Function) -> Floats:
+        """On each owned cell, the integral of the square of what a control passes its bounds by."""
+        mesh, cells = self._mesh, owned_cells(self._mesh)
+        points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
+        squares = np.zeros(len(cells))
+        for batch in batches(mesh.comm, cells):
+            lower, upper, values = (
+                each.sample(points, batch) for each in (*self._fields, Field("control", control, mesh))
+            )
+            areas = np.abs(determinants(jacobians(mesh, points, batch)))
+            squares[batch] = ((values - values.clip(lower, upper)) ** 2 * areas) @ weights
+        return squares
+
     def _require_order(self, lower: Floats, upper: Floats) -> None:
         comm, sizes = self._mesh.comm, np.abs([lower, upper])
         size = comm.allreduce(sizes[np.isfinite(sizes)].max(initial=0.0), MPI.MAX)

@@ -165,6 +165,7 @@ class LumpedControl(Refinable):
         limits = control.control_lower, control.control_upper
         self.has_limits = any(limit is not None for limit in limits)
         assembler = ControlAssembler(whole, equation, self.tracking, self._beta, limits, options.prefix)
+        self._limits = assembler.control_bounds
         super().__init__(whole, Bounds(subspace, control.lower, control.upper), options, assembler=assembler)
         neumann = None if control.neumann is None else NamedEdges(equation.neumann)
         self.description = replace(control, neumann=neumann, petsc_options=options.values)
@@ -175,6 +176,8 @@ class LumpedControl(Refinable):
         beta = rich.system.beta
         state = states.difference(self.tracking.weight * states.w**2)
         control = controls.difference(fem.Constant(self.mesh, beta) * controls.w**2)
+        # Where a bound jumps, the richer control is hardly better, and passes the bound by its error.
+        control = control.plus(self.mesh.comm, beta * self._limits.excess(rich.control))
         # What a solver leaves of a solution that is zero would otherwise look like an error of 100%.
         least = beta * rich.system.negligible_control(np.zeros(len(rich.x))) ** 2
         norm = max(control.norm, beta * rich.slight_control() ** 2, least)

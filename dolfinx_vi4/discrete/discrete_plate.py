@@ -107,9 +107,14 @@ class DiscretePlate(Refinable):
         extra = None if plate.extra_form is None else ExtraTerm(plate.extra_form, subspace.carrier)
         law = material.bending if extra is None else extra.added_to(material.bending)
         self.energy = scheme.energy(subspace.carrier, law, supports.bcs)
-        terms: list[Term] = [material, SpringLimits(mesh, material, supports.springs), self.energy]
+        terms: list[Term] = [
+            material,
+            *filter(None, [extra]),
+            SpringLimits(mesh, law, supports.springs),
+            self.energy,
+        ]
         terms += [*supports.terms, pressure, *self.loads.terms]
-        terms += filter(None, [self.tension, self.foundation, extra, self.point_loads])
+        terms += filter(None, [self.tension, self.foundation, self.point_loads])
 
         options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
         bounds = Bounds(subspace, plate.lower, plate.upper, supports)

@@ -1,6 +1,7 @@
 """A plate's ``extra_form``, and which elements are right for it."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,11 @@ from ufl.classes import Conditional
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_vi4.arrays import Ints
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
+from dolfinx_vi4.mesh.measures import CellSums, each_cell
+from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
 from dolfinx_vi4.model.bending import UNIT_CURVATURES, Bending, StiffenedBending
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative, with_derivatives
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
@@ -82,9 +86,26 @@ class ExtraTerm(UserForms):
         self.applies_moments = (
             highest_derivative(_of_type(a + L, "cell")) > 1 or highest_derivative(on_edges) > 0
         )
-        self.line_facets = np.concatenate(
-            [self.line_facets, *map(_tagged, _of_type(a + L, "interior_facet"))]
-        )
+
+    @cached_property
+    def line_facets(self) -> Ints:  # type: ignore[override]
+        """The inner edges that tags name, and those between cells on which another integral acts."""
+        inner = _of_type(self._integrals, "interior_facet")
+        found = [np.zeros(0, np.int32), *map(_tagged, inner)]
+        if everywhere := [each for each in inner if isinstance(each.subdomain_id(), str)]:
+            # Penalties on jumps see a kink, but no smooth function.
+            smooth = {
+                0: ufl.as_ufl(0.8),
+                1: ufl.as_vector([1, 0.7]),
+                2: ufl.as_matrix([[1, 0.3], [0.3, 0.6]]),
+            }
+            acts, penalises = (
+                self._by_cell(everywhere, jet) for jet in (smooth, {1: ufl.FacetNormal(self._mesh)})
+            )
+            edges = entities_of_cells(self._mesh, 1)[: len(acts)]
+            is_idle = entity_mask(self._mesh, 1, edges[acts <= 1e-9 * penalises].ravel())
+            found.append(np.flatnonzero(~is_idle & ~boundary_facets(self._mesh)))
+        return np.concatenate(found)
 
     def why_wrong(self, is_c1: bool) -> str | None:
         return _TOO_HIGH if self._is_too_high else None if is_c1 else self._why_c1
@@ -153,6 +174,15 @@ class ExtraTerm(UserForms):
         needed = ufl.avg(ufl.dot(moment * normal, normal)) * ufl.jump(ufl.grad(self._v), normal) * ufl.dS
         given, wanted = (self._total(each, curvature, {1: normal}) for each in (inside, needed.integrals()))
         return abs(given + wanted) <= _NEGLIGIBLE * abs(wanted)
+
+    def _by_cell(self, integrals: Iterable[ufl.Integral], jet: dict[int, Expr]) -> Floats:
+        """The integrals' size on each owned cell's inner edges, for functions with only this jet."""
+        densities = [
+            with_derivatives(with_derivatives(each.integrand(), self._u, jet), self._v, jet)
+            for each in integrals
+        ]
+        form = sum(map(abs, densities)) * ufl.avg(each_cell(self._mesh)) * ufl.dS(self._mesh)
+        return np.zeros(len(owned_cells(self._mesh))) if is_zero(form) else CellSums(form)()
 
     def _total(self, integrals: Iterable[ufl.Integral], u: dict[int, Expr], v: dict[int, Expr]) -> float:
         """The integrals' sum, for functions that have only these derivatives."""

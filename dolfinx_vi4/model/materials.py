@@ -88,12 +88,6 @@ class Material(Term):
         self._curvature.require_symmetry()
         super().refresh()
 
-    def greatest_stiffness(self) -> float:
-        """The largest of D, or of D₁₁ and D₂₂, on the plate."""
-        rigidities = self.fields[: 1 if self.bending.is_isotropic else 2]
-        greatest = max(samples.max(initial=0.0) for samples in joint_samples(rigidities))
-        return max(self.fields[0].mesh.comm.allgather(greatest))
-
     def _require_definite(self) -> None:
         for d11, d22, d12 in joint_samples(self.fields[:3]):
             require(

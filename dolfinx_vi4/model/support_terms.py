@@ -10,12 +10,12 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.data.fields import FINITE, NOT_NEGATIVE, Field, Range
+from dolfinx_vi4.data.fields import FINITE, NOT_NEGATIVE, Field, Range, joint_samples
 from dolfinx_vi4.data.point_sets import PointSet, checked_points
 from dolfinx_vi4.mesh.cells import owned_cells, reference_corners
 from dolfinx_vi4.mesh.measures import EdgeIntegral
 from dolfinx_vi4.mesh.topology import boundary_facets
-from dolfinx_vi4.model.materials import Material
+from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.supports import (
     ElasticSupport,
     PointSupport,
@@ -208,17 +208,20 @@ def _reader(name: str, datum: Any, points: PointSet, mesh: Mesh, allowed: Range)
 
 
 class SpringLimits(Term):
-    """Caps rotational and point springs, which users set to 1e20 to mean rigid. It precedes them in the list.
+    """Caps rotational and point springs, which users set to 1e20 to mean rigid. It follows the law's data.
 
     Such a spring couples several dofs, and would drown the plate's own stiffness there in rounding.
     """
 
-    def __init__(self, mesh: Mesh, material: Material, springs: Sequence[SupportTerm]) -> None:
-        self._mesh, self._material, self._springs = mesh, material, springs
+    def __init__(self, mesh: Mesh, law: Bending, springs: Sequence[SupportTerm]) -> None:
+        self._mesh, self._springs = mesh, springs
+        rigidities = law.coefficients[: 1 if law.is_isotropic else 2] if springs else ()
+        self._rigidities = [Field(law.name, each, mesh) for each in rigidities]
 
     def refresh(self) -> None:
         if self._springs:
             size = max(self._mesh.comm.allgather(self._mesh.h(2, owned_cells(self._mesh)).max(initial=0)))
-            stiffness = self._material.greatest_stiffness()
+            greatest = max(samples.max(initial=0.0) for samples in joint_samples(self._rigidities))
+            stiffness = max(self._mesh.comm.allgather(greatest))
             for term in self._springs:
                 term.limit_springs(stiffness, size)

@@ -109,7 +109,9 @@ class Fluxes:
         shares = np.where(is_one_sided, 1, 0.5)
         fluxes = np.where(is_one_sided, normal_moments, self._mean(normal_moments))
         is_free_to_rotate = self._on_boundary & ~self._slope_given
-        is_unknown = is_free_to_rotate & (not self._moments_known)
+        is_inner_cut = cuts[: len(cells)] & ~is_one_sided[..., 0]
+        # A user's terms may carry a part of the moment there, so that the plate's own part jumps.
+        is_unknown = (is_free_to_rotate | is_inner_cut) & (not self._moments_known)
 
         if self._penalised is not None:
             jumps = self._slope_jumps(sides[..., 3], is_one_sided)
@@ -120,7 +122,7 @@ class Fluxes:
             cell_values -= np.tensordot(self._test_traces, lifted, ((1, 2), (1, 2))).swapaxes(0, 1)
         elif not self._is_c1:
             # Across a cut, the stiff side's error would swamp the soft side's moment.
-            is_unknown |= cuts[: len(cells)] & ~is_one_sided[..., 0]
+            is_unknown |= is_inner_cut
             is_unknown |= self._is_stiffened
             shares *= _FLUX_WEIGHT
         else:

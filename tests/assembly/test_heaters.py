@@ -129,3 +129,11 @@ def test_other_data_are_the_same_in_every_kind(name):
         data = {"target": 1, "neumann": line(0, 0), name: patch(kind, domain, -1, 0.125, 5.0, 1.0)}
         states.append(vi4.ControlProblem(domain, beta=1e-3, **data).solve(vi4.ActiveSet()).x.array)
     assert largest(np.array(states) - states[0]) < 1e-9 * largest(states[0])
+
+
+def test_the_estimate_covers_the_control_at_a_heaters_rim():
+    domain = square(8)
+    problem = saturated(domain, control_lower=0, control_upper=patch("open", domain, 0.25, 0.5, 10.0))
+    exact = patch("DG0", domain, 0.25, 0.5, 10.0)
+    error = (integral((problem.control - exact) ** 2) / integral(exact**2)) ** 0.5
+    assert 1 <= problem.estimate_error().relative / error <= 3

@@ -207,3 +207,47 @@ def test_a_further_plate_on_curved_cells_adds_its_stiffness():
     expected = solved(domain, stiffness=2, **options)
     assert distance(doubled.u, expected.u) < 1e-6
     assert 2 * doubled.moments.x.array == pytest.approx(expected.moments.x.array, abs=1e-7)
+
+
+ENDS = [vi4.SimplySupported(lambda x: line(0, 0)(x) | line(0, 1)(x))]
+ACROSS = np.array([0.2, 0.45, 0.499, 0.501, 0.55, 0.8])
+
+
+def moments_across(plate):
+    return vi4.evaluate(plate.moments, np.column_stack([ACROSS, 0.4 + 0 * ACROSS]))[:, 0, 0]
+
+
+def test_the_plates_own_moment_jumps_where_ribs_end():
+    domain = square(4)
+    ribs = ufl.conditional(ufl.SpatialCoordinate(domain)[0] < 0.5, 100, 0)
+    plate = solved(
+        domain, supports=ENDS, element=vi4.C0IP(4), extra_form=lambda u, v: ribs * xx(u) * xx(v) * ufl.dx
+    )
+    assert moments_across(plate) == pytest.approx(
+        ACROSS * (1 - ACROSS) / 2 / np.where(ACROSS < 0.5, 101, 1), rel=1e-5
+    )
+
+
+def test_the_moment_jumps_under_a_line_moment_that_no_tags_name():
+    domain = square(4)
+    moment = ufl.conditional(abs(ufl.SpatialCoordinate(domain)[0] - 0.5) < 1e-9, 1, 0)
+    plate = solved(
+        domain,
+        0,
+        supports=ENDS,
+        element=vi4.C0IP(4),
+        extra_form=lambda u, v: -moment * ufl.avg(v.dx(0)) * ufl.dS,
+    )
+    assert moments_across(plate) == pytest.approx((ACROSS > 0.5) - ACROSS, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_spring_that_stands_for_a_clamp_is_rigid_beside_stiff_ribs():
+    supports = [*ENDS, vi4.ElasticSupport(ENDS[0].where, rotational=1e20)]
+    plate = solved(
+        square(4),
+        supports=supports,
+        element=vi4.C0IP(4),
+        extra_form=lambda u, v: 1e6 * xx(u) * xx(v) * ufl.dx,
+    )
+    assert vi4.evaluate(plate.u, (0.5, 0.5)) == pytest.approx([1e-6 / 384], rel=1e-4)
