@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -46,13 +47,12 @@ def method(request, monkeypatch):
         monkeypatch.delattr(spectrum, "by_lanczos")
 
 
-@pytest.mark.key
 @pytest.mark.parametrize(
     ("supports", "expected"),
     [
         (HINGED, [2 * PI2, 5 * PI2, 5 * PI2]),
         (None, [35.98519, 73.39385, 73.39385]),
-        ([], [0, 0, 0, 13.46820, 19.59614]),
+        pytest.param([], [0, 0, 0, 13.46820, 19.59614], marks=pytest.mark.key),
     ],
     ids=["hinged", "clamped", "free"],
 )
@@ -60,10 +60,13 @@ def test_frequencies_of_squares(supports, expected, method):
     assert omegas(plate(supports=supports), len(expected)) == pytest.approx(expected, rel=1e-3, abs=0)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("supports", "tension", "expected"),
-    [(HINGED, ALONG_X, 4), (HINGED, SHEAR, 9.32452), (None, ALONG_X, 10.073948)],
+    [
+        (HINGED, ALONG_X, 4),
+        pytest.param(HINGED, SHEAR, 9.32452, marks=pytest.mark.parallel),
+        (None, ALONG_X, 10.073948),
+    ],
     ids=["hinged", "shear", "clamped"],
 )
 def test_buckling_of_squares(supports, tension, expected, method):
@@ -159,6 +162,16 @@ def test_contact_is_held_and_results_stay(method):
     assert pressed.reactions.sum() > 900
 
 
+@pytest.mark.parametrize("stiffness", [None, 300])
+def test_a_one_sided_pin_acts_only_if_it_bears(stiffness):
+    load, point = fem.Constant(domain := square(6), -1.0), [(0.4, 0.45)]
+    pin = vi4.PointSupport(point, stiffness=stiffness)
+    propped = plate(domain=domain, load=load, supports=[*HINGED, replace(pin, only="up")])
+    for load.value, supports in (-1, [*HINGED, pin]), (1, HINGED):
+        propped.solve()
+        assert omegas(propped, 2) == pytest.approx(omegas(plate(supports=supports), 2), rel=1e-6)
+
+
 def test_a_tensionless_bed_acts_where_it_bears():
     load = fem.Constant(domain := square(6), -1.0)
     bedded = plate(domain=domain, load=load, supports=HINGED, foundation=vi4.Winkler(500, tensionless=True))
@@ -170,7 +183,6 @@ def test_a_tensionless_bed_acts_where_it_bears():
     assert omegas(raft, 3) == pytest.approx([10] * 3, rel=1e-2)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("least_for_multigrid", [0, 10**6])
 def test_refusals_give_the_buckling_factor(least_for_multigrid, monkeypatch):
     monkeypatch.setattr(spectrum, "_FACTORISED", least_for_multigrid)
