@@ -20,7 +20,7 @@ from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.model.inertia import Inertia
 from dolfinx_vi4.model.materials import Tension
-from dolfinx_vi4.parallel.collective import anywhere, require, warn
+from dolfinx_vi4.parallel.collective import anywhere, dot, require, warn
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.driver import check_symmetric
 from dolfinx_vi4.solvers.eigen.pencil import Pencil, slepc
@@ -31,9 +31,11 @@ from dolfinx_vi4.system.system import System
 
 # Forces on a rigid motion are rounding if they are below this fraction of the largest entry of the matrix.
 _NO_FORCE = 1e-9
-# A mesh is plainly too coarse for a shape that changes within one cell by this much of its peak, for each
-# degree above the first. Quadratics then have eight cells to a wave, and are off by several per cent.
-_STEEP = 0.8
+# The energy of a motion that counts as rigid must be below this fraction of the first elastic mode's.
+_NO_ENERGY = 1e-2
+# A mesh is plainly too coarse for a shape that changes within one cell by this much of its peak, times
+# (degree − 1)^1.5. With quadratics, a clamped square's frequency is then 4% off, and its factor 8%.
+_STEEP = 0.4
 # So it is if there are fewer unknowns than this for each shape.
 _UNKNOWNS_PER_SHAPE = 8
 
@@ -109,6 +111,8 @@ def modes(
     if len(squares) < count:
         raise ValueError(f"Only {len(squares)} frequencies can be told in double precision. Ask for fewer.")
     shapes = _shapes(problem.subspace, [*rigid, *(pair.vector for pair in pairs)][:count], "mode")
+    _warn_if_not_rigid(hessian, rigid, pairs[0].value)
+    _warn_if_in_contact(shapes, problem.subspace.function(held.astype(float)))
     _warn_if_coarse(shapes[len(rigid) :], size, "frequency")
     return Modes(np.sqrt(squares) / (2 * np.pi), shapes)
 
@@ -231,11 +235,36 @@ def _shapes(subspace: Subspace, vectors: list[Floats], name: str) -> list[fem.Fu
     return shapes
 
 
+def _warn_if_not_rigid(hessian: Hessian, rigid: Floats, least_square: float) -> None:
+    """The ``rigid`` motions have unit mass. Rounding may hide a support's hold on some, but not on all."""
+    energies = [dot(hessian.operator.comm, motion, hessian.apply(motion)) for motion in rigid]
+    if max(energies, default=0.0) > _NO_ENERGY * least_square:
+        warn(
+            "The plate is held so weakly that rounding hides it in some motions. Their frequencies are given "
+            "as zero, and others near zero are wrong. Stiffen the springs, bed or tension, or leave them out."
+        )
+
+
+def _warn_if_in_contact(shapes: list[fem.Function], held: fem.Function) -> None:
+    """Warn of a shape that bulges between the held vertices of a cell, as no real plate does."""
+    mesh, dofs = held.function_space.mesh, held.function_space.dofmap.list
+    corners = dofs[:, : mesh.ufl_cell().num_vertices]
+    in_contact = dofs[np.isclose(held.x.array[corners], 1).all(axis=1)]
+    for shape in shapes:
+        if anywhere(mesh.comm, np.abs(shape.x.array[in_contact]) > 0.5):
+            warn(
+                f"In {shape.name.replace('_', ' ')} the plate moves where it is in contact, between the "
+                "nodes that are held. So that frequency, and any later one, is the mesh's and not the "
+                "plate's. Refine the mesh or ask for fewer. A plate in contact everywhere has no modes."
+            )
+            return
+
+
 def _warn_if_coarse(shapes: list[fem.Function], size: int, quantity: str) -> None:
     for number, shape in enumerate(shapes, 1):
         space = shape.function_space
         changes = np.ptp(shape.x.array[space.dofmap.list], axis=1)
-        is_steep = anywhere(space.mesh.comm, changes > _STEEP * (space.ufl_element().degree - 1))
+        is_steep = anywhere(space.mesh.comm, changes > _STEEP * (space.ufl_element().degree - 1) ** 1.5)
         if is_steep or size < _UNKNOWNS_PER_SHAPE * number:
             warn(
                 f"The mesh is too coarse for {shape.name.replace('_', ' ')}, whose waves span only a few "

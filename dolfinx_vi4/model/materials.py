@@ -172,5 +172,5 @@ class Tension(Term):
         return (
             "tension is a compression at or beyond the plate's buckling load, so the plate buckles and has "
             "no stable equilibrium. Reduce the compression, or make the plate or its supports stiffer. "
-            "Obstacles, Resting supports and a tensionless foundation do not raise the buckling load."
+            "Obstacles, one-sided supports and a tensionless foundation do not raise the buckling load."
         )

@@ -84,7 +84,9 @@ def _null_motions(
     # A piece with a few unknowns cannot tell all linear functions apart.
     squares, motions = np.linalg.eigh(gram(basis, basis))
     motions = motions[:, squares > 10 * EPSILON * squares[-1]]
-    energies, combinations = np.linalg.eigh(motions.T @ gram(basis, forces) @ motions)
+    # The constant comes first, and only its forces are free of cancellation. So they give its couplings.
+    works = np.tril(gram(basis, forces))
+    energies, combinations = np.linalg.eigh(motions.T @ (works + np.tril(works, -1).T) @ motions)
     motions = (motions @ combinations)[:, energies <= 10 * IN_LINE**2 * comm.allreduce(diagonal.sum())]
     if not motions.size:
         return motions

@@ -1,5 +1,6 @@
 """Frequencies and buckling factors, against closed forms, published values and dense matrices."""
 
+import itertools
 import sys
 import warnings
 from dataclasses import replace
@@ -17,7 +18,7 @@ import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, perturbed_square, square
 from cases.elements import BY_NAME
 from cases.meshes import grid, line, strip
-from dolfinx_vi4.solvers.eigen import spectrum
+from dolfinx_vi4.solvers.eigen import lanczos, spectrum
 
 P4, HINGED, PI2 = vi4.C0IP(4), [vi4.SimplySupported()], np.pi**2
 ALONG_X, SHEAR = [[-1, 0], [0, 0]], [[0, 1], [1, 0]]
@@ -104,6 +105,47 @@ def test_a_free_plate_is_refused_only_by_solve():
         free.solve()
     assert np.count_nonzero(omegas(plate(supports=[vi4.SimplySupported(line(0, 0))]), 3)) == 2
     assert np.count_nonzero(omegas(plate(supports=[], tension=1), 3)) == 2
+
+
+@pytest.mark.parametrize("tension", [3e-4, 1e-3, 1e-2])
+def test_a_slight_tension_leaves_the_translation_free(tension):
+    squares = omegas(plate(supports=[], tension=tension), 3) ** 2
+    assert squares == pytest.approx([0, 12 * tension, 12 * tension], rel=1e-3, abs=0)
+
+
+def test_a_hold_that_rounding_hides_is_reported():
+    with pytest.warns(UserWarning, match="held so weakly"):
+        plate(supports=[], foundation=vi4.Winkler(1e-6)).modes(3, 1)
+
+
+def test_a_failure_inside_slepc_comes_out_as_itself(monkeypatch):
+    solve, calls = lanczos._Shifted.solve, itertools.count()
+
+    def failing(shifted, load):
+        if next(calls) == 3:
+            raise MemoryError
+        return solve(shifted, load)
+
+    monkeypatch.setattr(lanczos._Shifted, "solve", failing)
+    with pytest.raises(MemoryError):
+        plate(3).modes(1, 1)
+
+
+def test_quadratics_on_a_first_mesh_are_too_coarse():
+    """The frequency is 12% too high, and the factor 28%."""
+    coarse = plate(4, element=vi4.C0IP(2), tension=-1)
+    for call in coarse.buckling, lambda: coarse.modes(1, 1):
+        with pytest.warns(UserWarning, match="too coarse"):
+            call()
+
+
+@pytest.mark.parallel
+def test_a_plate_in_contact_everywhere_has_no_modes():
+    lying = plate(3, load=-1, lower=0, supports=[])
+    with warnings.catch_warnings(action="ignore"):
+        lying.solve()
+    with pytest.warns(UserWarning, match="moves where it is in contact"):
+        lying.modes(1, 1)
 
 
 @pytest.mark.parametrize("modulus", [1e-4, 1e3, 1e8])

@@ -21,6 +21,10 @@ from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 
 # Conjugate gradients reduce the error by this factor, in at most so many steps.
 _REDUCTION, _MAX_STEPS = 1e-10, 200
+_ILL_CONDITIONED = (
+    "The stiffness matrix is too ill-conditioned for its eigenvalues to be found in double precision. Look "
+    "for nearly flat cells, or for stiffnesses that are very unequal."
+)
 
 
 class Eigenpair(NamedTuple):
@@ -87,10 +91,7 @@ class Pencil:
         cg = ConjugateGradients(self.comm, stiffness, precondition, load)
         while cg.step() and _next_gain(cg.gains) > _REDUCTION**2 * sum(cg.gains):
             if len(cg.gains) == _MAX_STEPS:
-                raise StalledError(
-                    "The stiffness matrix is too ill-conditioned for its eigenvalues to be found in double "
-                    "precision. Look for nearly flat cells, or for stiffnesses that are very unequal."
-                )
+                raise StalledError(_ILL_CONDITIONED)
         return cg.x
 
     def least_magnitude(self, precondition: LinearMap) -> float:
@@ -131,9 +132,8 @@ def slepc() -> Any:
 class Eigensolver:
     """SLEPc's EPS for the largest μ of ``weight`` y = μ ``stiffness`` y. Make it with ``eigensolver``."""
 
-    def __init__(self, pencil: Pencil, objects: ExitStack) -> None:
-        self._pencil, self._objects = pencil, objects
-        self._failures: list[Exception] = []
+    def __init__(self, pencil: Pencil, objects: ExitStack, failures: list[Exception]) -> None:
+        self._pencil, self._objects, self._failures = pencil, objects, failures
         self.eps = self._kept(slepc().EPS().create(pencil.comm))
 
     def pose(self, method: str, weight: LinearMap, stiffness: LinearMap, inverse: LinearMap) -> None:
@@ -163,12 +163,7 @@ class Eigensolver:
 
     def converged_pairs(self, most: int) -> list[Eigenpair]:
         """Solve. The largest μ come first, and their vectors have unit energy."""
-        try:
-            self.eps.solve()
-        except PETSc.Error:
-            if self._failures:
-                raise self._failures.pop() from None
-            raise
+        self.eps.solve()
         arrays = [np.empty(self._pencil.owned) for _ in range(min(most, self.eps.getConverged()))]
         with self._vectors(arrays) as vectors:
             values = [self.eps.getEigenpair(k, vector).real for k, vector in enumerate(vectors)]
@@ -195,10 +190,16 @@ def eigensolver(
     pencil: Pencil, method: str, weight: LinearMap, stiffness: LinearMap, inverse: LinearMap
 ) -> Iterator[Eigensolver]:
     """``inverse`` is that of ``stiffness``, or as near to it as the method needs. Collective."""
-    with ExitStack() as objects:
-        solver = Eigensolver(pencil, objects)
-        solver.pose(method, weight, stiffness, inverse)
-        yield solver
+    failures: list[Exception] = []
+    try:
+        with ExitStack() as objects:
+            solver = Eigensolver(pencil, objects, failures)
+            solver.pose(method, weight, stiffness, inverse)
+            yield solver
+    except (PETSc.Error, SystemError) as error:  # slepc4py gives either, and may fail again in destroying
+        if failures:
+            raise failures.pop() from None
+        raise StalledError(_ILL_CONDITIONED) from error
 
 
 class _Shell:
