@@ -23,22 +23,23 @@ SIGNATURES = {
     "mesh_shape": "(outline, holes=(), lines=(), size=None, comm=MPI.COMM_WORLD)",
     "maximum": "(function)",
     "minimum": "(function)",
-    "Clamped": "(where=None, value=0, slope=0, interior=None)",
+    "Clamped": "(where=None, value=0, slope=0, interior=None, in_plane=None)",
     "CoarseSpace": "(problem, cells, degree=1)",
     "ControlProblem": "(mesh, target, *, beta, lower=None, upper=None, control_lower=None, "
     "control_upper=None, source=0, conductivity=1, velocity=None, reaction=0, weight=1, boundary_value=0, "
     f"neumann=None, flux=0, element=None, {OPTIONS})",
     "Morley": "()",
     "MultilevelSchwarz": "(rtol=1e-07, max_it=200, local_solver='active-set')",
+    "NonlinearVIProblem": f"(F, u, *, bcs=None, lower=None, upper=None, {OPTIONS})",
     "NotConvergedError": "(message, report, problem=None)",
     "PlateProblem": "(mesh, load=0, *, lower=None, upper=None, supports=None, point_loads=(), loads=(), "
     "stiffness=1, poisson=0, foundation=None, tension=0, curvature=0, extra_form=None, "
-    f"element=None, {OPTIONS})",
+    f"element=None, {OPTIONS}, large_deflection=False, extra_energy=None)",
     "Report": "(converged, iterations, energy, energies, error_estimate, timings, cycles=0)",
-    "SimplySupported": "(where=None, value=0, interior=None)",
-    "Guided": "(where=None, slope=0, interior=None)",
-    "Resting": "(where=None, value=0, interior=None)",
-    "ElasticSupport": "(where=None, stiffness=0, rotational=0, interior=None)",
+    "SimplySupported": "(where=None, value=0, interior=None, in_plane=None)",
+    "Guided": "(where=None, slope=0, interior=None, in_plane=None)",
+    "Resting": "(where=None, value=0, interior=None, in_plane=None)",
+    "ElasticSupport": "(where=None, stiffness=0, rotational=0, interior=None, in_plane=None)",
     "PointSupport": "(points, value=0, stiffness=None, only=None)",
     "LineLoad": "(where, force)",
     "EdgeMoment": "(where, moment)",
@@ -66,7 +67,14 @@ OF_EVERY_PROBLEM = {
 ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
 OF_A_PLATE = {
     "principal_stress(thickness=None)",
-    *("moments", "shear_forces", "von_mises(thickness=None)", "support_reactions", "reactions"),
+    *(
+        "moments",
+        "shear_forces",
+        "membrane_forces",
+        "von_mises(thickness=None)",
+        "support_reactions",
+        "reactions",
+    ),
     *("modes(count, mass)", "buckling(count=1)"),
     *("point_reactions", "foundation_force", "foundation_contact"),
 }

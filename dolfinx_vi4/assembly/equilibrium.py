@@ -23,6 +23,7 @@ from dolfinx_vi4.mesh.cells import cell_nodes, owned_cells
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.newton import suited
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
 
@@ -68,7 +69,7 @@ class Equilibrium:
             load = -system.operator.residual(self._subspace.restrict(forces), correction)
             shifted = system.for_correction(x, load, size)
             with history.subproblem() as inner:
-                outcome = (finer or solver)._minimise(shifted, correction, inner)
+                outcome = suited(finer or solver, shifted)._minimise(shifted, correction, inner)
             moved = self._fraction_of_range(self._subspace.extend(outcome.x - correction), u)
             correction = outcome.x
             forces = at_x + self._internal_forces(self._subspace.extend(correction))

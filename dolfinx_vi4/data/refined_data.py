@@ -59,24 +59,44 @@ def transferred_form(make: FormMaker | None, refinement: Refinement) -> FormMake
         space = fem.functionspace(refinement.parent, ("Lagrange", v.ufl_element().degree))
         trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
         form = make(trial, test)
-        changes = _replacements(form, refinement) | {trial: u, test: v}
-        tags = {id(integral.subdomain_data()): integral.subdomain_data() for integral in form.integrals()}
-        tags = {key: _transferred_tags(data, refinement) for key, data in tags.items() if data is not None}
-        return ufl.Form(
-            [
-                ufl.Integral(
-                    ufl.replace(integral.integrand(), changes),
-                    integral.integral_type(),
-                    refinement.mesh.ufl_domain(),
-                    integral.subdomain_id(),
-                    integral.metadata(),
-                    tags.get(id(integral.subdomain_data())),
-                )
-                for integral in form.integrals()
-            ]
-        )
+        return _transferred_integrals(form, {trial: u, test: v}, refinement)
 
     return make_refined
+
+
+def transferred_energy(
+    make: Callable[[fem.Function], ufl.Form] | None, refinement: Refinement
+) -> Callable[[fem.Function], ufl.Form] | None:
+    """The same for a user's ``lambda u: energy``."""
+    if make is None:
+        return make
+
+    def make_refined(u: fem.Function) -> ufl.Form:
+        coarse = fem.Function(fem.functionspace(refinement.parent, ("Lagrange", u.ufl_element().degree)))
+        form = _transferred_integrals(make(coarse), {coarse: u}, refinement)
+        del refinement.copies[coarse]
+        return form
+
+    return make_refined
+
+
+def _transferred_integrals(form: ufl.Form, unknowns: dict[Expr, Expr], refinement: Refinement) -> ufl.Form:
+    changes = _replacements(form, refinement) | unknowns
+    tags = {id(integral.subdomain_data()): integral.subdomain_data() for integral in form.integrals()}
+    tags = {key: _transferred_tags(data, refinement) for key, data in tags.items() if data is not None}
+    return ufl.Form(
+        [
+            ufl.Integral(
+                ufl.replace(integral.integrand(), changes),
+                integral.integral_type(),
+                refinement.mesh.ufl_domain(),
+                integral.subdomain_id(),
+                integral.metadata(),
+                tags.get(id(integral.subdomain_data())),
+            )
+            for integral in form.integrals()
+        ]
+    )
 
 
 def update_copies(refinement: Refinement) -> None:
@@ -194,8 +214,8 @@ def _transferred_tags(tags: object, refinement: Refinement) -> MeshTags:
     require(
         comm,
         isinstance(tags, MeshTags),
-        "A measure in extra_form cannot follow a refinement of the mesh unless its subdomain_data are "
-        "MeshTags. Make them with dolfinx.mesh.meshtags.",
+        "A measure in extra_form or extra_energy cannot follow a refinement of the mesh unless its "
+        "subdomain_data are MeshTags. Make them with dolfinx.mesh.meshtags.",
     )
     assert isinstance(tags, MeshTags)
     marks = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))

@@ -115,7 +115,8 @@ def _space_of(a: Any) -> fem.FunctionSpace:
     if not is_linear_in(2, a):
         raise TypeError(
             "a must be a UFL form that is linear in a trial and a test function, not compiled by fem.form. "
-            "Split a form F with ufl.lhs and ufl.rhs."
+            "Split a linear form F with ufl.lhs and ufl.rhs. For an energy, or a residual in a Function u, "
+            "use NonlinearVIProblem(F, u)."
         )
     space, other = (argument.ufl_function_space() for argument in a.arguments())
     if space != other:

@@ -14,15 +14,18 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.form_energy import CompiledEnergy, FormEnergy
 from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
 from dolfinx_vi4.assembly.one_sided_pins import OneSidedPins
+from dolfinx_vi4.assembly.stretching import Stretching
 from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
-from dolfinx_vi4.data.refined_data import transferred_form
+from dolfinx_vi4.data.refined_data import transferred_energy, transferred_form
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum
 from dolfinx_vi4.discrete import eigenmodes
 from dolfinx_vi4.discrete.description import Description, Refinable
 from dolfinx_vi4.discrete.discrete_problem import Solution, Start
+from dolfinx_vi4.discrete.large_deflection import LargeDeflection, why_not_linear
 from dolfinx_vi4.elements.c0ip import InteriorPenalty
 from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.elements.enforcement import enforced
@@ -39,8 +42,10 @@ from dolfinx_vi4.model.rigid_motions import check_supported
 from dolfinx_vi4.model.support_terms import SpringLimits
 from dolfinx_vi4.model.supports import Clamped, Support
 from dolfinx_vi4.model.term import Term
+from dolfinx_vi4.model.user_energy import ExtraEnergy
 from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
+from dolfinx_vi4.parallel.lifetime import release_when_dropped
 from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, moment_difference
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.results.moments import InternalForces, principal_stress, von_mises_stress
@@ -63,6 +68,8 @@ class PlateDescription(Description):
     tension: TensorDatum
     curvature: TensorDatum
     extra_form: ExtraForm | None
+    large_deflection: bool = False
+    extra_energy: Callable[[fem.Function], ufl.Form] | None = None
 
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> "DiscretePlate":
         check_mesh(self.mesh)
@@ -70,7 +77,10 @@ class PlateDescription(Description):
         return DiscretePlate(self, scheme or given, enforce)
 
     def _data_on(self, refinement: Refinement) -> dict[str, Any]:
-        return super()._data_on(refinement) | {"extra_form": transferred_form(self.extra_form, refinement)}
+        return super()._data_on(refinement) | {
+            "extra_form": transferred_form(self.extra_form, refinement),
+            "extra_energy": transferred_energy(self.extra_energy, refinement),
+        }
 
 
 class DiscretePlate(Refinable):
@@ -79,6 +89,7 @@ class DiscretePlate(Refinable):
     Attributes:
         bed: The springs of a tensionless ``foundation``.
         one_sided: The point supports that act one way.
+        stretching, extra_energy: What ``large_deflection`` and ``extra_energy`` add.
     """
 
     flexure: Flexure
@@ -100,7 +111,14 @@ class DiscretePlate(Refinable):
             PointLoads(mesh, plate.point_loads),
             Loads(mesh, plate.loads, degree, supports.bcs),
         )
-        other_holds = plate.lower, plate.upper, plate.foundation, plate.extra_form, self.tension
+        other_holds = (
+            plate.lower,
+            plate.upper,
+            plate.foundation,
+            plate.extra_form,
+            self.tension,
+            plate.extra_energy,
+        )
         self._must_check_edges = (
             all(each is None for each in other_holds)
             and not supports.resting + supports.pins + supports.one_sided + supports.springs
@@ -124,9 +142,20 @@ class DiscretePlate(Refinable):
             self.energy,
         ]
         terms += [*supports.terms, pressure, *self.loads.terms]
-        terms += filter(None, [self.tension, self.foundation, self.point_loads])
-
         options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
+        if not isinstance(plate.large_deflection, bool | np.bool_):
+            raise TypeError(f"large_deflection must be True or False, not {plate.large_deflection!r}.")
+        self.stretching = self.extra_energy = None
+        if plate.large_deflection:
+            self.stretching = LargeDeflection(subspace, material, tension, supports.entries, options.prefix)
+            release_when_dropped(self, mesh, self.stretching.surface.close)
+        if plate.extra_energy is not None:
+            self.extra_energy = ExtraEnergy(plate.extra_energy, subspace.carrier)
+            self._compiled = CompiledEnergy(self.extra_energy.forms, subspace)
+            release_when_dropped(self, mesh, self._compiled.tangents.release)
+        in_plane = self.tension if self.stretching is None else self.stretching.term
+        terms += filter(None, [in_plane, self.foundation, self.extra_energy, self.point_loads])
+
         bounds = Bounds(subspace, plate.lower, plate.upper, supports, self.one_sided)
         super().__init__(
             Discretisation(subspace, terms), bounds, options, Flexure(subspace.carrier, self.energy, terms)
@@ -146,8 +175,14 @@ class DiscretePlate(Refinable):
 
     def difference(self, coarse: Solution, rich: Solution, refinement: Refinement) -> Difference:
         difference = moment_difference(Pair(coarse.u, rich.u, refinement), self.energy.bending)
-        least = difference.least + LEAST_STRESSED**2 * 2 * rich.system.nonlinear_energy(rich.x)
-        return difference.plus(self.mesh.comm, self.flexure.missed_layers(rich.u))._replace(least=least)
+        stored = sum(energy.stored(rich.x) for energy in rich.system.nonlinear)
+        least = difference.least + LEAST_STRESSED**2 * 2 * stored
+        difference = difference.plus(self.mesh.comm, self.flexure.missed_layers(rich.u))._replace(least=least)
+        if self.stretching is None:
+            return difference
+        assert isinstance(coarse, PlateSolution)
+        in_plane = self.stretching.difference(coarse.membrane_forces, rich, refinement, difference.norm)
+        return difference.or_larger(self.mesh.comm, in_plane)
 
     @cached_property
     def internal_forces(self) -> InternalForces:
@@ -186,10 +221,22 @@ class DiscretePlate(Refinable):
 
     def _assembled(self) -> tuple[System, Floats]:
         system, lift = super()._assembled()
+        if self.stretching is not None:
+            system = replace(system, nonlinear=(self.stretching.energy(lift),))
+        if self.extra_energy is not None:
+            # A bed far softer than the plate keeps the preconditioner definite if nothing else holds it.
+            forms = self.extra_energy.forms
+            forms.shift.value = self.material.greatest_stiffness() / forms.diameter**4
+            system = replace(system, nonlinear=(*system.nonlinear, FormEnergy(self._compiled, lift)))
         if self.bed is not None:
             points = None if self.one_sided is None else self.one_sided.subspace
             system = self.bed.added_to(system, lift, points)
         return system if self.one_sided is None else self.one_sided.added_to(system), lift
+
+    def _data_in(self, system: System, lift: Floats) -> list[Floats]:
+        return super()._data_in(system, lift) + (
+            [] if self.extra_energy is None else self.extra_energy.forms.data()
+        )
 
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
@@ -197,6 +244,8 @@ class DiscretePlate(Refinable):
         if self._must_check_edges:  # not before, since a free plate has modes
             check_supported(self.mesh, self.supports.bcs)
             self._must_check_edges = False
+        if start is not None and not system.is_convex:
+            system = replace(system, is_continued=True)
         return PlateSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
 
 
@@ -211,6 +260,14 @@ class PlateSolution(Solution):
         super().__init__(plate, system, outcome, lift, history)
         by_matrix = plate.assembler.forces_near_supports(self.u.x.array[: len(lift)])
         self._support_forces = plate.equilibrium.support_forces(by_matrix)
+        for energy in system.nonlinear:
+            if isinstance(energy, Stretching | FormEnergy):
+                near = energy.nodal_forces(self.x)[plate.discretisation.near_supports]
+                self._support_forces = self._support_forces + near
+        if plate.stretching is not None:
+            self.membrane_forces = plate.stretching.forces(self)
+        if plate.extra_energy is not None:
+            plate.extra_energy.solution.x.array[:] = self.u.x.array
         self._bed_forces = None if plate.bed is None else plate.bed.forces_on(self.u)
         self._checked: set[str] = set()
         self._one_sided_forces = {}
@@ -227,7 +284,23 @@ class PlateSolution(Solution):
 
     def why_unresolved(self) -> list[str]:
         too_soft = self.problem.scheme.why_too_soft(self.problem.energy.law, self.u)
-        return super().why_unresolved() + ([] if too_soft is None else [too_soft])
+        too_large = self._why_not_linear(self.problem.material.thickness)
+        return super().why_unresolved() + [reason for reason in (too_soft, too_large) if reason is not None]
+
+    def _why_not_linear(self, thickness: Datum | None) -> str | None:
+        """Each solution is judged once."""
+        plate = self.problem
+        if thickness is None or plate.stretching is not None or "linearity" in self._checked:
+            return None
+        self._checked.add("linearity")
+        return why_not_linear(self, plate.material.bending, thickness, plate.supports.entries)
+
+    @cached_property
+    def membrane_forces(self) -> fem.Function:
+        plate = self.problem
+        if plate.tension is None:
+            return fem.Function(fem.functionspace(plate.mesh, ("DG", plate.scheme.degree, (2, 2))))
+        return cell_by_cell(plate.tension.force, plate.mesh, plate.scheme.degree)
 
     @property
     def moments(self) -> fem.Function:
@@ -263,8 +336,14 @@ class PlateSolution(Solution):
         return self._stress(principal_stress, thickness)
 
     def _stress(self, measure: Callable[..., fem.Function], thickness: Datum | None) -> fem.Function:
-        thickness, tension = self.thickness(thickness), self.problem.tension
-        return measure(self.recovered("moments"), thickness, None if tension is None else tension.force)
+        plate, thickness = self.problem, self.thickness(thickness)
+        force = None if plate.tension is None else plate.tension.force
+        stress = measure(
+            self.recovered("moments"), thickness, force if plate.stretching is None else self.membrane_forces
+        )
+        if (reason := self._why_not_linear(thickness)) is not None:
+            warn(reason)
+        return stress
 
     @property
     def support_reactions(self) -> fem.Function:

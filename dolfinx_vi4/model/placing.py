@@ -63,9 +63,14 @@ class Supports:
         deflections, slopes = owners = np.full((2, len(boundary_facets(mesh))), -1, np.int32)
         for index, entry in enumerate(self.entries):
             if not isinstance(entry, PointSupport):
+                require(
+                    mesh.comm,
+                    entry.in_plane in (None, "fixed", "free"),
+                    f'supports[{index}].in_plane must be "fixed", "free" or None, not {entry.in_plane!r}.',
+                )
                 facets = select_facets(f"supports[{index}].where", entry.where, mesh, entry.interior)
                 self.entries[index], slopes[facets] = replace(entry, where=NamedEdges(facets)), index
-                if not _is_rotational_only(entry):
+                if not is_rotational_only(entry):
                     deflections[facets] = index
         self.terms = [
             _support_term(entry, f"supports[{index}]", mesh, owners == index)
@@ -84,7 +89,7 @@ class Supports:
         return zip(self.entries, self.terms, strict=True)
 
 
-def _is_rotational_only(entry: Support) -> bool:
+def is_rotational_only(entry: Support) -> bool:
     return isinstance(entry, ElasticSupport) and isinstance(entry.stiffness, Real) and not entry.stiffness
 
 

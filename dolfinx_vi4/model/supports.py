@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from dolfinx_vi4.data.markers import Where
 from dolfinx_vi4.data.sources import Datum
 
+type InPlane = Literal["fixed", "free"] | None
+
 
 @dataclass(frozen=True, eq=False)
 class SimplySupported:
@@ -20,11 +22,17 @@ class SimplySupported:
         value: The deflection. It is evaluated on these edges alone.
         interior: Whether a marker also takes the inner edges whose ends it marks. With ``None``, a marker
             of lines does and a marker of a region does not, and a warning names what that leaves out.
+        in_plane: With ``large_deflection``, whether the edges are ``"fixed"`` or ``"free"`` in the plate's
+            plane. ``None`` is fixed for ``Clamped``, a line of symmetry for ``Guided``, and free for
+            ``Resting`` and ``ElasticSupport``. A simple support must say which.
     """
 
     where: Where = None
     value: Datum = 0
     interior: bool | None = None
+    in_plane: InPlane = None
+
+    _usual_in_plane = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,7 @@ class Clamped:
     """Edges with a given deflection and slope.
 
     Args:
-        where, value, interior: As for ``SimplySupported``.
+        where, value, interior, in_plane: As for ``SimplySupported``.
         slope: The derivative along the outward normal; a UFL expression may use the ``FacetNormal``.
             It must be zero on a line inside the plate, which has no outward side.
     """
@@ -41,6 +49,9 @@ class Clamped:
     value: Datum = 0
     slope: Datum = 0
     interior: bool | None = None
+    in_plane: InPlane = None
+
+    _usual_in_plane = "fixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +59,15 @@ class Guided:
     """Edges with a given slope and a free deflection, such as a line of symmetry.
 
     Args:
-        where, slope, interior: As for ``Clamped``.
+        where, slope, interior, in_plane: As for ``Clamped``.
     """
 
     where: Where = None
     slope: Datum = 0
     interior: bool | None = None
+    in_plane: InPlane = None
+
+    _usual_in_plane = "symmetric"
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +75,16 @@ class Resting:
     """Edges that lie on a support and may lift off it: u ≥ value, at the points that ``enforce`` names.
 
     Args:
-        where, interior: As for ``SimplySupported``.
+        where, interior, in_plane: As for ``SimplySupported``.
         value: The height of the support.
     """
 
     where: Where = None
     value: Datum = 0
     interior: bool | None = None
+    in_plane: InPlane = None
+
+    _usual_in_plane = "free"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +94,7 @@ class ElasticSupport:
     With ``rotational`` alone, the deflection of the edges stays as earlier supports give it.
 
     Args:
-        where, interior: As for ``SimplySupported``.
+        where, interior, in_plane: As for ``SimplySupported``.
         stiffness: Force per length, for a unit deflection.
         rotational: Moment per length, for a unit slope.
     """
@@ -86,6 +103,9 @@ class ElasticSupport:
     stiffness: Datum = 0
     rotational: Datum = 0
     interior: bool | None = None
+    in_plane: InPlane = None
+
+    _usual_in_plane = "free"
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,8 @@
 """A Kirchhoff plate between obstacles."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -51,6 +52,9 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
             for ``solve`` and nodes for ``adapt``.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.
+        large_deflection: Whether the plate stretches as it bends, as von Kármán's does. It needs an
+            ``Isotropic`` stiffness. ``tension`` is then the force before the plate moves.
+        extra_energy: ``lambda u: ...``, a UFL integral of u and ∇u that joins the energy.
     """
 
     _discrete: DiscretePlate
@@ -75,6 +79,8 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         enforce: str | None = None,
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
+        large_deflection: bool = False,
+        extra_energy: Callable[[fem.Function], ufl.Form] | None = None,
     ) -> None:
         plate = PlateDescription(
             mesh=mesh,
@@ -88,6 +94,8 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
             tension=tension,
             curvature=curvature,
             extra_form=extra_form,
+            large_deflection=large_deflection,
+            extra_energy=extra_energy,
             lower=lower,
             upper=upper,
             element=element,
@@ -111,10 +119,18 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         """The shear forces per length Q = div M, as a DG Function. The first read is collective."""
         return self._recovered("shear_forces")
 
+    @property
+    def membrane_forces(self) -> fem.Function:
+        """The in-plane forces per length N, with ``tension`` in them, as a discontinuous 2×2 Function.
+
+        Without ``large_deflection`` they are ``tension`` alone. The first read is collective.
+        """
+        return self._result("membrane_forces")
+
     def von_mises(self, thickness: Datum | None = None) -> fem.Function:
         """The von Mises stress on the plate's faces, as a new discontinuous Function. Collective.
 
-        The stress there is ±6M/thickness², plus tension/thickness. The greater of the two faces is given.
+        The stress there is ±6M/thickness², plus N/thickness. The greater of the two faces is given.
         An ``Isotropic`` plate needs no ``thickness``.
         """
         return solution_of(self, "von_mises()").von_mises(thickness)

@@ -16,6 +16,7 @@ from dolfinx_vi4.solvers.direct import StalledError, TruncatedFactor
 from dolfinx_vi4.solvers.free_motions import rigid_start, settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import EXACT, Outcome, Solver, check_count
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.system import Point, System
 
 # Steps without a new low in the number of unknowns to exchange, before the method counts as lost.
@@ -38,6 +39,7 @@ class ActiveSet(Solver):
     max_it: int = 1000
 
     _option_readers = ("A_", "direct_")
+    _serves_newton = True
 
     def __post_init__(self) -> None:
         check_count("max_it", self.max_it, 1)
@@ -47,7 +49,7 @@ class ActiveSet(Solver):
         if not anywhere(system.comm, len(best.x)):
             return Outcome(best.x, 0.0)
         with history.timing("factorise"):
-            factor = system.operator.workspace(ActiveSet, lambda: TruncatedFactor(system.operator))
+            factor = _factor_of(system)
         estimate = math.inf
         try:
             for point, error, finished in islice(_Search(system, factor, history, best).steps(), self.max_it):
@@ -60,6 +62,13 @@ class ActiveSet(Solver):
             return Outcome(best.x, math.inf, str(stalled))
         failure = f"The active set still changes after max_it={self.max_it} steps. Raise max_it."
         return Outcome(best.x, estimate, failure)
+
+    def _preconditioner(self, system: System, hessian: Hessian, fixed: Mask) -> LinearMap:
+        return _factor_of(system).preconditioner(hessian, fixed)
+
+
+def _factor_of(system: System) -> TruncatedFactor:
+    return system.operator.workspace(ActiveSet, lambda: TruncatedFactor(system.operator))
 
 
 @dataclass

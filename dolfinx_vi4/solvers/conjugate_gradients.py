@@ -26,7 +26,10 @@ class ConjugateGradients:
 
     Attributes:
         gains: For each step, what it took from the square of the error's energy norm.
+        concave_direction: The direction of no positive energy, once a step has met one.
     """
+
+    concave_direction: Floats | None = None
 
     def __init__(self, comm: MPI.Comm, apply: LinearMap, precondition: LinearMap, right_side: Floats) -> None:
         self._comm, self._apply, self._precondition = comm, apply, precondition
@@ -57,6 +60,7 @@ class ConjugateGradients:
         ap = self._apply(direction)
         curvature = self._dot(direction, ap)
         if not curvature > 0:
+            self.concave_direction = direction
             raise IndefiniteError
         alpha = rz / curvature
         work = np.empty_like(ap) if self._last is None else self._last[0]

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
-from dolfinx_vi4.system.nonlinear import Hessian
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 
 # MUMPS's entries of INFOG, and values of the first.
@@ -127,14 +127,10 @@ class TruncatedFactor:
 
     def solve(self, hessian: Hessian, active: Mask, residual: Floats) -> Floats:
         """The step s with s = 0 where ``active``, and H s = ``residual`` elsewhere."""
-        comm = hessian.operator.comm
-        differs = (active != self._active) | (hessian.added_diagonal != self._hessian.added_diagonal)
-        if hessian.operator is not self._hessian.operator or anywhere(comm, differs):
-            self._truncate(hessian, active)
         cg = ConjugateGradients(
-            comm,
+            hessian.operator.comm,
             lambda x: np.where(active, 0.0, hessian.apply_exactly(x)),
-            lambda load: np.where(active, 0.0, self._factors.solve(load)),
+            self.preconditioner(hessian, active),
             np.where(active, 0.0, residual),
         )
         while cg.step() and cg.error_bound(cg.smallest_ritz_value() / 2) > _REDUCTION * cg.norm:
@@ -145,6 +141,13 @@ class TruncatedFactor:
                     "is too ill-conditioned for double precision: look for nearly flat cells."
                 )
         return cg.x
+
+    def preconditioner(self, hessian: Hessian, active: Mask) -> LinearMap:
+        """The inverse of the sparse matrix, less the ``active`` unknowns. It holds until the next call."""
+        differs = (active != self._active) | (hessian.added_diagonal != self._hessian.added_diagonal)
+        if hessian.operator is not self._hessian.operator or anywhere(hessian.operator.comm, differs):
+            self._truncate(hessian, active)
+        return lambda load: np.where(active, 0.0, self._factors.solve(load))
 
     def destroy(self) -> None:
         self._factors.destroy()

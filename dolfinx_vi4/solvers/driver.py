@@ -9,8 +9,10 @@ from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.free_motions import anchors, check_equilibrium_exists, warn_if_not_unique
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
+from dolfinx_vi4.solvers.newton import suited
 from dolfinx_vi4.solvers.null_space import free_bodies
 from dolfinx_vi4.solvers.solver import Outcome, Solver
+from dolfinx_vi4.system.free_body import IN_LINE
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
@@ -39,11 +41,15 @@ def minimise(
                 check_symmetric(operator)
             if operator.free_bodies is None:
                 operator.free_bodies = free_bodies(operator)
-                _anchor_preconditioner(operator)
+                if operator.free_bodies:
+                    operator.anchor(_ANCHOR * operator.diagonal * anchors(operator))
             if check_matrix:
-                _check_definite(operator)
+                check_definite(operator)
+            _check_rigid_motions(system)
         check_equilibrium_exists(system)
-        outcome = solver._minimise(system, None if start is None else system.clip(start), history)
+        outcome = suited(solver, system)._minimise(
+            system, None if start is None else system.clip(start), history
+        )
     except BaseException:
         operator.release_workspace()
         raise
@@ -52,25 +58,38 @@ def minimise(
     return outcome
 
 
-def _anchor_preconditioner(operator: Operator) -> None:
-    """Put weak springs in the stored matrix, so that it can be factorised. The operator has none."""
-    if operator.free_bodies:
-        operator.stiffen(_ANCHOR * operator.diagonal * anchors(operator))
+def _check_rigid_motions(system: System) -> None:
+    """Solvers take a free body's motions to cost nothing, so the nonlinear energies must agree."""
+    operator = system.operator
+    if any(energy.resists_rising for energy in system.nonlinear):
+        operator.free_bodies = []
+    elif any(energy.resists_turning for energy in system.nonlinear) and any(
+        np.abs(body.linear_parts[:, 1:]).max() > IN_LINE for body in operator.free_bodies or ()
+    ):
+        raise ValueError(
+            "large_deflection is not available for a plate that its supports leave free to turn, if it has "
+            'tension, a Resting edge with in_plane="fixed", or the element Morley. Add supports or a bonded '
+            "foundation that stop the turn, or leave that out."
+        )
 
 
-def check_symmetric(operator: Operator) -> None:
+def is_symmetric(operator: Operator) -> bool:
     """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
     scale = np.sqrt(operator.diagonal)
     x = _noise(operator) / scale
     difference = multiply(operator.matrix, x) - multiply(operator.matrix, x, transposed=True)
-    if anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale):
+    return not anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale)
+
+
+def check_symmetric(operator: Operator) -> None:
+    if not is_symmetric(operator):
         raise ValueError(
             "a is not symmetric, so it is the derivative of no energy. For each term in u and v, it needs "
             "the term with the two exchanged: check the signs of those on edges."
         )
 
 
-def _check_definite(operator: Operator) -> None:
+def check_definite(operator: Operator) -> None:
     """Raise ``IndefiniteError`` on every rank if any direction but a rigid motion has no positive energy.
 
     A solver's own check is not enough: it sees negative curvature only if the load excites it, and only among

@@ -99,7 +99,7 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
     point = system.point(x)
     sides = system.active_sides(point)
     forces = np.abs(np.where(sides, point.residual, 0.0))
-    forces += np.abs(sum(energy.gradient(x) for energy in system.nonlinear))
+    forces += np.abs(sum(energy.gradient(x) for energy in system.nonlinear if energy.is_convex))
     for body in system.operator.free_bodies:
         work, noise = _work(system, body)
         limits = _limits(body, *_obstructed(system))

@@ -50,6 +50,11 @@ class History:
         if self._observer is not None:
             self._observer(len(self._decreases), x, error_estimate)
 
+    @property
+    def decrease(self) -> float:
+        """By how much the energy has fallen since the start."""
+        return sum(self._decreases)
+
     def report(self, energy: float, error_estimate: float, converged: bool) -> Report:
         """Close the record, given the final energy. Collective."""
         # Summed from the end, the small late differences are not lost in a large starting energy.

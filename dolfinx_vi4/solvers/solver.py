@@ -5,8 +5,9 @@ from dataclasses import replace
 from numbers import Integral, Real
 from typing import ClassVar, NamedTuple, Self
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.system import Point, System
 
 #: The relative error of a solver that has no tolerance.
@@ -37,10 +38,16 @@ class Solver(ABC):
     max_it: int = 200
     #: The prefixes of the PETSc objects that every solve with this method makes.
     _option_readers: ClassVar[tuple[str, ...]] = ("A_",)
+    #: Whether it has a ``_preconditioner``, and can minimise the models of Newton's method.
+    _serves_newton: ClassVar[bool] = False
 
     @abstractmethod
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
         """Iterate from the feasible ``start``, or from a point of the method's own choice. Collective."""
+
+    def _preconditioner(self, system: System, hessian: Hessian, fixed: Mask) -> LinearMap:
+        """Roughly the inverse of the Hessian's sparse matrix, less the ``fixed`` unknowns. Collective."""
+        raise NotImplementedError
 
     @property
     def _rtol(self) -> float:

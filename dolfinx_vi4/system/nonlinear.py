@@ -7,15 +7,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.parallel.collective import dot
-from dolfinx_vi4.system.operator import Operator
+from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.system.operator import Operator, Workspace
 
 type LinearMap = Callable[[Floats], Floats]
 
@@ -27,11 +27,15 @@ class Hessian:
     Conjugate gradients apply H. Multigrid, factorisations and local problems use the sparse matrix, which is
     the operator's stored one plus diag(``added_diagonal``), and must be positive definite. So a part may be
     dense or indefinite.
+
+    Attributes:
+        convexifiers: Semidefinite maps. H plus all of them is at least the sparse matrix.
     """
 
     operator: Operator
     added_diagonal: Floats
     parts: tuple[LinearMap, ...] = ()
+    convexifiers: tuple[LinearMap, ...] = ()
 
     @classmethod
     def of(cls, operator: Operator) -> Self:
@@ -43,6 +47,12 @@ class Hessian:
 
     def plus_diagonal(self, diagonal: Floats) -> Self:
         return replace(self.plus(lambda x: diagonal * x), added_diagonal=self.added_diagonal + diagonal)
+
+    def convexified(self, share: float) -> Self:
+        """With this share of the convexifiers added."""
+        if not share:
+            return self
+        return self.plus(lambda x: share * np.sum([each(x) for each in self.convexifiers], axis=0))
 
     def apply(self, x: Floats) -> Floats:
         """H x."""
@@ -61,7 +71,14 @@ class Energy(ABC):
     """A function N of the unknowns, with a continuous gradient, that is a part of what solvers minimise.
 
     Vectors hold owned entries, and every method is collective.
+
+    Attributes:
+        is_convex: Whether solvers may take it as it is. If not, Newton's method gives them models of it.
+        resists_rising, resists_turning: Whether it may change in such a rigid motion, beyond ``soft_floor``.
     """
+
+    is_convex: ClassVar[bool] = True
+    resists_rising = resists_turning = False
 
     @abstractmethod
     def value(self, x: Floats) -> float:
@@ -79,9 +96,18 @@ class Energy(ABC):
     def hessian(self, x: Floats, rest: Hessian) -> Hessian:
         """``rest`` + ∇²N(x). It may have another operator, with the same unknowns and pattern."""
 
-    @abstractmethod
     def shifted(self, origin: Floats) -> "Energy":
-        """The energy x ↦ N(origin + x)."""
+        """The energy x ↦ N(origin + x). A convex one overrides this."""
+        return _Shifted(self, origin)
+
+    def stored(self, x: Floats) -> float:
+        """Its part in half the square of the solution's size."""
+        return abs(self.value(x))
+
+    def along(self, comm: MPI.Comm, x: Floats, step: Floats) -> Callable[[float], float]:
+        """The function t ↦ (∇N(x + t·step) − ∇N(x))·step. It is NaN where N is not defined."""
+        at_start = self.gradient(x)
+        return lambda t: dot(comm, self.gradient(x + t * step) - at_start, step)
 
     def majorant(self, x: Floats, rest: Hessian) -> Hessian:
         """Like ``hessian``, for local problems. If their model lies above N, they are sure to lower it."""
@@ -100,6 +126,81 @@ class Energy(ABC):
     def soft_ceiling(self) -> Floats | float:
         """For each unknown, the height above which N pushes it down like a spring, or ∞."""
         return np.inf
+
+
+class _Shifted(Energy):
+    is_convex = False
+
+    def __init__(self, energy: Energy, origin: Floats) -> None:
+        self._energy, self._origin = energy, origin
+
+    def value(self, x: Floats) -> float:
+        return self._energy.value(self._origin + x)
+
+    def gradient(self, x: Floats) -> Floats:
+        return self._energy.gradient(self._origin + x)
+
+    def decrease(self, before: Floats, after: Floats) -> float:
+        return self._energy.decrease(self._origin + before, self._origin + after)
+
+    def hessian(self, x: Floats, rest: Hessian) -> Hessian:
+        return self._energy.hessian(self._origin + x, rest)
+
+    def majorant(self, x: Floats, rest: Hessian) -> Hessian:
+        return self._energy.majorant(self._origin + x, rest)
+
+    def stored(self, x: Floats) -> float:
+        return self._energy.stored(self._origin + x)
+
+    def along(self, comm: MPI.Comm, x: Floats, step: Floats) -> Callable[[float], float]:
+        return self._energy.along(comm, self._origin + x, step)
+
+
+class Recent[T]:
+    """A costly function of the unknowns, with its latest few results. Calls are collective."""
+
+    def __init__(self, comm: MPI.Comm, function: Callable[[Floats], T], count: int) -> None:
+        self._comm, self._function, self._count = comm, function, count
+        self._known: list[tuple[Floats, T]] = []
+
+    def __call__(self, x: Floats) -> T:
+        for place, (argument, result) in enumerate(self._known):
+            if not anywhere(self._comm, argument != x):
+                self._known.insert(0, self._known.pop(place))
+                return result
+        result = self._function(x)
+        self._known = [(x.copy(), result), *self._known][: self._count]
+        return result
+
+
+class Tangents:
+    """Owns the operators and matrices that energies make for their Hessians: the latest for each role.
+
+    Every method is collective.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._kept: dict[str, tuple[tuple[object, ...], Floats, Workspace]] = {}
+
+    def at[W: Workspace](
+        self, role: str, x: Floats, sources: tuple[object, ...], build: Callable[[], W]
+    ) -> W:
+        """What ``build`` makes at x from ``sources``. An earlier one in this role is destroyed."""
+        if role in self._kept:
+            earlier, point, kept = self._kept[role]
+            if [id(each) for each in sources] == [id(each) for each in earlier] and not anywhere(
+                self._comm, point != x
+            ):
+                return cast(W, kept)
+            self._kept.pop(role)[2].destroy()
+        made = build()
+        self._kept[role] = sources, x.copy(), made
+        return made
+
+    def release(self) -> None:
+        while self._kept:
+            self._kept.popitem()[1][2].destroy()
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ import numpy as np
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.free_body import FreeBody
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -61,6 +62,7 @@ class Operator:
         excess: The stored diagonal less that of A.
         is_value: Which unknowns are values, not derivatives.
         free_bodies: The null space of A, once it has been looked for.
+        anchorage: The weak springs in the stored matrix that make it definite even so.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Operator:
         self.unknowns = unknowns
         self.options_prefix = options_prefix
         self.free_bodies: list[FreeBody] | None = None
+        self.anchorage: Floats | float = 0.0
         self._workspace: tuple[Hashable, Workspace] | None = None
         self.rows = OwnedRows(matrix)
         self.diagonal = self.rows.diagonal()
@@ -140,6 +143,23 @@ class Operator:
             diagonal.array_w[:] = self.diagonal
             self._matrix.setDiagonal(diagonal)
             diagonal.destroy()
+
+    def plus(self, matrix: PETSc.Mat) -> "Operator":
+        """A new operator of the same pattern. ``matrix`` is of lower order, and has no entry outside that."""
+        total, excess = self.matrix.copy(), self.matrix.createVecLeft()
+        excess.array_w[:] = -self.excess
+        total.setDiagonal(excess, PETSc.InsertMode.ADD_VALUES)
+        excess.destroy()
+        total.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        on_constant = self.on_constant + multiply(matrix, self.is_value.astype(float))
+        operator = Operator(total, self.unknowns, self.options_prefix, on_constant)
+        operator.anchor(self.anchorage)
+        return operator
+
+    def anchor(self, springs: Floats | float) -> None:
+        """Put weak springs in the stored matrix, so that it can be factorised. A has none."""
+        self.anchorage = springs
+        self.stiffen(springs + np.zeros(len(self.diagonal)))
 
     def workspace[W: Workspace](self, key: Hashable, build: Callable[[], W]) -> W:
         """A solver's factors or hierarchy, kept for the next solve with the same ``key``.

@@ -9,7 +9,12 @@ from petsc4py import PETSc
 from dolfinx_vi4.parallel.collective import warn
 
 # The further prefix of each PETSc object that reads options.
-_READERS = {"A_": "the matrix", "direct_": "the KSP of ActiveSet", "local_": "SNES or TAO local solvers"}
+_READERS = {
+    "A_": "the matrix",
+    "direct_": "the KSP of ActiveSet",
+    "local_": "SNES or TAO local solvers",
+    "membrane_direct_": "the KSP of large_deflection",
+}
 
 
 class PetscOptions:

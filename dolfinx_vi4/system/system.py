@@ -58,6 +58,10 @@ class System:
     def comm(self) -> MPI.Comm:
         return self.operator.comm
 
+    @property
+    def is_convex(self) -> bool:
+        return all(energy.is_convex for energy in self.nonlinear)
+
     def dot(self, x: Floats, y: Floats) -> float:
         return dot(self.comm, x, y)
 
@@ -172,7 +176,7 @@ class System:
         square = self.dot(x, self.load - residual) + self.lift_square
         if self.lift_square:
             square += 2 * self.dot(x, self.lift_coupling)
-        square += 2 * abs(self.nonlinear_energy(x)) - self.nonlinear_slope(x, x)
+        square += 2 * sum(energy.stored(x) for energy in self.nonlinear) - self.nonlinear_slope(x, x)
         return max(math.sqrt(max(square, 0.0)), self.rounding_floor(x))
 
     def relative(self, error: float, x: Floats, residual: Floats) -> float:

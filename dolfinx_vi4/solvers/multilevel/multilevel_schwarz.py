@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.free_motions import rigid_start
 from dolfinx_vi4.solvers.history import History
@@ -14,6 +14,7 @@ from dolfinx_vi4.solvers.multilevel import warm_start
 from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration, Progress
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
 from dolfinx_vi4.solvers.solver import IterativeSolver, Outcome, out_of_iterations
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.system import Point, System
 
 # A given start whose step is this fraction of the solution is no better than nested iteration's.
@@ -51,6 +52,8 @@ class MultilevelSchwarz(IterativeSolver):
     max_it: int = 200
     local_solver: str = "active-set"
 
+    _serves_newton = True
+
     def __post_init__(self) -> None:
         self._check_stopping()
         check_local_solver(self.local_solver)
@@ -59,12 +62,20 @@ class MultilevelSchwarz(IterativeSolver):
         if not anywhere(system.comm, len(system.load)):
             return Outcome(system.load, 0.0)
         with history.timing("hierarchy"):
-            levels = system.operator.workspace(
-                (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
-            )
+            levels = self._levels(system)
         outcome = _Solve(system, levels, history, self.rtol).run(start, self.max_it)
         levels.last_step = np.zeros(len(outcome.x)) if start is None else outcome.x - start
         return outcome
+
+    def _preconditioner(self, system: System, hessian: Hessian, fixed: Mask) -> LinearMap:
+        multigrid = self._levels(system).multigrid
+        multigrid.follow(hessian, fixed)
+        return multigrid.hierarchy.apply
+
+    def _levels(self, system: System) -> Levels:
+        return system.operator.workspace(
+            (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
+        )
 
 
 class _Solve:

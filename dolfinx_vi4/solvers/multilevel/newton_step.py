@@ -61,7 +61,7 @@ class Multigrid:
     def follow(self, hessian: Hessian, active: Mask) -> None:
         """From now on, precondition this Hessian less the rows and columns that are ``active``."""
         if hessian.operator is not self._operator:
-            self._operator = hessian.operator
+            self._operator, self.spectrum = hessian.operator, Spectrum()
             self.hierarchy.update(hessian.operator.rows)
         self.hierarchy.truncate(active)
         self.hierarchy.set_added_diagonal(hessian.added_diagonal)

@@ -1,0 +1,121 @@
+"""The search for a direction in which a stationary point is no minimum."""
+
+import math
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy.linalg import eigh
+
+from dolfinx_vi4.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.parallel.collective import anywhere, bounding_box
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.direct import StalledError
+from dolfinx_vi4.solvers.free_motions import anchors
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
+from dolfinx_vi4.system.operator import IndefiniteError
+from dolfinx_vi4.system.system import Point, System
+
+# A curvature above minus this fraction of the convexifiers' counts as none, as when a disc rolls either way.
+_NEUTRAL = 1e-5
+# A mode with less than this share in the response to a random load goes unseen.
+_UNSEEN = 1e-6
+_MAX_STEPS = 2000
+# The steps that turn a direction of negative curvature towards the lowest mode, and the gain that ends them.
+_MAX_REFINEMENTS, _LEAST_GAIN = 40, 1e-4
+# How often the unknowns that a mode would push into an obstacle are fixed, and the search repeated.
+_MAX_ROUNDS = 8
+
+
+def unstable_direction(
+    system: System, point: Point, hessian: Hessian, preconditioner: Callable[[Mask], LinearMap]
+) -> Floats | None:
+    """A feasible direction of negative curvature, of unit norm in the sparse matrix, if any. Collective.
+
+    Contact that carries a force holds its unknowns. Where it carries none, they may only leave it.
+    """
+    if not hessian.convexifiers:
+        return None
+    comm, (x, residual) = system.comm, point
+    noise = 16 * EPSILON * comm.allreduce(np.abs(x).max(initial=0.0), MPI.MAX)
+    on_lower, on_upper = x <= system.lower + noise, x >= system.upper - noise
+    pushed = residual / hessian.operator.diagonal
+    fixed = (on_lower & (pushed < -noise)) | (on_upper & (pushed > noise)) | (on_lower & on_upper)
+    hessian = hessian.convexified(_NEUTRAL)
+    for _ in range(_MAX_ROUNDS):
+        held = fixed | anchors(system.operator, fixed | (x <= system.soft_floor) | (x >= system.soft_ceiling))
+        mode = _lowest_mode(system, hessian, held, preconditioner(held))
+        if mode is None:
+            return None
+        # Of two ways that are alike, the plate goes up.
+        mode *= math.copysign(1, system.dot(mode, hessian.operator.is_value + 1e-3 * _scattered(system)))
+        ways = [(way, (on_lower & (way < 0)) | (on_upper & (way > 0))) for way in (mode, -mode)]
+        way, blocked = min(ways, key=lambda pair: system.diagonal_norm(pair[0] * pair[1]))
+        way = np.where(blocked, 0.0, way)
+        if not anywhere(comm, blocked) or system.dot(way, hessian.apply(way)) < 0:
+            return way
+        fixed = fixed | blocked
+    return None
+
+
+def _lowest_mode(system: System, hessian: Hessian, fixed: Mask, precondition: LinearMap) -> Floats | None:
+    """Conjugate gradients cannot reduce the part of a load in a mode of negative energy without meeting it."""
+
+    def apply(x: Floats) -> Floats:
+        return np.where(fixed, 0.0, hessian.apply(x))
+
+    cg = ConjugateGradients(system.comm, apply, precondition, np.where(fixed, 0.0, _scattered(system)))
+    try:
+        while cg.step() and cg.residual_reduction() > _UNSEEN:
+            if len(cg.gains) == _MAX_STEPS:
+                raise StalledError(
+                    "The solution is in equilibrium, but conjugate gradients could not decide whether it is "
+                    "stable. Use ActiveSet(), or look for nearly flat cells."
+                )
+    except IndefiniteError:
+        if cg.concave_direction is None:
+            raise
+        return _refined(
+            system,
+            cg.concave_direction,
+            apply,
+            lambda x: np.where(fixed, 0.0, hessian.operator.apply(x)),
+            precondition,
+        )
+    return None
+
+
+def _refined(
+    system: System, x: Floats, apply: LinearMap, metric: LinearMap, precondition: LinearMap
+) -> Floats:
+    """Lower xᵀHx/xᵀPx by Knyazev's locally optimal preconditioned conjugate gradients."""
+
+    def with_products(vector: Floats) -> Floats:
+        return np.array([vector, apply(vector), metric(vector)])
+
+    best, last, quotient = with_products(x), [], 0.0
+    for _ in range(_MAX_REFINEMENTS):
+        before, quotient = quotient, system.dot(best[0], best[1]) / system.dot(best[0], best[2])
+        if before - quotient <= _LEAST_GAIN * abs(quotient):
+            break
+        basis = np.array([best, with_products(precondition(best[1] - quotient * best[2])), *last])
+        energies, gram = system.comm.allreduce(np.einsum("ai,bki->kab", basis[:, 0], basis[:, 1:]))
+        if not (np.diag(gram) > 0).all():
+            break
+        scale = np.diag(gram) ** -0.5
+        if np.linalg.eigvalsh(gram * np.outer(scale, scale))[0] < 1e-10:
+            break
+        weights = scale * eigh(*(each * np.outer(scale, scale) for each in (energies, gram)))[1][:, 0]
+        last = [np.tensordot(weights[1:], basis[1:], 1)]
+        best = weights[0] * best + last[0]
+    return best[0] / math.sqrt(system.dot(best[0], best[2]))
+
+
+def _scattered(system: System) -> Floats:
+    """A load with no symmetry. It depends on position alone, so a plate buckles alike on any ranks."""
+    points = system.operator.unknowns.points
+    low, high = bounding_box(system.comm, points)
+    scaled = (points - low) / ((high - low).max() or 1)
+    phases = scaled @ np.sqrt([2.0, 3.0, 5.0][: points.shape[1]]) + 1
+    return np.sin(1e4 * phases**2 + system.operator.unknowns.functionals @ np.arange(6.0))
