@@ -23,7 +23,7 @@ from dolfinx_vi4.model.loads import EdgeMoment, LineLoad, PatchLoad
 from dolfinx_vi4.model.materials import Isotropic, Orthotropic
 from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, PointSupport, Resting, SimplySupported
 from dolfinx_vi4.problems.control import ControlProblem
-from dolfinx_vi4.problems.nonlinear import NonlinearVIProblem
+from dolfinx_vi4.problems.nonlinear_variational import NonlinearVIProblem
 from dolfinx_vi4.problems.plate import PlateProblem
 from dolfinx_vi4.problems.variational import VIProblem
 from dolfinx_vi4.results.extrema import maximum, minimum

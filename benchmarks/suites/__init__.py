@@ -4,6 +4,7 @@ from benchmarks.suites import (
     accuracy,
     calls,
     control,
+    large_deflection,
     peers,
     reading,
     robustness,
@@ -50,6 +51,7 @@ SUITES = {
         control.general_qp_solvers,
     ],
     "vibration": [vibration.six_modes],
+    "large_deflection": [large_deflection.plate_on_a_floor, large_deflection.growth_with_stretching],
     "reading": [reading.mesh_formats],
     "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
 }

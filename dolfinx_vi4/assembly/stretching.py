@@ -92,7 +92,7 @@ class MidSurface:
         self.tangents.release()
 
 
-class _State(NamedTuple):
+class _Deformation(NamedTuple):
     """∇w, the force Ce that stretching adds, and ∇U on the owned dofs of the carrier."""
 
     slope: Floats
@@ -117,10 +117,10 @@ class Stretching(Energy):
         self._subspace, self._rule, self._comm = surface.subspace, surface.rule, surface.rule.mesh.comm
         self._compliance = np.moveaxis(np.linalg.inv(np.moveaxis(moduli, (0, 1), (2, 3))), (2, 3), (0, 1))
 
-        def state(x: Floats) -> _State:
+        def state(x: Floats) -> _Deformation:
             slope = surface.slopes.of(surface.subspace.extend(x) + lift)
             force = surface.plane.forces(moduli, _strain(slope, slope) / 2)
-            return _State(slope, force, surface.slopes.tested(_times(force + prestress, slope)))
+            return _Deformation(slope, force, surface.slopes.tested(_times(force + prestress, slope)))
 
         self._state = Recent(self._comm, state, 2)
 

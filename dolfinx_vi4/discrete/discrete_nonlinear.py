@@ -34,8 +34,8 @@ from dolfinx_vi4.system.operator import IndefiniteError
 from dolfinx_vi4.system.options import PetscOptions
 from dolfinx_vi4.system.system import System
 
-# The multiples of the H¹ product that are tried in turn, until the preconditioner is definite. The unit is the
-# ratio of the two matrices' diagonals, over the number of unknowns.
+# The multiples of the H¹ product that are tried in turn, until the preconditioner is definite. The unit is
+# the ratio of the two matrices' sizes, over the number of unknowns.
 _SHIFTS = 1e-2 * 30.0 ** np.arange(10)
 # Rounding leaves a symmetric matrix unsymmetric by about ε times the distance from the origin in cells.
 _UNSYMMETRIC = 1e-8
@@ -91,7 +91,7 @@ class DiscreteNonlinear(DiscreteForms):
         return super().solve(solver, None, None, observer)
 
     def _unknowns_at_start(self, system: System, lift: Floats) -> Floats:
-        """If the start misses ``bcs``, the misfit is spread smoothly, or it would be a cliff on a fine mesh."""
+        """If the start misses ``bcs``, the misfit is spread smoothly. It would be a cliff otherwise."""
         x = self.subspace.sample(self._start)
         misfit = lift - (self._start.x.array[: len(lift)] - self.subspace.extend(x))
         if anywhere(self.mesh.comm, np.abs(misfit) > 1e-12 * np.abs(lift)):
@@ -168,8 +168,9 @@ class DiscreteNonlinear(DiscreteForms):
 
     def _why_indefinite(self) -> str:
         return (
-            "The second derivative of F is far from positive definite on the scale of the cells, so the energy "
-            "has no minimum. Check the sign of F and of its highest derivatives, and raise any interior penalty."
+            "The second derivative of F is far from positive definite on the scale of the cells, so the "
+            "energy has no minimum. Check the sign of F and of its highest derivatives, and raise any "
+            "interior penalty."
         )
 
 

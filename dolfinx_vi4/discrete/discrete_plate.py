@@ -226,7 +226,9 @@ class DiscretePlate(Refinable):
         if self.extra_energy is not None:
             # A bed far softer than the plate keeps the preconditioner definite if nothing else holds it.
             forms = self.extra_energy.forms
-            forms.shift.value = self.material.greatest_stiffness() / forms.diameter**4
+            stiffness = Field("stiffness", self.material.bending.coefficients[0], self.mesh).at_centres()
+            least = self.mesh.comm.allreduce(stiffness.min(initial=np.inf), MPI.MIN)
+            forms.shift.value = least / forms.diameter**4
             system = replace(system, nonlinear=(*system.nonlinear, FormEnergy(self._compiled, lift)))
         if self.bed is not None:
             points = None if self.one_sided is None else self.one_sided.subspace
@@ -284,8 +286,11 @@ class PlateSolution(Solution):
 
     def why_unresolved(self) -> list[str]:
         too_soft = self.problem.scheme.why_too_soft(self.problem.energy.law, self.u)
+        return super().why_unresolved() + ([] if too_soft is None else [too_soft])
+
+    def why_unrealistic(self) -> list[str]:
         too_large = self._why_not_linear(self.problem.material.thickness)
-        return super().why_unresolved() + [reason for reason in (too_soft, too_large) if reason is not None]
+        return [] if too_large is None else [too_large]
 
     def _why_not_linear(self, thickness: Datum | None) -> str | None:
         """Each solution is judged once."""

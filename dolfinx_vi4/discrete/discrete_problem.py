@@ -264,6 +264,10 @@ class Solution:
         """Compute the results that need the user's own data, right after the solve, before those change."""
         _ = self.report
 
+    def why_unrealistic(self) -> list[str]:
+        """What it shows the problem itself to leave out, on any mesh."""
+        return []
+
     def why_unresolved(self) -> list[str]:
         """What it shows the mesh to be too coarse for. Call it right after the solve."""
         penetration = self.penetration.warning()

@@ -26,8 +26,10 @@ from dolfinx_vi4.model.supports import Resting, Support
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 from dolfinx_vi4.results.difference import Difference
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.driver import find_free_bodies
 from dolfinx_vi4.solvers.free_motions import anchors
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
+from dolfinx_vi4.system.system import Point, System
 
 # A plate whose deflection spans less than this many thicknesses is linear to a tenth. The first to fail is a
 # strip with fixed hinges, at 0.21.
@@ -88,7 +90,7 @@ class LargeDeflection:
     ) -> Difference:
         """That of the membrane forces, in their energy norm.
 
-        A plate may bend with no such forces, so it is relative to their norm and that of ``bending`` together.
+        A plate may bend with no such forces, so it is relative to their norm and ``bending`` together.
         """
         stretching = _stretching_of(rich)
         fine = self.surface.function(stretching.force(rich.x))
@@ -103,7 +105,7 @@ def why_not_linear(
 ) -> str | None:
     """A warning, if stretching would change a linear plate's deflection by more than a tenth. Collective.
 
-    The measure is one rough Gauss–Newton step of von Kármán's plate. Unlike the ratio of the energies, it lets
+    The measure is one rough Gauss–Newton step of von Kármán's plate. Unlike a ratio of energies, it lets
     a cantilever escape into a cylinder.
     """
     problem, system, u = solution.problem, solution.system, solution.u
@@ -113,6 +115,9 @@ def why_not_linear(
     (low,), (high,) = bounding_box(comm, u.x.array[:, None])
     if high - low < _SLIGHT * least or solution.failure:
         return None
+    if system.operator.is_destroyed:  # as by a solve that was refused
+        system = replace(system, operator=problem.assembler.operator())
+        find_free_bodies(system.operator)
     fitted: Expr = field.in_form(0)
     field.refresh()
     # A simple support that does not say is given the benefit of the doubt, up to one thickness.
@@ -127,26 +132,24 @@ def why_not_linear(
         moduli = membrane_moduli(mesh, bending, fitted, surface.rule.points)
         lift = u.x.array[: u.function_space.dofmap.index_map.size_local] - subspace.extend(solution.x)
         stretching = Stretching(surface, moduli, np.zeros((3, 1, 1)), lift, False)
-        if not _moves_by(solution, stretching, _A_TENTH * max(high, -low)):
+        if not _moves_by(solution, system, stretching, _A_TENTH * max(high, -low)):
             return None
     return (
-        f"The plate deflects by {(high - low) / least:.3g} thicknesses, and membrane action would change that "
-        "by more than a tenth, so this linear answer is wrong. Pass large_deflection=True, with "
+        f"The plate deflects by {(high - low) / least:.3g} thicknesses, and membrane action would change "
+        "that by more than a tenth, so this linear answer is wrong. Pass large_deflection=True, with "
         "stiffness=Isotropic(young, poisson, thickness). If simple supports can slide, say "
         'in_plane="free" on them.'
     )
 
 
-def _moves_by(solution: Solution, stretching: Stretching, distance: float) -> bool:
+def _moves_by(solution: Solution, system: System, stretching: Stretching, distance: float) -> bool:
     """Whether the Gauss–Newton step, with the contact held, moves some value of the solution so far."""
-    system, x = solution.system, solution.x
+    x = solution.x
     convex = tuple(energy for energy in system.nonlinear if energy.is_convex)
     hessian = replace(system, nonlinear=convex).hessian_at(x).plus(lambda v: stretching.stiffening(x, v))
     # Contact that stretching would pull away does not hold.
     load = -stretching.gradient(x)
-    fixed = (
-        system.active_sides(system.point(x)._replace(residual=solution.residual + load)) * solution.active > 0
-    )
+    fixed = system.active_sides(Point(x, solution.residual + load)) * solution.active > 0
     fixed |= anchors(system.operator, fixed | (x <= system.soft_floor) | (x >= system.soft_ceiling))
     cg = ConjugateGradients(
         system.comm,

@@ -46,7 +46,7 @@ def in_plane_edges(mesh: Mesh, supports: Sequence[Support], unspecified: str | N
         hold = entry.in_plane or entry._usual_in_plane or unspecified
         if hold is None:
             raise ValueError(
-                f"With large_deflection, supports[{index}] must say whether its edges can move in the plate's "
+                f"With large_deflection, supports[{index}] must say whether its edges can move in the "
                 'plane, since deflections differ twofold. Pass in_plane="fixed" or in_plane="free".'
             )
         assert isinstance(entry.where, NamedEdges)

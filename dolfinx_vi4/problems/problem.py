@@ -57,7 +57,7 @@ class Problem[S: Solution]:
         self._show(solution)
         if solution.failure:
             raise NotConvergedError(solution.failure, solution.report)
-        for message in solution.why_unresolved():
+        for message in solution.why_unresolved() + solution.why_unrealistic():
             warn(message)
         return self.u
 
@@ -150,6 +150,8 @@ class AdaptiveProblem[S: Solution](Problem[S]):
         fine._estimate, fine._history = adapted.estimate, adapted.history
         if adapted.failure:
             raise NotConvergedError(adapted.failure, fine.report, fine)
+        for message in adapted.solution.why_unrealistic():
+            warn(message)
         return fine
 
     def estimate_error(self) -> ErrorEstimate:

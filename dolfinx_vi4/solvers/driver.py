@@ -39,10 +39,7 @@ def minimise(
         with history.timing("check"):
             if check_matrix:
                 check_symmetric(operator)
-            if operator.free_bodies is None:
-                operator.free_bodies = free_bodies(operator)
-                if operator.free_bodies:
-                    operator.anchor(_ANCHOR * operator.diagonal * anchors(operator))
+            find_free_bodies(operator)
             if check_matrix:
                 check_definite(operator)
             _check_rigid_motions(system)
@@ -56,6 +53,14 @@ def minimise(
     if not outcome.failure:
         warn_if_not_unique(system, outcome.x)
     return outcome
+
+
+def find_free_bodies(operator: Operator) -> None:
+    """Look for its null space once, and anchor that in the stored matrix. Collective."""
+    if operator.free_bodies is None:
+        operator.free_bodies = free_bodies(operator)
+        if operator.free_bodies:
+            operator.anchor(_ANCHOR * operator.diagonal * anchors(operator))
 
 
 def _check_rigid_motions(system: System) -> None:

@@ -1,7 +1,8 @@
 """The first minimum of an energy along a line, found from its slopes.
 
-The search walks from the start in stretches on which five slopes lie close to a cubic. So it sees a barrier or
-a pole that a test of the far end alone would jump. Slopes, unlike energies, keep their digits on a short step.
+The search walks from the start in stretches on which five slopes lie close to a cubic. So it sees a barrier
+or a pole that a test of the far end alone would jump. Slopes, unlike energies, keep their digits on a short
+step.
 """
 
 import math

@@ -1,8 +1,8 @@
 """Newton's method for an energy that need not be convex, within bounds.
 
-Each step minimises the energy's quadratic model within the bounds, with the user's solver, and then follows the
-line to that minimum for as long as the energy falls. So contact is the inner solver's work, and the number of
-steps does not depend on the mesh. A point is accepted only if no feasible direction has negative curvature.
+Each step minimises the energy's quadratic model within the bounds, with the user's solver, and then follows
+the line to that minimum for as long as the energy falls. So contact is the inner solver's work, and the
+number of steps does not depend on the mesh. A point is accepted only if no negative curvature is found there.
 """
 
 import math

@@ -60,7 +60,7 @@ def unstable_direction(
 
 
 def _lowest_mode(system: System, hessian: Hessian, fixed: Mask, precondition: LinearMap) -> Floats | None:
-    """Conjugate gradients cannot reduce the part of a load in a mode of negative energy without meeting it."""
+    """Conjugate gradients cannot reduce a load's part in a mode of negative energy without meeting it."""
 
     def apply(x: Floats) -> Floats:
         return np.where(fixed, 0.0, hessian.apply(x))

@@ -98,7 +98,7 @@ class Energy(ABC):
 
     def shifted(self, origin: Floats) -> "Energy":
         """The energy x ↦ N(origin + x). A convex one overrides this."""
-        return _Shifted(self, origin)
+        return _ShiftedEnergy(self, origin)
 
     def stored(self, x: Floats) -> float:
         """Its part in half the square of the solution's size."""
@@ -128,7 +128,7 @@ class Energy(ABC):
         return np.inf
 
 
-class _Shifted(Energy):
+class _ShiftedEnergy(Energy):
     is_convex = False
 
     def __init__(self, energy: Energy, origin: Floats) -> None:

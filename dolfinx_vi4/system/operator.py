@@ -104,6 +104,10 @@ class Operator:
             self._matrix.setOptionsPrefix(f"{self.options_prefix}A_")
         return self._matrix
 
+    @property
+    def is_destroyed(self) -> bool:
+        return not hasattr(self, "rows")
+
     def apply(self, x: Floats) -> Floats:
         """A x."""
         if self._couplings:

@@ -15,8 +15,8 @@ from dolfinx_vi4.system.options import PetscOptions
 class NonlinearVIProblem(Problem[Solution]):
     """The user's own nonlinear form with obstacles, shaped like DOLFINx's ``NonlinearProblem``. Collective.
 
-    Find the local minimum, among the functions that meet ``bcs`` and have lower ≤ u ≤ upper, that descent from
-    the present values of ``u`` leads to. Each solve sees the present Constants and Functions.
+    Find the local minimum, among the functions that meet ``bcs`` and have lower ≤ u ≤ upper, that descent
+    from the present values of ``u`` leads to. Each solve sees the present Constants and Functions.
 
     Args:
         F: An energy, or a residual whose derivative is symmetric, as a UFL form in ``u``. With a residual,
