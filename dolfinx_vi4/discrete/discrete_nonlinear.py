@@ -16,7 +16,7 @@ from dolfinx_vi4.assembly.form_energy import CompiledEnergy, FormEnergy
 from dolfinx_vi4.data.fields import interpolated
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.discrete_forms import DiscreteForms
-from dolfinx_vi4.discrete.discrete_problem import Solution, Start
+from dolfinx_vi4.discrete.discrete_problem import Assembles, Solution, Start
 from dolfinx_vi4.elements.lagrange import check_lagrange
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.model.user_energy import UserEnergy
@@ -100,7 +100,7 @@ class DiscreteNonlinear(DiscreteForms):
             x = x + MultilevelSchwarz(1e-4)._minimise(spreading, None, History(self.mesh.comm)).x
         return system.clip(x)
 
-    def _definite_system(self, assembler: Assembler, values: Floats, lift: Floats) -> System:
+    def _definite_system(self, assembler: Assembles, values: Floats, lift: Floats) -> System:
         """The unbounded system of the Hessian at the function with these values, made definite."""
         self.compiled.move_to(values)
         free = np.full(len(self.subspace.unknowns), np.inf)

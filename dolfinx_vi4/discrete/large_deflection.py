@@ -115,8 +115,9 @@ def why_not_linear(
     (low,), (high,) = bounding_box(comm, u.x.array[:, None])
     if high - low < _SLIGHT * least or solution.failure:
         return None
+    lift = u.x.array[: u.function_space.dofmap.index_map.size_local] - subspace.extend(solution.x)
     if system.operator.is_destroyed:  # as by a solve that was refused
-        system = replace(system, operator=problem.assembler.operator())
+        system = replace(system, operator=problem.assembler.system(system.lower, system.upper, lift).operator)
         find_free_bodies(system.operator)
     fitted: Expr = field.in_form(0)
     field.refresh()
@@ -130,7 +131,6 @@ def why_not_linear(
         return None  # pieces that meet at a vertex have no in-plane problem
     with closing(surface):
         moduli = membrane_moduli(mesh, bending, fitted, surface.rule.points)
-        lift = u.x.array[: u.function_space.dofmap.index_map.size_local] - subspace.extend(solution.x)
         stretching = Stretching(surface, moduli, np.zeros((3, 1, 1)), lift, False)
         if not _moves_by(solution, system, stretching, _A_TENTH * max(high, -low)):
             return None

@@ -94,7 +94,8 @@ def _refined(
     def with_products(vector: Floats) -> Floats:
         return np.array([vector, apply(vector), metric(vector)])
 
-    best, last, quotient = with_products(x), [], 0.0
+    best, quotient = with_products(x), 0.0
+    last: list[Floats] = []
     for _ in range(_MAX_REFINEMENTS):
         before, quotient = quotient, system.dot(best[0], best[1]) / system.dot(best[0], best[2])
         if before - quotient <= _LEAST_GAIN * abs(quotient):
