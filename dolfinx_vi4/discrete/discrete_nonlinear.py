@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from dolfinx_vi4.solvers.driver import check_definite, minimise
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.newton import UNDEFINED_AT_START
+from dolfinx_vi4.solvers.report import Report
 from dolfinx_vi4.solvers.solver import Solver
 from dolfinx_vi4.system.nonlinear import Hessian, Recent
 from dolfinx_vi4.system.operator import IndefiniteError
@@ -160,10 +162,9 @@ class DiscreteNonlinear(DiscreteForms):
         )
         system = replace(model, nonlinear=(remainder,))
         outcome = minimise(solver or MultilevelSchwarz(), system, x, history, check_matrix=False)
-        solution = Solution(self, system, outcome, lift, history)
+        solution = _NonlinearSolution(self, system, outcome, lift, history)
         self.compiled.move_to(solution.u.x.array)
-        energy = -history.decrease if self.compiled.forms.energy is None else self.compiled.value()
-        solution.report = history.report(energy, outcome.error_estimate, not outcome.failure)
+        solution.energy = -history.decrease if self.compiled.forms.energy is None else self.compiled.value()
         return solution
 
     def _why_indefinite(self) -> str:
@@ -172,6 +173,16 @@ class DiscreteNonlinear(DiscreteForms):
             "energy has no minimum. Check the sign of F and of its highest derivatives, and raise any "
             "interior penalty."
         )
+
+
+class _NonlinearSolution(Solution):
+    """Its energy comes from the user's form, not from the system's two parts, which cancel."""
+
+    energy: float
+
+    @cached_property
+    def report(self) -> Report:
+        return self._history.report(self.energy, self.error_estimate, not self.failure)
 
 
 class _Remainder(FormEnergy):

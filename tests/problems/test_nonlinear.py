@@ -36,6 +36,7 @@ def test_scherks_minimal_surface(solver):
     assert problem.solve(solver) is u
     assert largest(u.x.array - scherk(u.function_space.tabulate_dof_coordinates().T)) < 1e-3
     assert problem.report.iterations <= 6
+    assert "Converged" in str(problem.report)
     assert problem.report.energy == pytest.approx(COMM.allreduce(fem.assemble_scalar(fem.form(area(u)))))
 
 
