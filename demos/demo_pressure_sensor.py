@@ -33,7 +33,7 @@ parser.add_argument("--pressure", type=float, default=1e5, help="the final press
 parser.add_argument("--output", type=Path, default="results", metavar="DIR", help="(results)")
 parser.add_argument("--quick", action="store_true", help="use a coarse mesh and three pressures")
 args = parser.parse_args()
-rings, steps = (6, 3) if args.quick else (16, 16)
+rings, steps = (6, 3) if args.quick else (10, 16)
 comm = MPI.COMM_WORLD
 
 domain = vi4.mesh_shape(vi4.Circle((0, 0), RADIUS), size=RADIUS / rings)

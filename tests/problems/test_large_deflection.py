@@ -142,6 +142,11 @@ def test_a_compressed_strip_buckles(lower, upper, sign):
     )
     assert at(plate.solve(), (0.5, 0.1)) == pytest.approx(sign * np.sqrt(2 / 3), rel=1e-3)
     assert at(plate.membrane_forces, (0.3, 0.1))[0] == pytest.approx(-(np.pi**2) * RIGIDITY, rel=0.01)
+    if lower is None and upper is None:
+        # About that state, ω² is 2π² times the excess of the compression.
+        assert 2 * np.pi * plate.modes(1, mass=1).frequencies == pytest.approx(
+            2 * np.pi**2 * RIGIDITY**0.5, rel=1e-3
+        )
 
 
 @pytest.mark.slow
@@ -220,10 +225,11 @@ def left(x):
         ({"load": 12, "supports": hinged("free")}, False),
         ({"load": 30, "supports": hinged("free")}, True),
         ({"load": 12, "supports": hinged("fixed")}, True),
+        ({"load": 1e6, "supports": hinged("fixed", lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))}, True),
         ({"load": 20, "supports": [vi4.Clamped(left)]}, False),
         ({"load": lambda x: -50 - 20 * x[0], "supports": [], "foundation": vi4.Winkler(1)}, False),
     ],
-    ids=["slight", "clamped", "slight and sliding", "sliding", "hinged", "cantilever", "settled"],
+    ids=["slight", "clamped", "slight and sliding", "sliding", "hinged", "taut", "cantilever", "settled"],
 )
 def test_a_linear_plate_warns_if_stretching_changes_it_by_a_tenth(options, is_wrong):
     domain = square(12)

@@ -198,6 +198,7 @@ def test_polynomials_are_recovered_on_a_strongly_graded_mesh():
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The plate deflects by")
 def test_von_mises_stress_of_a_known_moment_with_each_kind_of_thickness():
     domain = square(4)
     x, normal = ufl.SpatialCoordinate(domain), ufl.FacetNormal(domain)
