@@ -11,6 +11,8 @@ from dolfinx_vi4.data.curves import Circle, Points, place_text, resolution
 
 #: A straight edge's entry in ``Drawing.circles``.
 STRAIGHT = -1
+#: The entry in ``Drawing.shielded`` of an edge that is no side of a shield.
+NO_CORNER = -1
 # Curves that part at a smaller angle, in radians, are tangent.
 _TANGENT = 2e-3
 
@@ -32,6 +34,7 @@ class Drawing:
         ends: The two points of each edge.
         circles: For each edge, its row in ``centres``, or ``STRAIGHT``.
         is_rim: Whether each edge bounds the plate.
+        shielded: For each edge, the sharp corner that it runs anticlockwise round, or ``NO_CORNER``.
     """
 
     origin: complex
@@ -39,6 +42,7 @@ class Drawing:
     ends: Ints
     circles: Ints
     is_rim: Mask
+    shielded: Ints
     centres: Points
 
     @property
@@ -68,11 +72,19 @@ class Drawing:
         on_arcs = start + spokes * np.expm1(1j * fractions * self.turns[edges])
         return np.where(self.circles[edges] == STRAIGHT, start + fractions * (end - start), on_arcs)
 
+    def nearest(self, point: complex) -> Points:
+        """The point of each edge that is nearest to this one."""
+        edges, arcs = np.arange(len(self.ends)), self.circles != STRAIGHT
+        start, end = self.points[self.ends].T
+        fractions = ((point - start) / (end - start)).real
+        centres, middles = self.centres[self.circles[arcs]], self.along(edges[arcs], 0.5)
+        fractions[arcs] = 0.5 + np.angle((point - centres) / (middles - centres)) / self.turns[arcs]
+        return self.along(edges, fractions.clip(0, 1))
+
     def with_edges(self, points: Points, ends: Ints, parents: Ints) -> "Drawing":
         """With new edges, each a part of its parent."""
-        return replace(
-            self, points=points, ends=ends, circles=self.circles[parents], is_rim=self.is_rim[parents]
-        )
+        circles, is_rim, shielded = self.circles[parents], self.is_rim[parents], self.shielded[parents]
+        return replace(self, points=points, ends=ends, circles=circles, is_rim=is_rim, shielded=shielded)
 
     def divided(self, counts: Ints) -> "Drawing":
         """With each edge in so many equal parts."""
@@ -108,7 +120,8 @@ def drawing_of(strokes: list[Stroke]) -> Drawing:
             edges.setdefault((start, end, circle), pieces.strokes[piece])
     table, owners = np.array(list(edges)), np.array(list(edges.values()))
     is_rim = np.array([stroke.is_rim for stroke in strokes])[owners]
-    drawing = Drawing(pieces.origin, points, table[:, :2], table[:, 2], is_rim, pieces.starts)
+    shielded = np.full(len(table), NO_CORNER)
+    drawing = Drawing(pieces.origin, points, table[:, :2], table[:, 2], is_rim, shielded, pieces.starts)
     _check_sides(strokes, pieces, drawing, owners)
     _check_cusps(strokes, drawing, owners)
     return drawing

@@ -1,7 +1,8 @@
 """A mesh from a drawing.
 
 The library CDT triangulates and refines, by Ruppert's method. It knows only straight edges, so it is given
-the chords of arcs. The vertices that it adds to them are moved on to the arcs, and it runs again.
+the chords of arcs. The vertices that it adds to them are moved on to the arcs, and it runs again. Sharp corners
+are kept from it, behind shields.
 """
 
 from collections.abc import Iterable
@@ -27,14 +28,15 @@ from dolfinx_vi4.data.curves import (
 )
 from dolfinx_vi4.io.drawing import STRAIGHT, Drawing, Stroke, as_rows, drawing_of
 from dolfinx_vi4.io.meshes.cell_arrays import coordinate_element, edge_keys
+from dolfinx_vi4.io.sharp_corners import shielded, with_fans
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.parallel.collective import failing_together, require
 
 # Refinement keeps the first mesh's domain. Quartics of this angle are within 10⁻⁷ radii of their circle.
 _CURVED_DEGREE, _LONGEST_ARC = 4, np.pi / 8
 _LEAST_ANGLE, _GREATEST_ANGLE = np.radians([28, 135])
-# Refinement stops at this share of the drawing's narrowest gap. At a sharp corner it would never end.
-_SHORTEST = 0.45
+# Refinement stops at this share of the plate's width, so that it is sure to end.
+_SHORTEST = 1e-10
 # Without a size, edges are at most this fraction of the plate's width, so that a first solve has unknowns.
 _COARSE = 1 / 3
 # Few triangles of this area, in units of size², have an edge that is longer than size.
@@ -42,8 +44,11 @@ _LARGEST_AREA = 0.3
 # An arc may take this share of the angles at its ends from a cell.
 _MOST_BULGE = 0.45
 _MOST_VERTICES, _MOST_ROUNDS = 20_000_000, 60
-# CDT's own first vertices: a triangle round all the others.
-_FRAME = 3
+# A box round the plate, in its unit. Without one, the points along a side of the convex hull form flat
+# triangles outside it, and CDT cannot split that side.
+_BOX = 4.0 * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)])
+# The vertices before the drawing's: CDT's own triangle round all the others, and the box.
+_FRAME = 3 + len(_BOX)
 
 
 def mesh_shape(
@@ -125,28 +130,39 @@ def _triangulated(drawing: Drawing, size: float | None) -> tuple[Drawing, Ints]:
             f"size = {size:.3g} is too small for a plate that is {extent.max():.3g} wide: it would take tens "
             "of millions of cells. Check its units."
         )
+    drawing = _uncrowded(drawing)
+    drawing, spokes = shielded(drawing, _triangles(_mesher(drawing), drawing), size)
     drawing = drawing.divided(_parts(drawing.lengths / size))
-    shortest = None
     for _ in range(_MOST_ROUNDS):
-        if (crowded := _crowded_arcs(drawing)).any():
-            drawing, trouble = drawing.divided(1 + crowded), drawing.points[drawing.ends[crowded, 0]]
-            continue
-        shortest = shortest or _SHORTEST * _narrowest_gap(drawing)
-        drawing, triangles, trouble = _refined(drawing, _LARGEST_AREA * size**2, shortest)
+        drawing = _uncrowded(drawing)
+        drawing, triangles, trouble = _refined(drawing, _LARGEST_AREA * size**2)
         if len(trouble):
             continue
         count = len(drawing.points)
         drawing = _mended(drawing, triangles, size)
         if not len(trouble := drawing.points[count:]):
-            return drawing, triangles
-    raise ValueError(
-        f"The drawing cannot be meshed near {place_text(trouble[0] + drawing.origin)}, where curves all but "
+            return with_fans(drawing, triangles, spokes)
+    raise _too_close(trouble[0] + drawing.origin)
+
+
+def _too_close(place: complex) -> ValueError:
+    return ValueError(
+        f"The drawing cannot be meshed near {place_text(place)}, where curves all but "
         "touch. Move them apart, or let them cross at a larger angle."
     )
 
 
 def _parts(ratios: Floats) -> Ints:
     return np.ceil(ratios * (1 - 1e-10)).astype(int).clip(min=1)
+
+
+def _uncrowded(drawing: Drawing) -> Drawing:
+    """With arcs halved until their chords can stand for them."""
+    for _ in range(_MOST_ROUNDS):
+        if not (crowded := _crowded_arcs(drawing)).any():
+            return drawing
+        drawing = drawing.divided(1 + crowded)
+    raise _too_close(drawing.points[-1] + drawing.origin)
 
 
 def _crowded_arcs(drawing: Drawing) -> Mask:
@@ -175,8 +191,8 @@ def _mesher(drawing: Drawing) -> Any:
     mesher = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
     )
-    mesher.insert_vertices(as_rows(drawing.points / drawing.unit))
-    mesher.insert_edges(np.ascontiguousarray(drawing.ends, np.uint32))
+    mesher.insert_vertices(np.vstack([_BOX, as_rows(drawing.points / drawing.unit)]))
+    mesher.insert_edges(np.ascontiguousarray(drawing.ends + len(_BOX), np.uint32))
     return mesher
 
 
@@ -184,15 +200,7 @@ def _triangles(mesher: Any, drawing: Drawing) -> Ints:
     return mesher.triangles_array()["vertices"][_on_plate(mesher, drawing)].astype(np.int64) - _FRAME
 
 
-def _narrowest_gap(drawing: Drawing) -> float:
-    """The least distance across the plate from a point to another, or to an edge."""
-    triangles = _triangles(_mesher(drawing), drawing)
-    lengths, apexes = _shapes(drawing, triangles)
-    feet = np.where(_edges_at(drawing, _sides(triangles)) < 0, 0, apexes.real.clip(0, 1))
-    return float((lengths * np.abs(apexes - feet)).min())
-
-
-def _refined(drawing: Drawing, largest_area: float, shortest: float) -> tuple[Drawing, Ints, Points]:
+def _refined(drawing: Drawing, largest_area: float) -> tuple[Drawing, Ints, Points]:
     """One run of CDT: the new drawing, its triangles, and the new vertices, moved on to arcs."""
     mesher, unit = _mesher(drawing), drawing.unit
     from pythoncdt import RefinementCriterion
@@ -202,7 +210,7 @@ def _refined(drawing: Drawing, largest_area: float, shortest: float) -> tuple[Dr
         (RefinementCriterion.SMALLEST_ANGLE, _LEAST_ANGLE),
     ):
         outside = np.flatnonzero(~_on_plate(mesher, _as_cut(mesher, drawing)[0]))
-        mesher.refine_triangles(_MOST_VERTICES, criterion, threshold, set(outside.tolist()), shortest / unit)
+        mesher.refine_triangles(_MOST_VERTICES, criterion, threshold, set(outside.tolist()), _SHORTEST)
     cut, parents = _as_cut(mesher, drawing)
     is_moved = (cut.circles != STRAIGHT) & (cut.ends[:, 0] >= len(drawing.points))
     moved, arcs = cut.ends[is_moved, 0], parents[is_moved]
