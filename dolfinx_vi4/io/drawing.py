@@ -51,6 +51,11 @@ class Drawing:
         return float(2.0 ** np.frexp(np.abs(self.points).max())[1])
 
     @property
+    def rays(self) -> Ints:
+        """The ends of every edge, and then those of every edge backwards."""
+        return np.vstack([self.ends, self.ends[:, ::-1]])
+
+    @property
     def turns(self) -> Floats:
         """The angle through which each edge turns."""
         arcs, turns = self.circles != STRAIGHT, np.zeros(len(self.ends))

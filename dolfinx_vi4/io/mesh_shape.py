@@ -130,8 +130,7 @@ def _triangulated(drawing: Drawing, size: float | None) -> tuple[Drawing, Ints]:
             f"size = {size:.3g} is too small for a plate that is {extent.max():.3g} wide: it would take tens "
             "of millions of cells. Check its units."
         )
-    drawing = _uncrowded(drawing)
-    drawing, spokes = shielded(drawing, _triangles(_mesher(drawing), drawing), size)
+    drawing, spokes = shielded(drawing, _has_plate_to_left(drawing), size)
     drawing = drawing.divided(_parts(drawing.lengths / size))
     for _ in range(_MOST_ROUNDS):
         drawing = _uncrowded(drawing)
@@ -198,6 +197,16 @@ def _mesher(drawing: Drawing) -> Any:
 
 def _triangles(mesher: Any, drawing: Drawing) -> Ints:
     return mesher.triangles_array()["vertices"][_on_plate(mesher, drawing)].astype(np.int64) - _FRAME
+
+
+def _has_plate_to_left(drawing: Drawing) -> Mask:
+    """For each of the drawing's rays."""
+    fine = _uncrowded(drawing)
+    sides = _sides(_triangles(_mesher(fine), fine)).reshape(-1, 2)
+    # Division keeps the edges in order, so these are the first parts of the drawing's own rays.
+    rays = fine.rays[fine.rays[:, 0] < len(drawing.points)]
+    digits = np.array([len(fine.points), 1])
+    return np.isin(rays @ digits, sides @ digits)
 
 
 def _refined(drawing: Drawing, largest_area: float) -> tuple[Drawing, Ints, Points]:

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
+from dolfinx_vi4.data.curves import Points
 from dolfinx_vi4.io.drawing import NO_CORNER, STRAIGHT, Drawing
 
 _SHARP = np.radians(40)
@@ -18,20 +19,19 @@ _SHARP = np.radians(40)
 _WIDEST = np.radians(61)
 # A shield's radius, as a share of the distance to other curves. Below a half, two shields cannot meet.
 _REACH = 0.4
-# An arc in a shield turns through at most this share of the sharp angle, or it could fold a thin cell.
-_MOST_TURN = 0.25
+# The turns of neighbouring spokes differ by at most this share of their angle, or they could fold a cell.
+_MOST_TURN = 0.8
+# An edge of a fan that would turn through less, in radians, is straight.
+_LEAST_TURN = 1e-6
 
 
-def shielded(drawing: Drawing, triangles: Ints, size: float) -> tuple[Drawing, Drawing]:
+def shielded(drawing: Drawing, is_open: Mask, size: float) -> tuple[Drawing, Drawing]:
     """The drawing less its shields, whose sides are rims; and the spokes, which are the edges within them.
 
-    ``triangles`` are anticlockwise and fill the plate. No spoke is longer than ``size``.
+    ``is_open`` tells for each of the drawing's rays whether the plate lies to its left. No spoke is longer
+    than ``size``.
     """
-    sides = np.column_stack([triangles.ravel(), np.roll(triangles, -1, axis=1).ravel()])
-    with_plate_to_left = set(map(tuple, sides.tolist()))
-    # Each edge as it leaves either end. Row k + count is row k backwards.
-    rays, count = np.vstack([drawing.ends, drawing.ends[:, ::-1]]), len(drawing.ends)
-    is_open = np.array([tuple(ray) in with_plate_to_left for ray in rays.tolist()])
+    rays, count = drawing.rays, len(drawing.ends)
     chords = np.diff(drawing.points[rays]).ravel()
     turns, lengths = np.concatenate([drawing.turns, -drawing.turns]), np.tile(drawing.lengths, 2)
     headings = np.angle(chords * np.exp(-0.5j * turns))
@@ -41,13 +41,12 @@ def shielded(drawing: Drawing, triangles: Ints, size: float) -> tuple[Drawing, D
     spokes, parents, walls = [], [], []
     for here in np.split(order, np.flatnonzero(np.diff(rays[order, 0])) + 1):
         angles = np.diff(headings[here], append=headings[here[0]] + 2 * np.pi)
-        if (sharpest := angles[is_open[here]].min()) >= _SHARP:
+        if angles[is_open[here]].min() >= _SHARP:
             continue
         corner, edges, is_backwards = rays[here[0], 0], here % count, here >= count
-        curvature = np.abs(turns[here] / lengths[here]).max()
-        radius = min(size, _REACH * _clearance(drawing, corner))
-        if curvature:
-            radius = min(radius, _MOST_TURN * sharpest / curvature)
+        curvatures = turns[here] / lengths[here]
+        spread = (np.abs(np.roll(curvatures, -1) - curvatures) / angles)[is_open[here]].max()
+        radius = min(size, _REACH * _clearance(drawing, corner), _MOST_TURN / spread if spread else np.inf)
         fractions = radius / lengths[here]
         tips = len(points) + np.arange(len(here))
         points += drawing.along(edges, np.where(is_backwards, 1 - fractions, fractions)).tolist()
@@ -84,7 +83,36 @@ def with_fans(drawing: Drawing, triangles: Ints, spokes: Drawing) -> tuple[Drawi
         name: np.concatenate([getattr(drawing, name)[~is_wall], getattr(spokes, name)])
         for name in ("ends", "circles", "is_rim", "shielded")
     }
-    return replace(drawing, **per_edge), np.vstack([triangles, fans])
+    whole = replace(drawing, **per_edge)
+    ribs = fans[~np.isin(fans[:, 1], spokes.ends), :2]
+    return _with_arcs(whole, ribs, _rib_turns(whole.points, ribs, spokes)), np.vstack([triangles, fans])
+
+
+def _rib_turns(points: Points, ribs: Ints, spokes: Drawing) -> Floats:
+    """A fan's other edges bend as the spokes beside them do, so that a thin cell at an arc cannot fold."""
+    rays, spoke_turns = spokes.rays, np.concatenate([spokes.turns, -spokes.turns])
+    directions, wanted = (np.angle(np.diff(points[pairs]).ravel()) for pairs in (rays, ribs))
+    turns = np.zeros(len(ribs))
+    for corner in np.unique(ribs[:, 0]):
+        known, here = rays[:, 0] == corner, ribs[:, 0] == corner
+        turns[here] = np.interp(wanted[here], directions[known], spoke_turns[known], period=2 * np.pi)
+    return turns
+
+
+def _with_arcs(drawing: Drawing, pairs: Ints, turns: Floats) -> Drawing:
+    """With an arc between each pair of points, which turns anticlockwise through the given angle."""
+    is_bent = np.abs(turns) > _LEAST_TURN
+    pairs, turns = np.where(turns[:, None] > 0, pairs, pairs[:, ::-1])[is_bent], np.abs(turns[is_bent])
+    start, end = drawing.points[pairs].T
+    centres = (start + end) / 2 + 0.5j * (end - start) / np.tan(turns / 2)
+    return replace(
+        drawing,
+        ends=np.vstack([drawing.ends, pairs]),
+        circles=np.append(drawing.circles, len(drawing.centres) + np.arange(len(pairs))),
+        is_rim=np.append(drawing.is_rim, np.zeros(len(pairs), bool)),
+        shielded=np.append(drawing.shielded, np.full(len(pairs), NO_CORNER)),
+        centres=np.append(drawing.centres, centres),
+    )
 
 
 def _steps(angle: float) -> Floats:
