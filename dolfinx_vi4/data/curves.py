@@ -28,6 +28,8 @@ _SAME_POINT = 1e-6
 _STEEPEST = 0.25
 # The lists that each mesh's outline and holes were given as. Those are known to be closed.
 _polygons: WeakKeyDictionary[Mesh, list[Any]] = WeakKeyDictionary()
+# The stretches of each mesh's lines that pass over holes, as rows of start, end and middle.
+_bridges: WeakKeyDictionary[Mesh, Points] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,24 @@ def place_text(point: complex) -> str:
     return point_text(np.array([point.real, point.imag]))
 
 
-def remember_polygons(mesh: Mesh, curves: list[Any]) -> None:
-    _polygons[mesh] = curves
+def remember_drawing(mesh: Mesh, rims: list[Any], bridges: Points) -> None:
+    _polygons[mesh], _bridges[mesh] = rims, bridges
+
+
+def passes_over_hole(mesh: Mesh, curve: Circle | Points) -> bool:
+    """Whether a circle or a polyline follows one of the mesh's lines over a hole. Collective."""
+    if not len(bridges := _bridges.get(mesh, np.empty(0))):
+        return False
+    if isinstance(curve, Circle):
+        offsets = np.abs(bridges - complex(*curve.centre))[None] - curve.radius
+    else:
+        starts, sides = curve[:-1, None, None], np.diff(curve)[:, None, None]
+        offsets = starts + sides * ((bridges - starts) / sides).real.clip(0, 1) - bridges
+    return bool((np.abs(offsets) <= _tolerance(mesh)).all(axis=2).any())
+
+
+def _tolerance(mesh: Mesh) -> float:
+    return 2 * resolution(*bounding_box(mesh.comm, mesh.geometry.x[:, :2]))
 
 
 def closed_if_polygon(mesh: Mesh, points: Any) -> Any:
@@ -119,7 +137,10 @@ def edges_along(name: str, where: Any, mesh: Mesh) -> Mask:
 
 
 class _Edges:
-    """A mesh's local edges. Its methods give those on a curve, and a point of it that they miss, if any."""
+    """A mesh's local edges. Its methods give those on a curve, and a point of it that they miss, if any.
+
+    Where one of the mesh's lines passes over a hole, nothing is missed.
+    """
 
     def __init__(self, mesh: Mesh) -> None:
         self._comm = mesh.comm
@@ -127,8 +148,10 @@ class _Edges:
         x, y = positions(mesh, reference, local_cells(mesh))
         points = np.empty((len(boundary_facets(mesh)), 3), complex)
         points[entities_of_cells(mesh, 1).ravel()] = (x + 1j * y).reshape(-1, 3)
+        self._count = len(points)
+        points = np.vstack([points, _bridges.get(mesh, points[:0])])
         self._points, self._lengths = points, np.abs(points[:, 1] - points[:, 0])
-        self.tolerance = 2 * resolution(*bounding_box(mesh.comm, mesh.geometry.x[:, :2]))
+        self.tolerance = _tolerance(mesh)
 
     def on_segment(self, start: complex, end: complex) -> tuple[Ints, complex | None]:
         length = abs(end - start)
@@ -139,7 +162,7 @@ class _Edges:
         spans = np.sort(local.real[facets, :2])
         kept = self._nearest(spans, local.imag[facets])
         facets, gap = facets[kept], self._first_gap(spans[kept], length)
-        return facets, None if gap is None else start + gap * direction
+        return facets[facets < self._count], None if gap is None else start + gap * direction
 
     def on_circle(self, circle: Circle) -> tuple[Ints, complex | None]:
         """Straight edges count too, if they join neighbouring vertices and turn as gently as an octagon's."""
@@ -161,7 +184,8 @@ class _Edges:
         kept = kept[self._nearest(spans[kept], offsets[facets[kept], :2])]
         facets, spans = facets[kept], spans[kept]
         gap = self._first_gap(np.vstack([spans - around, spans]), around)
-        return facets, None if gap is None else centre + radius * np.exp(1j * gap / radius)
+        missed = None if gap is None else centre + radius * np.exp(1j * gap / radius)
+        return facets[facets < self._count], missed
 
     def _follow(self, offsets: Floats) -> Mask:
         """Given the signed distances from a curve of points on each edge."""

@@ -102,8 +102,11 @@ class Drawing:
         return self.with_edges(np.concatenate([self.points, added]), ends, parents)
 
 
-def drawing_of(strokes: list[Stroke]) -> Drawing:
-    """The first stroke is the outline. Raises a ``ValueError`` unless they describe one plate."""
+def drawing_of(strokes: list[Stroke]) -> tuple[Drawing, Drawing]:
+    """The edges on the plate, and those of lines over holes. The first stroke is the outline.
+
+    Raises a ``ValueError`` unless the strokes describe one plate.
+    """
     outline = strokes[0].shape
     if isinstance(outline, Circle):
         outline = complex(*outline.centre) + outline.radius * np.array([-1 - 1j, 1 + 1j])
@@ -116,20 +119,24 @@ def drawing_of(strokes: list[Stroke]) -> Drawing:
     _check_rims(strokes, pieces, points, on_pieces)
 
     # Where curves run together the first keeps the edge, so a rim stays a rim.
-    edges: dict[tuple[int, int, int], int] = {}
+    edges: dict[tuple[int, int, int], list[int]] = {}
     for piece, found in enumerate(on_pieces):
         circle = pieces.first_alike(piece) if pieces.radii[piece] else STRAIGHT
         path = found if circle == STRAIGHT else np.append(found, found[0])
         for pair in pairwise(path):
             start, end = sorted(pair) if circle == STRAIGHT else pair
-            edges.setdefault((start, end, circle), pieces.strokes[piece])
-    table, owners = np.array(list(edges)), np.array(list(edges.values()))
+            edges.setdefault((start, end, circle), []).append(pieces.strokes[piece])
+    table, owners = np.array(list(edges)), np.array([users[0] for users in edges.values()])
     is_rim = np.array([stroke.is_rim for stroke in strokes])[owners]
     shielded = np.full(len(table), NO_CORNER)
     drawing = Drawing(pieces.origin, points, table[:, :2], table[:, 2], is_rim, shielded, pieces.starts)
-    _check_sides(strokes, pieces, drawing, owners)
-    _check_cusps(strokes, drawing, owners)
-    return drawing
+    is_over_hole = _over_holes(strokes, pieces, drawing, list(edges.values()))
+    on_plate, over_holes = (
+        drawing.with_edges(points, drawing.ends[chosen], np.flatnonzero(chosen))
+        for chosen in (~is_over_hole, is_over_hole)
+    )
+    _check_cusps(strokes, on_plate, owners[~is_over_hole])
+    return on_plate, over_holes
 
 
 class _Pieces:
@@ -298,20 +305,30 @@ def _check_rims(strokes: list[Stroke], pieces: _Pieces, points: Points, on_piece
             )
 
 
-def _check_sides(strokes: list[Stroke], pieces: _Pieces, drawing: Drawing, owners: Ints) -> None:
-    """Every edge must be inside the outline and outside the holes, unless it is part of them."""
-    middles = drawing.along(np.arange(len(owners)), 0.5)
+def _over_holes(strokes: list[Stroke], pieces: _Pieces, drawing: Drawing, users: list[list[int]]) -> Mask:
+    """Which edges are inside a hole, given the strokes that run along each.
+
+    No edge may be outside the outline, and no stroke wholly inside holes.
+    """
+    middles, owners = drawing.along(np.arange(len(users)), 0.5), np.array([each[0] for each in users])
+    is_off = np.zeros(len(users), bool)
     for index, rim in enumerate(strokes):
         if not rim.is_rim:
             break
-        is_off = (pieces.encloses(index, middles) == (index > 0)) & (owners != index)
-        if is_off.any():
-            edge = int(np.argmax(is_off))
-            stray = strokes[owners[edge]]
-            fault = f"inside {rim.name}" if index else "outside the outline"
-            remedy = "Move it, or leave it out." if stray.is_rim else "End it where it leaves the plate."
-            place = place_text(complex(middles[edge]) + drawing.origin)
-            raise ValueError(f"{stray.name} is off the plate at {place}, {fault}. {remedy}")
+        is_beyond = (pieces.encloses(index, middles) == (index > 0)) & (owners != index)
+        is_off |= is_beyond
+        if not is_beyond.any():
+            continue
+        # A line may pass over a hole, but not leave the outline.
+        excused = {user for edge in np.flatnonzero(~is_off) for user in users[edge]} if index else set()
+        for edge in np.flatnonzero(is_beyond):
+            for stray in (strokes[user] for user in users[edge] if user not in excused):
+                fault = f"inside {rim.name}" if index else "outside the outline"
+                is_lost = stray.is_rim or index > 0
+                remedy = "Move it, or leave it out." if is_lost else "End it where it leaves the plate."
+                place = place_text(complex(middles[edge]) + drawing.origin)
+                raise ValueError(f"{stray.name} is off the plate at {place}, {fault}. {remedy}")
+    return is_off
 
 
 def _check_cusps(strokes: list[Stroke], drawing: Drawing, owners: Ints) -> None:

@@ -1,8 +1,8 @@
 """A mesh from a drawing.
 
 The library CDT triangulates and refines, by Ruppert's method. It knows only straight edges, so it is given
-the chords of arcs. The vertices that it adds to them are moved on to the arcs, and it runs again. Sharp corners
-are kept from it, behind shields.
+the chords of arcs. The vertices that it adds to them are moved on to the arcs, and it runs again.
+Sharp corners are kept from it, behind shields.
 """
 
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ from dolfinx_vi4.data.curves import (
     checked_curve,
     is_point_list,
     place_text,
-    remember_polygons,
+    remember_drawing,
 )
 from dolfinx_vi4.io.drawing import STRAIGHT, Drawing, Stroke, as_rows, drawing_of
 from dolfinx_vi4.io.meshes.cell_arrays import coordinate_element, edge_keys
@@ -67,7 +67,8 @@ def mesh_shape(
         outline: A circle, or a polygon's corners in either order. The first may be repeated at the end.
         holes: More such curves, inside the outline. They must touch neither it nor each other.
         lines: Circles and polylines on the plate, for supports, loads or changes of material. They may end
-            on other curves and cross each other. A polyline is closed if it ends at its first point.
+            on other curves, cross each other and pass over holes. A polyline is closed if it ends at its
+            first point.
         size: The greatest length of an edge. ``None`` gives a coarse mesh, for ``adapt``.
         comm: The ranks that share the mesh. Rank 0 makes it.
 
@@ -93,14 +94,17 @@ def mesh_shape(
     element = coordinate_element("triangle", _CURVED_DEGREE if is_curved else 1)
     reference = element.basix_element.points
     points, cells = np.empty((0, 2)), np.empty((0, len(reference)), np.int64)
+    bridges = None
     with failing_together(comm):
         if comm.rank == 0:
-            points, cells = _nodes(*_triangulated(drawing_of(strokes), size), reference)
+            on_plate, over_holes = drawing_of(strokes)
+            points, cells = _nodes(*_triangulated(on_plate, size), reference)
+            bridges = _ends_and_middles(over_holes)
     partitioner = create_cell_partitioner(GhostMode.shared_facet, 2) if comm.size > 1 else None
     mesh = create_mesh(comm, cells, ufl.Mesh(element), points, partitioner)
     check_mesh(mesh)
     mesh.topology.create_connectivity(1, 2)
-    remember_polygons(mesh, [outline, *holes])
+    remember_drawing(mesh, [outline, *holes], comm.bcast(bridges))
     return mesh
 
 
@@ -115,6 +119,13 @@ def _listed(name: str, curves: Any) -> list[Any]:
     listed = list(curves)
     starts_with_point = listed and isinstance(listed[0], Iterable) and not is_point_list(listed[0])
     return [curves] if starts_with_point else listed
+
+
+def _ends_and_middles(drawing: Drawing) -> Points:
+    """A row for each edge, with arcs divided as a mesh's are."""
+    drawing = drawing.divided(_parts(drawing.turns / _LONGEST_ARC))
+    middles = drawing.along(np.arange(len(drawing.ends)), 0.5)
+    return drawing.origin + np.column_stack([drawing.points[drawing.ends], middles])
 
 
 def _triangulated(drawing: Drawing, size: float | None) -> tuple[Drawing, Ints]:

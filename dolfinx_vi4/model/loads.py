@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.data.curves import Circle, Points, passes_over_hole
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.markers import Where
 from dolfinx_vi4.data.point_sets import PointSet, checked_points
@@ -35,8 +36,8 @@ class LineLoad:
     """A force per length, such as the weight of a wall.
 
     Args:
-        where: Edges, named as for a support. Or a polyline: a list of points ``(x, y)``, the same on every
-            rank, which need not follow the mesh's edges.
+        where: Edges, named as for a support, such as by a ``Circle`` that they follow. Or a polyline: a list
+            of points ``(x, y)``, the same on every rank, which need not follow the mesh's edges.
         force: Positive in the direction of u.
     """
 
@@ -49,7 +50,7 @@ class EdgeMoment:
     """A bending moment per length on boundary edges.
 
     Args:
-        where: Edges, named as for a support.
+        where: Edges, named as for a support, such as by a ``Circle`` or a polyline that they follow.
         moment: The value that ``moments`` takes across the edge. A positive one bends the span of a simply
             supported plate as a positive load does.
     """
@@ -129,6 +130,7 @@ class PolylineLoad(Term):
         vertices = _without_repeats(checked_points(mesh.comm, f"{name}.where", load.where, least=2))
         if len(vertices) < 2:
             raise ValueError(f"{name}.where has no length. Use point_loads for a force at one point.")
+        _check_no_hole(name, mesh, vertices @ np.array([1, 1j]))
         self.line_segments = np.stack([vertices[:-1], vertices[1:]], axis=1)
         x, self._weights = polyline_rule(mesh, vertices, _rule_degree(self._force, degree))
         self._points = PointSet(mesh, x, lambda _: f"{name}.where has a point")
@@ -137,10 +139,20 @@ class PolylineLoad(Term):
         return lambda: self._points.spread(space, self._weights * self._points.values_of(self._force))
 
 
+def _check_no_hole(name: str, mesh: Mesh, curve: Circle | Points) -> None:
+    if passes_over_hole(mesh, curve):
+        raise ValueError(
+            f"{name}.where passes over a hole, where the load would be lost. Give a LineLoad for each part "
+            "on the plate, as a polyline or by a marker function."
+        )
+
+
 class EdgeForce(Term):
     """∫ force·v along edges of the mesh."""
 
     def __init__(self, load: LineLoad, name: str, mesh: Mesh, facets: Ints, degree: int) -> None:
+        if isinstance(load.where, Circle):
+            _check_no_hole(name, mesh, load.where)
         self.line_facets, self._integral = facets, EdgeIntegral(mesh, facets)
         self.fields = [Field(f"{name}.force", load.force, mesh, facets=facets)]
         self._force = self.fields[0].in_form(degree + 1)

@@ -46,6 +46,36 @@ def length_of(curve):
     return np.hypot(*np.diff(curve, axis=0).T).sum()
 
 
+def distances_to_pieces(curve, points):
+    """A row for a circle, or for each side of the polygon."""
+    if isinstance(curve, vi4.Circle):
+        return np.abs(np.abs(points - complex(*curve.centre)) - curve.radius)[None]
+    starts = (np.asarray(curve) @ [1, 1j])[:, None]
+    sides = np.roll(starts, -1) - starts
+    starts, sides = starts[sides != 0, None], sides[sides != 0, None]
+    return np.abs(starts + sides * ((points - starts) / sides).real.clip(0, 1) - points)
+
+
+def check_angles(mesh, curves):
+    """No cell is blunt, and a thin one has its tip where curves meet."""
+    sides, angles, corners = sides_and_angles(mesh)
+    assert angles.max() < 124.1
+    thin = np.flatnonzero(angles.min(axis=1) < 27.9)
+    tips = corners[thin, angles[thin].argmin(axis=1)]
+    distances = np.vstack([distances_to_pieces(curve, tips) for curve in curves])
+    assert ((distances < 1e-4 * sides[thin].max(axis=1)).sum(axis=0) >= 2).all()
+
+
+def ray(degrees, start, end):
+    """Part of a line through the middle of the square."""
+    return 0.5 + np.outer([start, end], [np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+
+
+def polygon(radii):
+    angles = np.linspace(0, 2 * np.pi, len(radii), endpoint=False)
+    return np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
+
+
 def random_drawing(seed):
     """Its outline, holes, lines and area, and its unit of length."""
     rng = np.random.default_rng(seed)
@@ -87,16 +117,19 @@ def check_random_drawing(seed):
         assert length_along(mesh, curve) == pytest.approx(length_of(whole), rel=1e-6, abs=0)
     for curve in lines:
         assert length_along(mesh, curve) == pytest.approx(length_of(curve), rel=1e-6, abs=0)
-    sides, angles, _ = sides_and_angles(mesh)
-    assert sides.max() <= (size or unit) * (1 + 1e-6)
-    # Only where lines meet sharply can a cell be thin.
-    assert np.quantile(angles.min(axis=1), 0.15 if lines else 0) > 25
-    assert angles.max() < 150
+    assert sides_and_angles(mesh)[0].max() <= (size or unit) * (1 + 1e-6)
+    check_angles(mesh, [outline, *holes, *lines])
     return mesh, outline, lines, area, unit
 
 
-@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), *range(1, 9), 36])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), *range(1, 9), 26, 36])
 def test_random_drawings_have_their_area_and_lengths_and_good_angles(seed):
+    check_random_drawing(seed)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [20, 60, 74])
+def test_random_circles_that_nearly_touch_have_good_angles(seed):
     check_random_drawing(seed)
 
 
@@ -157,6 +190,56 @@ def test_awkward_drawings(outline, holes, lines, area):
     assert mesh.topology.index_map(2).size_global < 2500
     for line in lines:
         assert length_along(mesh, line) == pytest.approx(length_of(line), rel=1e-6)
+    check_angles(mesh, [outline, *([holes] if isinstance(holes, vi4.Circle) else holes), *lines])
+
+
+@pytest.mark.parametrize(
+    ("outline", "holes", "lines", "most_cells"),
+    [
+        ([(0, 0), (1, 0), (0.996, 0.087)], [], [], 30),
+        ([(0, 0), (1, 0), (0.8, 0.014)], [], [], 120),
+        (polygon(np.tile([1, 0.25], 12)), [], [], 300),
+        (polygon(np.ones(200)), [], [], 1100),
+        (SQUARE, [], [ray(0, -0.4, 0.43), ray(3, -0.33, 0.4)], 700),
+        (SQUARE, [], [ray(degrees, -0.4, 0.45) for degrees in (0, 7, 30, 34, 90, 125)], 700),
+        (SQUARE, [], [[(0, 0.2), (1 - 1e-5, 0)]], 500),
+        (SQUARE, [], [vi4.Circle((x, 0.5), 0.3) for x in (0.5, 0.51)], 4000),
+        (SQUARE, [vi4.Circle((0.5, 0.2), 0.1)], [ray(1, 0, 0.4) - (0, 0.2)], 900),
+        (SQUARE, [vi4.Circle((0.4, 0.5), 2e-5)], [], 1200),
+        (SQUARE, [vi4.Circle((0.4, 0.2001), 0.2)], [], 500),
+    ],
+    ids=["5°", "1°", "star", "200-gon", "3°", "pencil", "by a corner", "lunes", "cusp", "pinhole", "neck"],
+)
+def test_only_cells_at_sharp_corners_are_thin(outline, holes, lines, most_cells):
+    mesh = vi4.mesh_shape(outline, holes, lines)
+    check_angles(mesh, [outline, *holes, *lines])
+    assert mesh.topology.index_map(2).size_global < most_cells
+    for line in lines:
+        assert length_along(mesh, line) == pytest.approx(length_of(line), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_thin_curved_cells_keep_a_disc_accurate():
+    lines = [vi4.Circle((x, 0), 0.5) for x in (0, 0.04)] + [[(1, 0), (np.cos(0.2), np.sin(0.2))]]
+    fine = vi4.PlateProblem(vi4.mesh_shape(RIM, lines=lines), load=64).adapt(1e-3)
+    assert Example(None, None, lambda x: radial(x, 0, -2, 0, 1, load=64)).true_error(fine.u) < 1e-3
+
+
+@pytest.mark.parallel
+def test_a_line_over_a_hole_supports_the_plate_but_takes_no_load():
+    holes = [vi4.Circle((0.5, 0.5), 0.1), [(0.7, 0.4), (0.9, 0.4), (0.9, 0.6), (0.7, 0.6)]]
+    wall, spoke, ring = [(0, 0.5), (1, 0.5)], [(0.5, 0.5), (0.5, 1)], vi4.Circle((0.4, 0.5), 0.1)
+    mesh = vi4.mesh_shape(SQUARE, holes, [wall, spoke, ring])
+    assert area_of(mesh) == pytest.approx(0.96 - 0.01 * np.pi)
+    assert length_along(mesh, wall) == pytest.approx(0.6)
+    assert length_along(mesh, spoke) == pytest.approx(0.4)
+    assert length_along(mesh, ring) == pytest.approx(0.4 * np.pi / 3)
+    assert length_along(mesh, holes[0]) == pytest.approx(0.2 * np.pi)
+    with pytest.raises(ValueError, match="only in part"):
+        length_along(mesh, [(0.5, 0), (0.5, 1)])
+    for line in (wall, ring):
+        with pytest.raises(ValueError, match="hole"):
+            vi4.PlateProblem(mesh, loads=[vi4.LineLoad(line, 1)])
 
 
 @pytest.mark.parallel
@@ -175,7 +258,7 @@ def test_awkward_drawings(outline, holes, lines, area):
         ({"holes": [vi4.Circle((0.5, 0.5), r) for r in (0.1, 0.2)]}, r"inside holes\[1\]"),
         ({"holes": [vi4.Circle((0.5, 0.5), 1e-9)]}, "too small"),
         ({"lines": [[(0.5, 0.5), (1.5, 0.5)]]}, r"lines\[0\] is off the plate"),
-        ({"holes": [vi4.Circle((0.5, 0.5), 0.1)], "lines": [[(0, 0), (1, 1)]]}, r"inside holes\[0\]"),
+        ({"holes": [vi4.Circle((0.5, 0.5), 0.1)], "lines": [ray(0, 0, 0.1)]}, r"inside holes\[0\]"),
         ({"lines": [vi4.Circle((0.5, 0.5), 0.5)]}, "tangent"),
         ({"size": 0}, "positive"),
         ({"size": 1e-6}, "units"),
