@@ -342,7 +342,9 @@ def _check_cusps(strokes: list[Stroke], drawing: Drawing, owners: Ints) -> None:
     for point in np.unique(drawing.ends[~is_straight]).tolist():
         here = np.flatnonzero(points == point)
         angles = np.abs(np.angle(leaving[here, None] / leaving[here]))
-        for first, second in owners[here[np.argwhere(np.triu(angles < _TANGENT, 1))]]:
+        is_arc = np.tile(~is_straight, 2)[here]
+        is_cusp = (angles < _TANGENT) & (is_arc[:, None] | is_arc)
+        for first, second in owners[here[np.argwhere(np.triu(is_cusp, 1))]]:
             raise ValueError(
                 f"{strokes[second].name} is tangent to {strokes[first].name} at "
                 f"{place_text(drawing.points[point] + drawing.origin)}, and no cell fits in the cusp between "

@@ -79,11 +79,13 @@ def with_fans(drawing: Drawing, triangles: Ints, spokes: Drawing) -> tuple[Drawi
     """The whole plate again: the spokes are put back, and each side of a shield is joined to its corner."""
     is_wall = drawing.shielded != NO_CORNER
     fans = np.column_stack([drawing.shielded, drawing.ends])[is_wall]
-    per_edge = {
-        name: np.concatenate([getattr(drawing, name)[~is_wall], getattr(spokes, name)])
-        for name in ("ends", "circles", "is_rim", "shielded")
-    }
-    whole = replace(drawing, **per_edge)
+    whole = replace(
+        drawing,
+        ends=np.vstack([drawing.ends[~is_wall], spokes.ends]),
+        circles=np.append(drawing.circles[~is_wall], spokes.circles),
+        is_rim=np.append(drawing.is_rim[~is_wall], spokes.is_rim),
+        shielded=np.append(drawing.shielded[~is_wall], spokes.shielded),
+    )
     ribs = fans[~np.isin(fans[:, 1], spokes.ends), :2]
     return _with_arcs(whole, ribs, _rib_turns(whole.points, ribs, spokes)), np.vstack([triangles, fans])
 

@@ -17,8 +17,8 @@ class SimplySupported:
     """Edges with a given deflection, free to rotate. The plate stays in one piece across an inner line.
 
     Args:
-        where: A marker function of x, or facet indices such as ``tags.find(3)``. ``None`` is the whole
-            boundary.
+        where: A ``Circle`` or a polyline that edges of the mesh follow, a marker function of x, or facet
+            indices such as ``tags.find(3)``. ``None`` is the whole boundary.
         value: The deflection. It is evaluated on these edges alone.
         interior: Whether a marker also takes the inner edges whose ends it marks. With ``None``, a marker
             of lines does and a marker of a region does not, and a warning names what that leaves out.

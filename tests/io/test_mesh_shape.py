@@ -219,6 +219,12 @@ def test_only_cells_at_sharp_corners_are_thin(outline, holes, lines, most_cells)
 
 
 @pytest.mark.slow
+def test_straight_lines_that_meet_on_a_circle_are_no_cusp():
+    lines = [[(1, 0), (0, 0)], [(1, 0), (0.8, 3e-4)]]
+    check_angles(vi4.mesh_shape(RIM, lines=lines), [RIM, *lines])
+
+
+@pytest.mark.slow
 def test_thin_curved_cells_keep_a_disc_accurate():
     lines = [vi4.Circle((x, 0), 0.5) for x in (0, 0.04)] + [[(1, 0), (np.cos(0.2), np.sin(0.2))]]
     fine = vi4.PlateProblem(vi4.mesh_shape(RIM, lines=lines), load=64).adapt(1e-3)
