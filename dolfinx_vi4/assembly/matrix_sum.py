@@ -186,7 +186,9 @@ class MatrixSum:
                 pool.hold(some[0], some[-1])
             arrays: Any = *matrices, some, indptr[first:], columns, values, diagonal_places[first:]
             _sum_rows(*arrays)
-        return indptr, columns[: indptr[-1]], values[: indptr[-1]], diagonal_places
+        for array in columns, values:
+            array.resize(indptr[-1], refcheck=False)  # a slice would hold on to the rest of a huge page
+        return indptr, columns, values, diagonal_places
 
 
 class _Shipment:

@@ -16,8 +16,8 @@ def multiply(matrix: PETSc.Mat, x: Floats, *, transposed: bool = False) -> Float
     vector, product = matrix.createVecs()[:: -1 if transposed else 1]
     vector.array_w[:] = x
     (matrix.multTranspose if transposed else matrix.mult)(vector, product)
-    result = np.array(product.array_r)
     vector.destroy()
+    result = np.array(product.array_r)
     product.destroy()
     return result
 

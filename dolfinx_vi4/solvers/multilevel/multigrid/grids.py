@@ -221,7 +221,7 @@ def _evaluate(sites: Sites) -> tuple[BlockMatrix, Ints]:
         points, sites.grades, functionals, 1 / sites.unit, np.empty((2, 2, 3, 2)), indptr, node_keys, values
     )
     nodes, columns = keys.number(node_keys[: indptr[-1]])
-    values = values[: indptr[-1]]
+    values.resize((indptr[-1], height, 4), refcheck=False)  # a slice would keep the rest of a huge page
     return BlockMatrix(indptr, columns, values.reshape(-1, 4) if height == 1 else values), nodes
 
 

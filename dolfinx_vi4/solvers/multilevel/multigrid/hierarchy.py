@@ -128,6 +128,7 @@ class Hierarchy:
         x, residual = smoother.zeros(), right_side.copy()
         smoother.presmooth(x, residual)
         coarse_residual = transfer.restrict(residual)
+        del residual
         correction = self.cycle(level + 1, coarse_residual)
         if self._is_visited_twice(level + 1):
             self.smoothers[level + 1].subtract_product(correction, coarse_residual)

@@ -38,11 +38,13 @@ class Smoother:
         # Each row's place in the sweep. A ghost comes before all of them, or after.
         self._turn = np.where(earlier, np.int32(-1), np.int32(halo.owned))
         self._turn[self._order] = np.arange(len(self._order), dtype=np.int32)
-        # Pages of the surplus are never touched, so it costs nothing.
         self._lower = BlockMatrix(np.zeros_like(matrix.indptr), *map(np.empty_like, matrix[1:]))
         self._vector_shape = (halo.size, *matrix.values.shape[2:])
         self._change = self.zeros()
         self.set_matrix(matrix, halo)
+        # The surplus is never touched, but it would hold on to the rest of a huge page.
+        for array in self._lower[1:]:
+            array.resize((self._lower.indptr[-1], *array.shape[1:]), refcheck=False)
 
     def set_matrix(self, matrix: BlockMatrix, halo: Halo) -> None:
         """Take the values of a matrix of the first one's pattern, whose halo may be a copy of the first."""
