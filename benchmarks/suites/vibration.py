@@ -1,6 +1,7 @@
 """Natural frequencies, against SLEPc's shift-and-invert with MUMPS."""
 
 import math
+import warnings
 
 from petsc4py import PETSc
 
@@ -46,7 +47,8 @@ METHODS = {"`plate.modes`": _by_modes, "SLEPc's shift-and-invert with MUMPS": _b
 
 def eigensolve(method: str, n: int) -> Figures:
     """Of the clamped square, from the stated problem: assembly counts for both methods."""
-    METHODS[method](vi4.PlateProblem(square(16), poisson=0.3))  # loads the libraries
+    with warnings.catch_warnings(action="ignore"):  # of the coarse mesh
+        METHODS[method](vi4.PlateProblem(square(16), poisson=0.3))  # loads the libraries
     plate = vi4.PlateProblem(square(n), poisson=0.3)
     before = peak_megabytes()
     first, seconds = timed(METHODS[method], plate)

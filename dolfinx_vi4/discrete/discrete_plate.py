@@ -200,9 +200,9 @@ class DiscretePlate(Refinable):
         eigenmodes.check_count(self.mesh.comm, count)
         inertia = eigenmodes.inertia_of(self.mesh, mass, self.scheme.degree)
         with self._reading_data(), self.options.in_force(), self._explaining_refusals():
-            system = self._assembled()[0]
-            modes = eigenmodes.modes(self, system, solution, inertia, count)
-        eigenmodes.warn_of_state(self, system, solution)
+            state = eigenmodes.RestState.of(self._assembled()[0], solution)
+            modes = eigenmodes.modes(self, state, inertia, count)
+        eigenmodes.warn_of_state(self, state, solution)
         return modes
 
     def buckling(self, count: int) -> eigenmodes.Buckling:

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Self
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -20,6 +21,7 @@ from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.model.inertia import Inertia
 from dolfinx_vi4.model.materials import Tension
+from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.collective import anywhere, dot, require, warn
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.driver import check_symmetric
@@ -66,6 +68,35 @@ class Buckling:
     shapes: list[fem.Function]
 
 
+@dataclass(frozen=True, eq=False)
+class RestState:
+    """What vibrations need of a system. Its load and its bounds can then be freed.
+
+    Attributes:
+        hessian: At the solution, or at the flat plate.
+        held: The unknowns that do not move.
+        is_obstructed: Whether any unknown has an obstacle or a one-sided support.
+        touches_if_flat: Whether the flat plate touches one.
+    """
+
+    hessian: Hessian
+    held: Mask
+    is_nonlinear: bool
+    is_obstructed: bool
+    touches_if_flat: bool
+
+    @classmethod
+    def of(cls, system: System, solution: Solution | None) -> Self:
+        comm, lower, upper = system.comm, system.lower, system.upper
+        return cls(
+            system.hessian_at(np.zeros(len(lower)) if solution is None else solution.x),
+            lower == upper if solution is None else solution.active != 0,
+            bool(system.nonlinear),
+            anywhere(comm, system.is_obstructed),
+            anywhere(comm, (lower < upper) & ((lower >= 0) | (upper <= 0))),
+        )
+
+
 class TurnsFreelyError(ValueError):
     """The buckling factor is zero."""
 
@@ -83,22 +114,17 @@ def inertia_of(mesh: Mesh, mass: Datum, degree: int) -> Inertia:
     return inertia
 
 
-def modes(
-    problem: DiscreteProblem, system: System, solution: Solution | None, inertia: Inertia, count: int
-) -> Modes:
-    """Solve H x = ω² M x, with the Hessian H at the solution and its active set held."""
+def modes(problem: DiscreteProblem, state: RestState, inertia: Inertia, count: int) -> Modes:
+    """Solve H x = ω² M x."""
     slepc()
-    comm, operator = system.comm, system.operator
-    if solution is None:
-        hessian, held = system.hessian_at(np.zeros(len(system.load))), system.lower == system.upper
-    else:
-        hessian, held = system.hessian_at(solution.x), solution.active != 0
+    hessian, held = state.hessian, state.held
+    comm, operator = hessian.operator.comm, hessian.operator
     size = _size_for(comm, held, count)
     is_doubtful = problem.discretisation.why_indefinite() is not None
     if is_doubtful:
         check_symmetric(operator)
     with ExitStack() as objects:
-        mass = matrix_of(inertia, problem.subspace)
+        mass = _upper_triangle(inertia, problem.subspace)
         objects.callback(mass.destroy)
         rigid = rigid_motions(operator, hessian, held)
         fixed = held | pins_against(operator, rigid)
@@ -106,7 +132,7 @@ def modes(
         # One is sought even if only rigid motions are asked for, since that shows the plate to be stable.
         wanted = max(count - len(rigid), 1)
         pencil = Pencil(hessian, mass, fixed, rigid)
-        pairs = least_eigenpairs(pencil, wanted, is_doubtful or bool(system.nonlinear))
+        pairs = least_eigenpairs(pencil, wanted, is_doubtful or state.is_nonlinear)
     squares = ([0.0] * len(rigid) + [pair.value for pair in pairs])[:count]
     if len(squares) < count:
         raise ValueError(f"Only {len(squares)} frequencies can be told in double precision. Ask for fewer.")
@@ -137,7 +163,7 @@ def buckling(
         operator, is_doubtful = assembler.operator(), unstressed.why_indefinite() is not None
         if is_doubtful:
             check_symmetric(operator)
-        compression = matrix_of(tension, subspace)
+        compression = _upper_triangle(tension, subspace)
         objects.callback(compression.destroy)
         compression.scale(-1.0)
         pairs = least_eigenpairs(_buckling_pencil(operator, compression), count, is_doubtful)
@@ -163,18 +189,17 @@ def factor_in_words(problem: DiscreteProblem, tension: Tension | None) -> str:
     return f" Its buckling factor is {factor:.5g}: the flat plate buckles at that multiple of tension."
 
 
-def warn_of_state(problem: DiscreteProblem, system: System, solution: Solution | None) -> None:
+def warn_of_state(problem: DiscreteProblem, state: RestState, solution: Solution | None) -> None:
     """Warn if the modes depend on a solution, and there is none that fits."""
-    comm = system.comm
     if solution is None:
-        if anywhere(comm, _touches_flat_plate(system.lower, system.upper)):
+        if state.touches_if_flat:
             warn(
                 "The plate touches an obstacle or a one-sided support, but has not been solved, so these "
                 "modes hold no contact. Call solve() first, with the load that presses it down."
             )
     elif solution.failure:
         warn("These modes are about the last solution, which did not converge. Solve again first.")
-    elif (system.nonlinear or anywhere(comm, system.is_obstructed)) and problem.data_have_changed():
+    elif (state.is_nonlinear or state.is_obstructed) and problem.data_have_changed():
         warn(
             "The data have changed since the last solve, and these modes are still about that solution, with "
             "its contact and its membrane forces. Call solve() first."
@@ -189,10 +214,6 @@ def warn_of_contact(problem: DiscreteProblem, has_springs: bool) -> None:
             "buckling() leaves out obstacles, one-sided supports and a tensionless foundation, from which "
             "the plate can lift. With them it may bear more than these factors say."
         )
-
-
-def _touches_flat_plate(lower: Floats, upper: Floats) -> Mask:
-    return (lower < upper) & ((lower >= 0) | (upper <= 0))
 
 
 def _buckling_pencil(operator: Operator, compression: PETSc.Mat) -> Pencil:
@@ -211,6 +232,16 @@ def _buckling_pencil(operator: Operator, compression: PETSc.Mat) -> Pencil:
                 "Obstacles, one-sided supports and a tensionless foundation do not count."
             )
     return Pencil(hessian, compression, pins, rigid[is_resisted])
+
+
+def _upper_triangle(term: Term, subspace: Subspace) -> PETSc.Mat:
+    """A new matrix for the term, in PETSc's symmetric format, which takes half the memory."""
+    whole = matrix_of(term, subspace)
+    try:
+        whole.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return whole.convert("sbaij", PETSc.Mat())
+    finally:
+        whole.destroy()
 
 
 def _size_for(comm: MPI.Comm, held: Mask, count: int) -> int:

@@ -98,6 +98,15 @@ def test_equal_pieces_repeat_every_frequency(method):
     assert four == pytest.approx(np.repeat(one, 4), rel=1e-7, abs=0)
 
 
+@pytest.mark.parametrize("count", [2, 7])
+def test_the_last_frequency_parts_from_a_close_neighbour(count, method):
+    """On a nearly square plate, the next one is less than 0.1% higher."""
+    width = 1.0005
+    oblong = plate(domain=strip(width, (8, 8)), supports=HINGED)
+    expected = PI2 * np.sort((M / width) ** 2 + N**2)[:count]
+    assert omegas(oblong, count) == pytest.approx(expected, rel=1e-4)
+
+
 def test_a_free_plate_is_refused_only_by_solve():
     free = plate(supports=[])
     assert list(free.modes(2, 1).frequencies) == [0, 0]
@@ -107,6 +116,7 @@ def test_a_free_plate_is_refused_only_by_solve():
     assert np.count_nonzero(omegas(plate(supports=[], tension=1), 3)) == 2
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("tension", [3e-4, 1e-3, 1e-2])
 def test_a_slight_tension_leaves_the_translation_free(tension):
     squares = omegas(plate(supports=[], tension=tension), 3) ** 2
@@ -148,6 +158,7 @@ def test_a_plate_in_contact_everywhere_has_no_modes():
         lying.modes(1, 1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("modulus", [1e-4, 1e3, 1e8])
 def test_a_bed_adds_to_each_square(modulus):
     bare = omegas(plate(supports=[]), 6) ** 2
@@ -156,13 +167,15 @@ def test_a_bed_adds_to_each_square(modulus):
     assert bedded[3:] - modulus == pytest.approx(bare[3:], rel=1e-4)
 
 
-@pytest.mark.parametrize(("across", "bed"), [(0, 1e6), pytest.param(-20, 0, marks=pytest.mark.slow), (1, 0)])
+@pytest.mark.study
+@pytest.mark.parametrize(("across", "bed"), [(0, 1e6), (-20, 0), (1, 0)])
 def test_clustered_indefinite_and_repeated_factors(across, bed):
     tension = [[-1, 0], [0, -across]]
     loaded = plate(14, supports=HINGED, tension=tension, foundation=vi4.Winkler(bed))
     assert loaded.buckling(4).factors == pytest.approx(navier_factors(4, 1, across, bed), rel=2e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("side", "rigidity", "mass"), [(5e-6, 1e-10, 2e-4), (8e3, 2e10, 5e-7)])
 def test_any_units(side, rigidity, mass, method):
     force = rigidity / side**2
@@ -172,6 +185,7 @@ def test_any_units(side, rigidity, mass, method):
     assert scaled.buckling().factors == pytest.approx([2 * PI2], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_slender_cantilever():
     root = brentq(lambda k: np.cos(k) * np.cosh(k) + 1, 1, 2)
     beam = plate(domain=strip(300, (300, 1)), supports=[vi4.Clamped(line(0, 0))], poisson=0, tension=ALONG_X)
@@ -180,6 +194,7 @@ def test_a_slender_cantilever():
     assert omegas(beam, 1) == pytest.approx([root**2 / 300**2], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_buckling_with_rigid_motions_that_do_no_harm():
     column = plate(supports=[vi4.Guided()], tension=ALONG_X)
     assert column.buckling(2).factors == pytest.approx([PI2, 4 * PI2], rel=1e-3)
@@ -189,6 +204,7 @@ def test_buckling_with_rigid_motions_that_do_no_harm():
     assert plate(supports=[hinge], tension=pulled).buckling(2).factors == pytest.approx(held, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_contact_is_held_and_results_stay(method):
     load = fem.Constant(domain := square(6), -1e3)
@@ -204,6 +220,7 @@ def test_contact_is_held_and_results_stay(method):
     assert pressed.reactions.sum() > 900
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiffness", [None, 300])
 def test_a_one_sided_pin_acts_only_if_it_bears(stiffness):
     load, point = fem.Constant(domain := square(6), -1.0), [(0.4, 0.45)]
@@ -214,6 +231,7 @@ def test_a_one_sided_pin_acts_only_if_it_bears(stiffness):
         assert omegas(propped, 2) == pytest.approx(omegas(plate(supports=supports), 2), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tensionless_bed_acts_where_it_bears():
     load = fem.Constant(domain := square(6), -1.0)
     bedded = plate(domain=domain, load=load, supports=HINGED, foundation=vi4.Winkler(500, tensionless=True))
@@ -225,6 +243,7 @@ def test_a_tensionless_bed_acts_where_it_bears():
     assert omegas(raft, 3) == pytest.approx([10] * 3, rel=1e-2)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("least_for_multigrid", [0, 10**6])
 def test_refusals_give_the_buckling_factor(least_for_multigrid, monkeypatch):
     monkeypatch.setattr(spectrum, "_FACTORISED", least_for_multigrid)
@@ -270,6 +289,7 @@ def test_a_missing_slepc_is_named(monkeypatch):
         plate(2, tension=-1e3).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_shapes_are_drawn_and_saved_with_no_solve(tmp_path):
     folder, free = COMM.bcast(tmp_path), plate(3, supports=[])

@@ -137,7 +137,8 @@ class _Shifted:
         diagonal = matrix.createVecLeft()
         self._held += [matrix, diagonal]
         if shift:
-            matrix.axpy(-shift, pencil.matrix)
+            self._held.append(weight := pencil.matrix.convert("aij", PETSc.Mat()))
+            matrix.axpy(-shift, weight)
         diagonal.array_w[:] = pencil.hessian.added_diagonal
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
         # MUMPS's pivoting does better with a unit diagonal, where cells or stiffnesses are very unequal.

@@ -61,11 +61,11 @@ class Pencil:
 
     def stiffness(self, y: Floats) -> Floats:
         """K y."""
-        return self._scale * self.hessian.apply(self._spread(self._scale * y))[self._free]
+        return self._gathered(self.hessian.apply(self._spread(self._scale * y)))
 
     def weight(self, y: Floats) -> Floats:
         """B y."""
-        return self._scale * multiply(self.matrix, self.unknowns(y))[self._free]
+        return self._gathered(multiply(self.matrix, self.unknowns(y)))
 
     def unknowns(self, y: Floats) -> Floats:
         """The vector of all unknowns that y stands for."""
@@ -104,6 +104,12 @@ class Pencil:
             y /= growth
         return 1 / growth
 
+    def _gathered(self, force: Floats) -> Floats:
+        """The scaled free entries of a force, which is overwritten."""
+        values = force[self._free]
+        values *= self._scale
+        return values
+
     def _spread(self, values: Floats) -> Floats:
         if isinstance(self._free, slice):
             return values
@@ -139,7 +145,13 @@ class Eigensolver:
     def pose(self, method: str, weight: LinearMap, stiffness: LinearMap, inverse: LinearMap) -> None:
         eps, sizes = self.eps, ((self._pencil.owned, self._pencil.size),) * 2
         shells = [_Shell(each, self._failures) for each in (weight, stiffness)]
-        eps.setOperators(*(self._kept(PETSc.Mat().createPython(sizes, each, eps.comm)) for each in shells))
+        matrices = [self._kept(PETSc.Mat().createPython(sizes, each, eps.comm)) for each in shells]
+        for matrix in matrices:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        eps.setOperators(*matrices)
+        # A shell multiplies one vector at a time anyway, so SLEPc need not keep a block of products.
+        basis = self._kept(eps.getBV())
+        basis.setMatMultMethod(basis.MatMultType.VECS)
         eps.setProblemType(eps.ProblemType.GHEP)
         eps.setWhichEigenpairs(eps.Which.LARGEST_REAL)
         eps.setPurify(False)
