@@ -9,6 +9,7 @@ from benchmarks.suites import SUITES, TABLES, peers, robustness, solves
 from benchmarks.tables import text
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("method", ["multilevel", *peers.METHODS])
 def test_methods_are_compared_at_equal_accuracy(method):
     figures = solves.solve("plate", 16) if method == "multilevel" else peers.peer(method, 16)

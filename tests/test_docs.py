@@ -67,7 +67,7 @@ def test_python_blocks_run(page, run_script, tmp_path):
     run_script(path)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("demo", DEMOS, ids=lambda demo: demo.stem)
 def test_demo_runs(demo, run_script, tmp_path, capsys):

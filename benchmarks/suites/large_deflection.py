@@ -1,5 +1,10 @@
 """Von Kármán's plate on a floor, against plain DOLFINx with SNES."""
 
+import math
+import time
+
+from petsc4py import PETSc
+
 import basix.ufl
 import numpy as np
 import ufl
@@ -14,6 +19,8 @@ from cases import square
 
 _LOAD, _FLOOR, _POISSON = -1e4, -3.0, 0.3
 _COARSEST, _PROBE = 8, (0.15, 0.5)
+# SNES is stopped at the first step that ends after this.
+_MOST_SECONDS = 240
 _SNES = {
     "snes_type": "vinewtonrsls",
     "snes_rtol": 1e-7,
@@ -25,20 +32,20 @@ _SNES = {
 }
 
 
-def _by_package(n: int) -> tuple[fem.Function, int]:
+def _by_package(n: int, deadline: float) -> tuple[fem.Function, int]:
     material = vi4.Isotropic(1, _POISSON, 1)
     plate = vi4.PlateProblem(square(n), _LOAD, lower=_FLOOR, stiffness=material, large_deflection=True)
     return plate.solve(), plate.report.iterations
 
 
-def _by_snes(n: int) -> tuple[fem.Function, int]:
+def _by_snes(n: int, deadline: float) -> tuple[fem.Function, int]:
     """Quadratics for all three displacements, from the solution on a mesh that is twice as coarse."""
     domain = square(n)
     elements = [basix.ufl.element("Lagrange", "triangle", 2, shape=shape) for shape in ((), (2,))]
     space = fem.functionspace(domain, basix.ufl.mixed_element(elements))
     state, lower, upper = (fem.Function(space) for _ in range(3))
     if n >= 2 * _COARSEST:
-        coarse = _by_snes(n // 2)[0]
+        coarse = _by_snes(n // 2, deadline)[0]
         cells = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32)
         for part in range(2):
             source, (target, dofs) = coarse.sub(part).collapse(), space.sub(part).collapse()
@@ -66,6 +73,12 @@ def _by_snes(n: int) -> tuple[fem.Function, int]:
     bcs = [fem.dirichletbc(fem.Function(space), edge)]
     problem = NonlinearProblem(residual, state, bcs=bcs, petsc_options_prefix="plain_", petsc_options=_SNES)
     problem.solver.setVariableBounds(lower.x.petsc_vec, upper.x.petsc_vec)
+
+    def watch(*_: object) -> None:
+        if time.perf_counter() > deadline:
+            raise TimeoutError
+
+    problem.solver.setMonitor(watch)
     problem.solve()
     return state, problem.solver.getIterationNumber()
 
@@ -74,9 +87,15 @@ METHODS = {"`large_deflection=True`": _by_package, "a mixed space, SNES and MUMP
 
 
 def stretched_plate(method: str, n: int) -> Figures:
-    """From the mesh to the solution."""
-    METHODS[method](2 * _COARSEST)  # compiles the forms
-    (u, steps), seconds = timed(METHODS[method], n)
+    """From the mesh to the solution. If that takes too long, the seconds are those until it was stopped."""
+    METHODS[method](2 * _COARSEST, math.inf)  # compiles the forms
+    started = time.perf_counter()
+    try:
+        (u, steps), seconds = timed(METHODS[method], n, started + _MOST_SECONDS)
+    except (TimeoutError, PETSc.Error):
+        if (seconds := time.perf_counter() - started) < _MOST_SECONDS:
+            raise
+        return {"unknowns": (2 * n - 1) ** 2, "seconds": seconds, "megabytes": peak_megabytes()}
     deflection = u.sub(0).collapse() if u.ufl_shape else u
     return {
         "unknowns": (2 * n - 1) ** 2,
@@ -93,8 +112,8 @@ def _table(head: str, results: dict[object, Figures]) -> Table:
         (
             key,
             each["unknowns"],
-            each["steps"],
-            f"{each['deflection']:.5f}",
+            each.get("steps", "stopped unfinished"),
+            f"{each['deflection']:.5f}" if "deflection" in each else "",
             each["seconds"],
             each["megabytes"],
         )
@@ -110,5 +129,5 @@ def plate_on_a_floor(run: Run) -> Table:
 
 def growth_with_stretching(run: Run) -> Table:
     """The same plate on finer and finer meshes"""
-    sizes, method = (run.n // 8, run.n // 4, run.n), next(iter(METHODS))
+    sizes, method = (run.n // 4, run.n // 2, run.n), next(iter(METHODS))
     return _table("Cells a side", {n: run.measure(stretched_plate, method, n) for n in sizes})

@@ -31,6 +31,7 @@ from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.pinned import PinnedSubspace
 from dolfinx_vi4.elements.point_unknowns import PointUnknowns
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
@@ -93,6 +94,9 @@ class DiscretePlate(Refinable):
     """
 
     flexure: Flexure
+    one_sided: OneSidedPins | None
+    stretching: LargeDeflection | None
+    extra_energy: ExtraEnergy | None
 
     def __init__(self, plate: PlateDescription, scheme: Scheme, enforce: str | None) -> None:
         mesh, degree, self.scheme = plate.mesh, scheme.degree, scheme
@@ -111,27 +115,9 @@ class DiscretePlate(Refinable):
             PointLoads(mesh, plate.point_loads),
             Loads(mesh, plate.loads, degree, supports.bcs),
         )
-        other_holds = (
-            plate.lower,
-            plate.upper,
-            plate.foundation,
-            plate.extra_form,
-            self.tension,
-            plate.extra_energy,
-        )
-        self._must_check_edges = (
-            all(each is None for each in other_holds)
-            and not supports.resting + supports.pins + supports.one_sided + supports.springs
-        )
+        self._must_check_edges = _rests_on_edges_alone(plate, supports) and self.tension is None
 
-        subspace = enforced(scheme.subspace(mesh, supports.bcs), enforce)
-        subspace = PinnedSubspace(subspace, supports.pins) if supports.pins else subspace
-        self.one_sided = None
-        if supports.one_sided:
-            has_bounds = plate.lower is not None or plate.upper is not None or bool(supports.resting)
-            subspace = PointUnknowns(subspace, [term.points for term in supports.one_sided], has_bounds)
-            self.one_sided = OneSidedPins(supports.one_sided, subspace)
-        subspace = self._owned(subspace)
+        subspace = self._supported_space(plate, enforce)
         extra = None if plate.extra_form is None else ExtraTerm(plate.extra_form, subspace.carrier)
         law = material.bending if extra is None else extra.added_to(material.bending)
         self.energy = scheme.energy(subspace.carrier, law, supports.bcs)
@@ -143,16 +129,7 @@ class DiscretePlate(Refinable):
         ]
         terms += [*supports.terms, pressure, *self.loads.terms]
         options = PetscOptions(plate.petsc_options_prefix, plate.petsc_options)
-        if not isinstance(plate.large_deflection, bool | np.bool_):
-            raise TypeError(f"large_deflection must be True or False, not {plate.large_deflection!r}.")
-        self.stretching = self.extra_energy = None
-        if plate.large_deflection:
-            self.stretching = LargeDeflection(subspace, material, tension, supports.entries, options.prefix)
-            release_when_dropped(self, mesh, self.stretching.surface.close)
-        if plate.extra_energy is not None:
-            self.extra_energy = ExtraEnergy(plate.extra_energy, subspace.carrier)
-            self._compiled = CompiledEnergy(self.extra_energy.forms, subspace)
-            release_when_dropped(self, mesh, self._compiled.tangents.release)
+        self._add_nonlinear_parts(plate, subspace, tension, options.prefix)
         in_plane = self.tension if self.stretching is None else self.stretching.term
         terms += filter(None, [in_plane, self.foundation, self.extra_energy, self.point_loads])
 
@@ -215,6 +192,33 @@ class DiscretePlate(Refinable):
             eigenmodes.warn_of_contact(self, has_springs=has_springs or self.bed is not None)
         return buckling
 
+    def _supported_space(self, plate: PlateDescription, enforce: str | None) -> Subspace:
+        """The element's space less what rigid supports give, with an unknown at each one-sided pin."""
+        supports = self.supports
+        subspace = enforced(self.scheme.subspace(plate.mesh, supports.bcs), enforce)
+        if supports.pins:
+            subspace = PinnedSubspace(subspace, supports.pins)
+        self.one_sided = None
+        if supports.one_sided:
+            has_bounds = plate.lower is not None or plate.upper is not None or bool(supports.resting)
+            subspace = PointUnknowns(subspace, [term.points for term in supports.one_sided], has_bounds)
+            self.one_sided = OneSidedPins(supports.one_sided, subspace)
+        return self._owned(subspace)
+
+    def _add_nonlinear_parts(
+        self, plate: PlateDescription, subspace: Subspace, tension: Tension, prefix: str
+    ) -> None:
+        if not isinstance(plate.large_deflection, bool | np.bool_):
+            raise TypeError(f"large_deflection must be True or False, not {plate.large_deflection!r}.")
+        self.stretching = self.extra_energy = None
+        if plate.large_deflection:
+            self.stretching = LargeDeflection(subspace, self.material, tension, self.supports.entries, prefix)
+            release_when_dropped(self, plate.mesh, self.stretching.surface.close)
+        if plate.extra_energy is not None:
+            self.extra_energy = ExtraEnergy(plate.extra_energy, subspace.carrier)
+            self._compiled = CompiledEnergy(self.extra_energy.forms, subspace)
+            release_when_dropped(self, plate.mesh, self._compiled.tangents.release)
+
     def _why_indefinite(self) -> str | None:
         reason = super()._why_indefinite()
         return reason and reason + eigenmodes.factor_in_words(self, self.tension)
@@ -249,6 +253,12 @@ class DiscretePlate(Refinable):
         if start is not None and not system.is_convex:
             system = replace(system, is_continued=True)
         return PlateSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
+
+
+def _rests_on_edges_alone(plate: PlateDescription, supports: Supports) -> bool:
+    others = plate.lower, plate.upper, plate.foundation, plate.extra_form, plate.extra_energy
+    has_other_supports = supports.resting or supports.pins or supports.one_sided or supports.springs
+    return all(each is None for each in others) and not has_other_supports
 
 
 class PlateSolution(Solution):

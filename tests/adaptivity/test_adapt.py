@@ -76,6 +76,7 @@ def test_cells_that_double_precision_cannot_cut_end_it():
         vi4.PlateProblem(domain, 1, supports=[vi4.SimplySupported()]).adapt(1e-2)
 
 
+@pytest.mark.slow
 def test_the_clamped_square_has_its_edge_moment():
     fine = vi4.PlateProblem(square(4), 1, poisson=0.3).adapt(1e-3)
     assert vi4.evaluate(fine.moments, [(0, 0.5)]).ravel()[0] == pytest.approx(-0.051334, rel=3e-3)
@@ -113,6 +114,7 @@ def test_data_of_every_kind_follow_and_stay_live(capsys):
         plate.estimate_error()
 
 
+@pytest.mark.slow
 def test_adapting_again_goes_on_and_compiles_nothing(monkeypatch):
     domain = square(4)
     fine = vi4.PlateProblem(domain, ufl.SpatialCoordinate(domain)[0]).adapt(0.2)

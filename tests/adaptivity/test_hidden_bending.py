@@ -114,6 +114,7 @@ def test_layers_that_no_degree_shows_are_estimated(data, error):
     assert 1 <= plate.estimate_error().relative / error <= 3
 
 
+@pytest.mark.slow
 def test_the_moments_of_a_stiff_part_count():
     """A cantilever with ν = 0 has the moments of statics, whatever its stiffness."""
     domain = square(4)
@@ -133,7 +134,7 @@ def test_the_moments_of_a_stiff_part_count():
     assert 1 <= plate.estimate_error().relative / (error / root_mean_square(domain, exact)) <= 3
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "cell", "tolerance"),
     [
@@ -203,6 +204,7 @@ def test_adapt_is_right_for_a_rib(element, cell):
     assert vi4.evaluate(fine.u, (0.5, 0.5)) == pytest.approx([ribbed_deflection()], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_adapt_does_not_vouch_for_an_element_that_cannot_take_a_rib():
     with pytest.warns(UserWarning, match="rib"):
         plate = ribbed(element=vi4.C0IP(3))

@@ -169,6 +169,7 @@ def test_any_degree_and_a_stiffness_that_jumps_or_varies(degree, penalty):
         assert np.array_equal(matrix, matrix.T)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_compiler")
 def test_orthotropy_with_a_varying_foundation_and_tension():
     for seed, field in enumerate([jumping, smooth]):
@@ -182,6 +183,7 @@ def test_orthotropy_with_a_varying_foundation_and_tension():
         check_against_dolfinx(problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "stiffness"), [(2, vi4.Orthotropic(1, 7, 0.6, 0.9, angle=0.4)), (3, smooth)], ids=["Q2", "Q3"]
 )
@@ -195,6 +197,7 @@ def test_parallelograms(degree, stiffness):
         )
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "element",
     [pytest.param(vi4.Morley(), marks=pytest.mark.parallel), vi4.Argyris(), vi4.BognerFoxSchmit()],
@@ -284,7 +287,7 @@ def test_ranks_may_own_nothing():
     assert check_against_dolfinx(vi4.PlateProblem(domain)).shape == (1, 1)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [lambda: quadratic_disc(1), lambda: perturbed_square(3, 0, "quadrilateral", 1e-9)],

@@ -62,6 +62,7 @@ def test_a_users_form_keeps_its_foundation_and_gains_no_other(graded):
     assert deflections[1] == pytest.approx(deflections[0], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_grading_towards_any_point_keeps_a_quadratic_and_its_energy(seed):
     """Every element holds u = c + x² exactly, also where the cells at a raised support are tiny."""

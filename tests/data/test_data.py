@@ -83,6 +83,7 @@ VARYING = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", UNIFORM)
 def test_uniform_data_act_like_numbers(kind):
     assert distance(solve_with(UNIFORM[kind]).u, solve_with(float).u) < 1e-9
@@ -119,6 +120,7 @@ def test_a_quadrature_function_is_a_load():
     assert distance(vi4.PlateProblem(DOMAIN, load).solve(), vi4.PlateProblem(DOMAIN, profile).solve()) < 1e-9
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize("kind", ["callable", "Function", "UFL"])
 def test_a_bound_may_be_infinite_in_places(kind):

@@ -206,6 +206,7 @@ def test_argyris_warns_of_its_moments_on_a_clamped_polygon():
         plate.von_mises(0.1)
 
 
+@pytest.mark.slow
 def test_results_that_rounding_spoils_on_tiny_cells_get_a_warning():
     def plate(halvings):
         graded = vi4.PlateProblem(

@@ -28,6 +28,7 @@ KIRCHHOFF = {
 }
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", KIRCHHOFF)
 @pytest.mark.parametrize(
     ("name", "n", "tolerance"), [("Morley", 48, 1e-2), ("Argyris", 12, 1e-6), ("BFS", 16, 2e-5)]

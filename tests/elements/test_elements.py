@@ -38,6 +38,7 @@ def patch_error(name, domain, frame):
 
 
 # From an independent program with the element's closed-form basis.
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("build", "n", "energy"),

@@ -70,6 +70,7 @@ def test_other_obstacles_are_bounded_from_the_safe_side(obstacle):
     assert total(plate.contact_force) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
 def test_a_users_own_forms_give_the_plate(enforce):

@@ -77,6 +77,7 @@ def test_the_automatic_penalty_suits_a_clamped_inner_line():
     check_automatic_penalty(vi4.PlateProblem(square(4, comm=SELF), supports=supports))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stiffness",
     [
@@ -90,6 +91,7 @@ def test_the_automatic_penalty_follows_the_stiffness(stiffness):
     check_automatic_penalty(vi4.PlateProblem(square(4, comm=SELF), stiffness=stiffness))
 
 
+@pytest.mark.slow
 def test_the_automatic_penalty_suits_the_laplacian_on_curved_cells():
     check_automatic_penalty(vi4.ControlProblem(quadratic_disc(2, comm=SELF), 1, beta=1e3))
 

@@ -122,6 +122,7 @@ def check_random_drawing(seed):
     return mesh, outline, lines, area, unit
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), *range(1, 9), 26, 36])
 def test_random_drawings_have_their_area_and_lengths_and_good_angles(seed):
     check_random_drawing(seed)

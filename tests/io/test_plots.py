@@ -23,6 +23,7 @@ def pixel_centres(low, high, shape):
     return low[0] + (high[0] - low[0]) * columns / shape[1], low[1] + (high[1] - low[1]) * rows / shape[0]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["cubic_4.1_binary", "quadrilaterals_9_4.1_binary"])
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 1)])
 def test_raster_of_curved_cells_with_a_hole(name, scale, shift):
@@ -64,6 +65,7 @@ def legend(figure):
     return [text.get_text() for text in figure.legends[0].get_texts()]
 
 
+@pytest.mark.slow
 def test_supports_loads_a_foundation_and_a_named_result(tmp_path):
     """The supports tilt the plate to u = x − ¼, and nothing else is strong enough to bend it."""
 
@@ -200,6 +202,7 @@ def test_convergence_with_no_step_or_no_energy(energies, errors, tmp_path):
     assert figure is None or list(figure.axes[0].lines[0].get_ydata()) == errors
 
 
+@pytest.mark.slow
 def test_convergence_of_adapt(tmp_path):
     history = tuple(AdaptiveStep(4**k, 8.0**-k, 0.1) for k in range(1, 6))
     figure = vi4.plot_convergence({"plate": history}, tmp_path / "a.png")

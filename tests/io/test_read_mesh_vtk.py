@@ -72,6 +72,7 @@ byte_order="{"Big" if order == ">" else "Little"}Endian" {packing}>
     return markup.encode() + (ending if appended else b"") + b"</VTKFile>"
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "storage", [pytest.param("raw", marks=pytest.mark.parallel), "base64", "binary", "ascii"]
 )

@@ -55,6 +55,7 @@ def quadratic_slope(x):
     return np.where(on_upright_side, np.sign(x[0] - 0.5) * along_x, np.sign(x[1] - 0.5) * along_y)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("suffix", [".xdmf", ".bp"])
 @pytest.mark.parametrize(
     ("element", "cell"),

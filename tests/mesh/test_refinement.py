@@ -106,6 +106,7 @@ def test_an_inner_line_is_inherited_with_its_ghosts(cell):
     assert np.array_equal(refinement.facets(line), np.flatnonzero(on_line))
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "curved triangles", "curved quadrilaterals"])
 @pytest.mark.parametrize(("family", "shape"), [("P", None), ("DG", (2,)), ("P", (2, 2))])

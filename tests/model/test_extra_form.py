@@ -192,6 +192,7 @@ def test_springs_and_tension_on_edges_need_no_warning(element):
     assert not any(term.needs_c1 for term in discrete_of(plate).discretisation.terms)
 
 
+@pytest.mark.slow
 def test_adapt_reaches_the_series_for_smeared_ribs():
     plate = vi4.PlateProblem(
         square(2), 1, supports=HINGED, extra_form=lambda u, v: 10 * xx(u) * xx(v) * ufl.dx

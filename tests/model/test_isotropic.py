@@ -46,6 +46,7 @@ def test_data_are_read_anew_and_bad_ones_change_nothing():
         vi4.PlateProblem(mesh, 1, stiffness=vi4.Isotropic(1, 0.3, 1), poisson=0.3)
 
 
+@pytest.mark.slow
 def test_it_follows_adapt():
     mesh = square(4)
     thickness = fem.Function(fem.functionspace(mesh, ("DG", 0)))

@@ -51,6 +51,7 @@ def test_two_anchors_hold_a_rigid_base_plate(cells, solver):
     assert resultant(plate) == pytest.approx([200e3, 100e3, 0], abs=1)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("seed", "element", "cell", "enforce"),
     [
@@ -133,6 +134,7 @@ def test_a_plate_that_would_leave_its_pins_is_refused_and_nothing_is_lost(only, 
     assert plate.point_reactions.sum() == pytest.approx(sign)
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("enforce", [None, "nodes"])
 def test_pins_among_obstacles_balance_and_ranks_agree(enforce):

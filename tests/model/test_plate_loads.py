@@ -41,6 +41,7 @@ def star(rng):
     return 0.4 + rng.uniform(0.05, 0.38, (7, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("kind", MESHES)
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.key), 1, 2, 3])
 def test_patches_and_polylines_are_exact(kind, seed):
@@ -86,7 +87,7 @@ def test_a_patch_inside_one_cell_tends_to_a_point_load():
     assert largest(owned(patch) - owned(point)) < 1e-7 * largest(owned(point))
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [8, pytest.param(32, marks=pytest.mark.parallel), 64])
 @pytest.mark.parametrize("shape", ["disc", "square", "bell"])
 def test_a_load_about_one_cell_wide_totals_its_force(shape, n):
@@ -118,6 +119,7 @@ def test_a_load_that_cannot_be_integrated_gets_a_warning_and_a_smooth_one_none()
         vi4.PlateProblem(square(24), lambda x: 1.0 * (x[0] + 0.3 * x[1] < 0.51)).solve()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("element", "cell"),
     [(vi4.C0IP(2), "triangle"), (vi4.Morley(), "triangle"), (vi4.BognerFoxSchmit(), "quadrilateral")],
@@ -140,6 +142,7 @@ def test_a_free_plate_takes_its_stress_free_curvature(element, cell):
         curvature *= -2
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_clamped_plate_stays_flat_under_a_uniform_curvature():
     supports = [vi4.Clamped(), vi4.Clamped(lambda x: np.isclose(x[0], 0.5))]

@@ -63,7 +63,7 @@ def test_a_settlement_or_a_tilt_leaves_the_moments_and_the_estimate(seed):
         assert moved.estimate_error().relative == pytest.approx(plate.estimate_error().relative, rel=0.05)
 
 
-@pytest.mark.study
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.parallel), *range(1, 10)])
 def test_the_form_written_out_and_assembled_by_dolfinx_gives_the_same_moments(seed):
     rng, domain = np.random.default_rng(seed), perturbed_square(6, seed)

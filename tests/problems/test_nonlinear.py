@@ -64,6 +64,7 @@ def test_a_film_over_a_cone_is_a_catenoid_from_an_energy_or_a_residual():
         assert COMM.allreduce(owned.sum()) == pytest.approx(2 * np.pi * 0.3, rel=5e-3)
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @SOLVERS
 def test_a_double_well_is_left_from_its_top_and_keeps_its_side(solver):

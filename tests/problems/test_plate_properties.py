@@ -105,6 +105,7 @@ def test_forces_and_moments_balance_and_the_answer_turns_with_the_problem(seed):
     assert turned.answers() == pytest.approx(job.answers(), abs=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("seed", [*range(4), 13])
 def test_ranks_agree(seed):
@@ -234,6 +235,7 @@ def test_a_point_support_on_a_supported_edge_takes_half_of_its_vertex():
     assert plate.reactions == pytest.approx([-1 - half, half])
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_disc_stands_on_three_points_of_its_true_rim_at_their_own_heights():
     angles = 2 * np.pi * np.arange(3) / 3
@@ -247,6 +249,7 @@ def test_a_disc_stands_on_three_points_of_its_true_rim_at_their_own_heights():
         heights *= -1
 
 
+@pytest.mark.slow
 def test_springs_of_any_stiffness_act_as_rigid_supports():
     def answer(*supports):
         plate = vi4.PlateProblem(square(6), 1, supports=supports, element=vi4.Argyris())

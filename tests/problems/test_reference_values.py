@@ -35,6 +35,7 @@ def test_plate_contact_force(solver):
     assert total(problem.contact_force) == pytest.approx(-160.568955, rel=1e-6)
 
 
+@pytest.mark.study
 @both_solvers
 @pytest.mark.parametrize(("n", "error"), [(4, 3.5160e-3), (8, 6.2684e-4), (16, 1.4770e-4), (32, 7.5174e-5)])
 def test_example_a_error(solver, n, error):

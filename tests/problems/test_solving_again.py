@@ -67,6 +67,7 @@ def test_data_may_be_filled_in_after_the_problem_is_made():
     assert distance(problem.solve(), vi4.PlateProblem(domain, 0.5).solve()) < 1e-6
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_second_solve_starts_from_the_first_answer(solver):
     problem = paper_plate(square(16))

@@ -64,6 +64,7 @@ def test_the_hessian_form_of_a_quadratic():
     assert DOMAIN.comm.allreduce(energy) == pytest.approx(2 * (0.75 * (4 + 18 + 16) + 0.25 * 36))
 
 
+@pytest.mark.slow
 def test_enrichment_follows_the_dirichlet_conditions():
     value = fem.Constant(DOMAIN, 0.0)
     problem = vi4.VIProblem(family(), LOAD, bcs=held(value), upper=1)

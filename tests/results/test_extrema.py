@@ -27,6 +27,7 @@ def test_a_peak_is_found_between_nodes_and_on_the_boundary(cell, centre, point):
     assert least.point == pytest.approx(point, abs=1e-6)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("degree", [0, 1, 4])
 def test_no_sample_of_a_random_function_passes_its_extrema(degree):
     rng = np.random.default_rng(degree)

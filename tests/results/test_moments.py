@@ -93,6 +93,7 @@ def test_any_number_of_ranks_gives_the_serial_answer(name):
         assert parallel == pytest.approx(serial, abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["P2", "P3", "Q2", "Morley", "Argyris"])
 def test_turning_the_plate_turns_its_moments_and_shear_forces(name):
     element, cell = BY_NAME[name]
@@ -116,6 +117,7 @@ def test_fewer_cells_than_ranks():
     assert vi4.evaluate(plate.von_mises(2), (0.5, 0.2)) == pytest.approx(6 / 8 / 4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["P2", "Q2", "Morley"])
 @pytest.mark.parametrize("contrast", [1.02, 1e4])
 def test_the_moment_along_a_jump_in_stiffness_jumps(name, contrast):
@@ -129,6 +131,7 @@ def test_the_moment_along_a_jump_in_stiffness_jumps(name, contrast):
     assert largest(plate.shear_forces.x.array) < 1e-6 * contrast
 
 
+@pytest.mark.study
 def test_a_jump_in_stiffness_across_cells_gives_no_false_peak():
     """The stiff disc has nearly uniform moments, which are the largest."""
     plate = solved(

@@ -83,6 +83,7 @@ def test_kinds_of_contact_and_support(case, acceleration):
     check_against_active_set(CASES[case](), vi4.AdditiveSchwarz(acceleration=acceleration))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("seed", [0, 1, pytest.param(2, marks=pytest.mark.parallel)])
 def test_random_problems_on_parts_of_the_graph(seed):
     a, b, c, d = np.random.default_rng(seed).uniform(2, 9, 4)
@@ -185,6 +186,7 @@ def test_a_local_solve_that_options_cut_short_fails_on_every_rank(local_solver, 
         problem.solve(vi4.AdditiveSchwarz(local_solver=local_solver))
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(("local_solver", "method"), [("tao", "tron"), ("tao", "bntr"), ("tao", "blmvm")])
 def test_other_petsc_methods_give_the_same_iterates(local_solver, method):
     problem = paper_plate(square(6), petsc_options={f"local_{local_solver}_type": method})

@@ -100,6 +100,7 @@ def in_corner(x):
     return (x[0] < 0.3) & (x[1] < 0.55)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "changes",
     [
@@ -171,6 +172,7 @@ def test_a_rank_may_own_no_unknown():
     assert largest(problem.solve().x.array) == pytest.approx(1 / 16)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "solver",
     [vi4.ActiveSet(), vi4.AdditiveSchwarz((2, 2), acceleration="momentum", local_solver="active-set")],

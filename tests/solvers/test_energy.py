@@ -63,6 +63,7 @@ def solved(solver, system, start=None):
     return outcome.x, history.report(system.energy(*outcome.point(system)), 0.0, True)
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", [vi4.MultilevelSchwarz(), vi4.ActiveSet()], ids=["default", "active-set"])
 @pytest.mark.parametrize("bed", [None, vi4.Winkler(1e4, -0.15, tensionless=True)], ids=["alone", "on a bed"])

@@ -42,6 +42,7 @@ def squares(*corners, n=4):
     return from_arrays(points / n, cells.reshape(-1, 3))
 
 
+@pytest.mark.study
 @pytest.mark.parallel
 @every_solver
 @pytest.mark.parametrize("depth", [0.01, 1e3])
@@ -235,6 +236,7 @@ def test_a_position_that_is_not_unique_gets_a_warning(solver, options):
     assert total(plate.contact_force) == pytest.approx(-options.get("load", -1), abs=1e-4)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "options",
     [

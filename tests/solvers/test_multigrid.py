@@ -360,6 +360,7 @@ def test_cycles_are_those_of_the_manual(cause, cycles):
     assert robustness.counts(robustness.SLOW_CASES[cause]())[2] <= cycles + 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_hard_plates_take_few_cycles(seed):
     assert robustness.counts(hard_plates.random_plate(seed))[2] <= 40

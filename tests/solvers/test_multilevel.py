@@ -113,6 +113,7 @@ def values_in_order(u):
     return rows[np.lexsort(rows.T[:2]), -1]
 
 
+@pytest.mark.study
 @pytest.mark.key
 @pytest.mark.parametrize("kind", ["smooth", "point"])
 def test_ranks_agree_also_where_some_have_no_contact(kind):
@@ -181,6 +182,7 @@ def test_the_true_error_is_within_the_tolerance(name):
         assert true_error(problem, x, answer_of(problem).x) <= rtol
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("enforce", ["nodes", "everywhere"])
 @pytest.mark.parametrize("degree", [pytest.param(2, marks=pytest.mark.parallel), 4])
 def test_all_solvers_agree_when_every_unknown_is_bounded(enforce, degree):
@@ -247,6 +249,7 @@ def test_a_load_step_on_the_same_active_set_is_predicted_from_the_last():
     assert max(later) <= 3 < first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.7, 0.98, 1.02, 1.5])
 def test_load_steps_that_move_the_contact_set(factor):
     assert max(raised_in_steps(factor, 3, lower=lambda x: -dome(x) / 2)) <= 20
