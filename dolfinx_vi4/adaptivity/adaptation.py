@@ -80,11 +80,13 @@ class Adapted(NamedTuple):
     failure: str | None
 
 
-def adapt(problem: Refinable, tolerance: float, max_unknowns: int, progress: bool) -> Adapted:
-    """Collective."""
+def adapt(
+    problem: Refinable, latest: Solution | None, tolerance: float, max_unknowns: int, progress: bool
+) -> Adapted:
+    """If the problem may have several solutions, this follows the ``latest``. Collective."""
     _check_tolerance(tolerance)
     check_count("max_unknowns", max_unknowns, 1)
-    return _Adaptation(problem, float(tolerance), int(max_unknowns), progress).run()
+    return _Adaptation(problem, float(tolerance), int(max_unknowns), progress).run(latest)
 
 
 class _Stage(NamedTuple):
@@ -96,6 +98,11 @@ class _Stage(NamedTuple):
     start: Solution | None = None
     step: Refinement | None = None
     may_miss_data: bool = True
+
+    def on_branch_of(self, solution: Solution | None, step: Refinement) -> "_Stage":
+        """Starting from a solution on the parent of ``step``, if the answer may depend on the start."""
+        is_unique = solution is None or solution.system.is_convex
+        return self if is_unique else self._replace(start=solution, step=step)
 
 
 class _Adaptation:
@@ -113,17 +120,18 @@ class _Adaptation:
         self._steps: list[AdaptiveStep] = []
         self._streaks: Ints | None = None
 
-    def run(self) -> Adapted:
+    def run(self, latest: Solution | None) -> Adapted:
         mesh = self._original.mesh
         stage = self._stage_on(
             Refinement.identity(mesh) if self._scheme.needs_rectangles else triangulate(mesh)
         )
-        solution, comparison = self._solved(stage)
+        solution, comparison = self._solved(stage.on_branch_of(latest, stage.refinement))
         while comparison.relative > self._tolerance:
             if comparison.is_stress_free and self._may_enforce_everywhere():
                 # Only with Bernstein coefficients does a plate lie flat on a floor or a tensionless bed.
                 self._enforce = "everywhere"
-                stage = self._stage_on(stage.refinement)
+                same_mesh = Refinement.identity(stage.refinement.mesh)
+                stage = self._stage_on(stage.refinement).on_branch_of(solution, same_mesh)
             elif (reason := self._why_hopeless(comparison)) is not None:
                 return self._finished(solution, comparison, reason)
             elif (finer := self._next(solution, stage.refinement, comparison)) is None:

@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.subspace import Subspace
@@ -113,6 +115,9 @@ class FormEnergy(Energy):
 
     def majorant(self, x: Floats, rest: Hessian) -> Hessian:
         return replace(rest, operator=self._added("majorant", x, rest.operator))
+
+    def may_kink(self, comm: MPI.Comm, x: Floats, y: Floats) -> bool:
+        return bool(extract_type(self._compiled.forms.residual, (Abs, Conditional, MaxValue, MinValue)))
 
     def _less_convexifier(self, x: Floats, hessian: Hessian) -> Hessian:
         matrix = self._matrix("convexifier", x, self._compiled.forms.convexifier)

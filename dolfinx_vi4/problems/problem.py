@@ -134,6 +134,7 @@ class AdaptiveProblem[S: Solution](Problem[S]):
 
         This problem and its mesh are left as they are. If no element was given, the new problem has
         ``C0IP(4)``; if ``enforce`` was not given, it has bounds at every node. It reads the same data.
+        A nonlinear plate starts from its last solution, as in ``solve``.
 
         Args:
             tolerance: For ``estimate_error().relative``.
@@ -143,7 +144,7 @@ class AdaptiveProblem[S: Solution](Problem[S]):
         Raises:
             NotConvergedError: The tolerance was not reached. Its ``problem`` is the most accurate one.
         """
-        adapted = adapt(self._discrete, tolerance, max_unknowns, progress)
+        adapted = adapt(self._discrete, self._solution, tolerance, max_unknowns, progress)
         fine = copy(self)
         Problem.__init__(fine, adapted.solution.problem)
         fine._show(adapted.solution)

@@ -8,7 +8,7 @@ number of steps does not depend on the mesh. A point is accepted only if no nega
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -21,7 +21,7 @@ from dolfinx_vi4.solvers.direct import StalledError
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.line_search import first_minimum
 from dolfinx_vi4.solvers.solver import Outcome, Solver, out_of_iterations
-from dolfinx_vi4.solvers.stability import unstable_direction
+from dolfinx_vi4.solvers.stability import unstable_directions
 from dolfinx_vi4.system.nonlinear import Energy, Hessian, Recent
 from dolfinx_vi4.system.operator import IndefiniteError
 from dolfinx_vi4.system.system import Point, System
@@ -149,7 +149,7 @@ class _Descent:
         system = self._system
         point = system.point(self._unloaded() if start is None else start)
         require(system.comm, np.isfinite(point.residual).all(), UNDEFINED_AT_START)
-        self._floor = system.rounding_floor(point.x)
+        self._floor, first = system.rounding_floor(point.x), point.x
         guess, is_continued, expected, before = start, system.is_continued, 1.0, math.inf
         for _ in range(self._solver.max_it):
             with self._history.timing("tangent"):
@@ -162,7 +162,7 @@ class _Descent:
                 point = self._recorded(point, step.target, estimate)
                 try:
                     with self._history.timing("stability"):
-                        x = self._escaped(model, taylor, point)
+                        x = self._escaped(model, taylor, point, first)
                 except StalledError as stalled:
                     return Outcome(point.x, estimate, str(stalled))
                 if x is None:
@@ -242,21 +242,19 @@ class _Descent:
                 return _Step(target.x, norm, error, is_newton, outcome.failure)
             model, guess, rtol = replace(model, is_continued=True), target.x, min(_FORCING * norm, rtol / 10)
 
-    def _escaped(self, model: System, taylor: _Taylor, point: Point) -> Floats | None:
+    def _escaped(self, model: System, taylor: _Taylor, point: Point, start: Floats) -> Floats | None:
         """A lower point beside a stationary one, unless that is stable."""
         system = self._system
         taylor.convexify(0.0)
         hessian = model.hessian_at(point.x)
-        way = unstable_direction(
-            system, point, hessian, lambda fixed: self._solver._preconditioner(system, hessian, fixed)
-        )
-        if way is None:
-            return None
-        way *= _FIRST_ESCAPE * (system.size(*point) or 1.0)
-        # What slope there is at the point is the solver's error.
-        slope = self._slope_along(point._replace(residual=0 * way), way)
-        length = first_minimum(slope, self._reach(point.x, way), is_newton=False)
-        return self._moved(point.x, way, length) if length else None
+        preconditioner = partial(self._solver._preconditioner, system)
+        for direction in unstable_directions(system, point, hessian, start, preconditioner):
+            way = direction * _FIRST_ESCAPE * (system.size(*point) or 1.0)
+            # What slope there is at the point is the solver's error.
+            slope = self._slope_along(point._replace(residual=0 * way), way)
+            if length := first_minimum(slope, self._reach(point.x, way), is_newton=False):
+                return self._moved(point.x, way, length)
+        return None
 
     def _searched(self, point: Point, target: Floats, *, is_newton: bool) -> tuple[float, Floats]:
         """The length of the step, and its end."""

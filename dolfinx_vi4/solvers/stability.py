@@ -1,14 +1,14 @@
 """The search for a direction in which a stationary point is no minimum."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
 import numpy as np
 from scipy.linalg import eigh
 
-from dolfinx_vi4.arrays import EPSILON, Floats, Mask
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
 from dolfinx_vi4.solvers.direct import StalledError
@@ -26,14 +26,52 @@ _MAX_STEPS = 2000
 _MAX_REFINEMENTS, _LEAST_GAIN = 40, 1e-4
 # How often the unknowns that a mode would push into an obstacle are fixed, and the search repeated.
 _MAX_ROUNDS = 8
+# A point lies on a kink of the energy if it is within this fraction of the height, or the second figure.
+_NEAR_KINK, _LEAST_NUDGE = 1e-9, 1e-100
+# A diagonal entry that falls by this fraction in so short a way has passed a kink.
+_LEAST_JUMP = 1e-7
+
+type Preconditioning = Callable[[Hessian, Mask], LinearMap]
 
 
-def unstable_direction(
-    system: System, point: Point, hessian: Hessian, preconditioner: Callable[[Mask], LinearMap]
+def unstable_directions(
+    system: System, point: Point, hessian: Hessian, start: Floats, preconditioner: Preconditioning
+) -> Iterator[Floats]:
+    """Feasible directions of negative curvature, of unit norm in the sparse matrix. Collective.
+
+    On a kink, as where a one-sided spring touches with no force, ``hessian`` is that of one side only, and
+    the energy may rise along its mode. So the Hessians just above and just below are searched next. The
+    descent's ``start`` sets the scale of the point's rounding.
+    """
+    if (way := _feasible_mode(system, point, hessian, preconditioner)) is not None:
+        yield way
+    comm, x = system.comm, point.x
+    height = comm.allreduce(np.abs([x, start]).max(initial=0.0), MPI.MAX)
+    nudge = max(_NEAR_KINK * height, _LEAST_NUDGE) * system.operator.is_value
+    sides = {sign: x + sign * nudge for sign in (1, -1)}
+    if not any(energy.may_kink(comm, sides[1], sides[-1]) for energy in system.nonlinear):
+        return
+    # A Hessian lasts only until the next is made.
+    diagonals = {sign: _diagonals(system.hessian_at(beside)) for sign, beside in sides.items()}
+    for sign, beside in sides.items():
+        is_softer = (diagonals[sign] < (1 - _LEAST_JUMP) * diagonals[-sign]).any(axis=0)
+        if anywhere(comm, is_softer):
+            way = _feasible_mode(system, point, system.hessian_at(beside), preconditioner, sign * is_softer)
+            if way is not None:
+                yield way
+
+
+def _diagonals(hessian: Hessian) -> Floats:
+    """The plate's and the springs', apart, since the first would swamp the second."""
+    return np.array([hessian.operator.diagonal, hessian.added_diagonal])
+
+
+def _feasible_mode(
+    system: System, point: Point, hessian: Hessian, preconditioner: Preconditioning, signs: Ints | int = 0
 ) -> Floats | None:
-    """A feasible direction of negative curvature, of unit norm in the sparse matrix, if any. Collective.
+    """Contact that carries a force holds its unknowns. Where it carries none, they may only leave it.
 
-    Contact that carries a force holds its unknowns. Where it carries none, they may only leave it.
+    Unknowns whose ``signs`` are +1 may only rise, and those with −1 only fall.
     """
     if not hessian.convexifiers:
         return None
@@ -41,11 +79,14 @@ def unstable_direction(
     noise = 16 * EPSILON * comm.allreduce(np.abs(x).max(initial=0.0), MPI.MAX)
     on_lower, on_upper = x <= system.lower + noise, x >= system.upper - noise
     pushed = residual / hessian.operator.diagonal
-    fixed = (on_lower & (pushed < -noise)) | (on_upper & (pushed > noise)) | (on_lower & on_upper)
-    hessian = hessian.convexified(_NEUTRAL)
+    fixed = (on_lower & (pushed < -noise)) | (on_upper & (pushed > noise))
+    on_lower, on_upper = on_lower | (signs > 0), on_upper | (signs < 0)
+    fixed |= on_lower & on_upper
+    exact, hessian = hessian, hessian.convexified(_NEUTRAL)
+    on_springs = ((x <= system.soft_floor) | (x >= system.soft_ceiling)) & (signs == 0)
     for _ in range(_MAX_ROUNDS):
-        held = fixed | anchors(system.operator, fixed | (x <= system.soft_floor) | (x >= system.soft_ceiling))
-        mode = _lowest_mode(system, hessian, held, preconditioner(held))
+        held = fixed | anchors(system.operator, fixed | on_springs)
+        mode = _lowest_mode(system, hessian, held, preconditioner(exact, held))
         if mode is None:
             return None
         # Of two ways that are alike, the plate goes up.

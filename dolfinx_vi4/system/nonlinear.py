@@ -117,6 +117,10 @@ class Energy(ABC):
         """A label for each unknown, such that N is one quadratic on all points with the same labels."""
         return x
 
+    def may_kink(self, comm: MPI.Comm, x: Floats, y: Floats) -> bool:
+        """Whether the Hessian may jump between two close points."""
+        return self.is_convex and anywhere(comm, self.piece(x) != self.piece(y))
+
     @property
     def soft_floor(self) -> Floats | float:
         """For each unknown, the height below which N pushes it up like a spring, or −∞."""
@@ -154,6 +158,9 @@ class _ShiftedEnergy(Energy):
 
     def along(self, comm: MPI.Comm, x: Floats, step: Floats) -> Callable[[float], float]:
         return self._energy.along(comm, self._origin + x, step)
+
+    def may_kink(self, comm: MPI.Comm, x: Floats, y: Floats) -> bool:
+        return self._energy.may_kink(comm, self._origin + x, self._origin + y)
 
 
 class Recent[T]:

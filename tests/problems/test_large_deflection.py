@@ -130,16 +130,43 @@ def test_a_glass_pane():
         vi4.PlateProblem(pane, 1800, stiffness=glass, supports=hinged("free")).adapt()
 
 
+def compressed_strip(load=0, pins=(), **options):
+    """At three times Euler's force. Unloaded, it buckles with the amplitude √(2/3)."""
+    domain = mesh.create_rectangle(COMM, [(0, 0), (1, 0.2)], (12, 2))
+    supports = [vi4.Guided(), *hinged("fixed", lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5)), *pins]
+    tension = [[-3 * np.pi**2 * RIGIDITY, 0], [0, 0]]
+    return plate_on(domain, load, supports=supports, tension=tension, element=vi4.C0IP(3), **options)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("options", "sign"),
+    [
+        ({"foundation": vi4.Winkler(1e4, tensionless=True)}, 1),
+        ({"pins": [vi4.PointSupport((0.5, 0.1), stiffness=1e3, only="up")]}, 1),
+        ({"pins": [vi4.PointSupport((0.5, 0.1), stiffness=1e3, only="down")]}, -1),
+    ],
+    ids=["bed", "pin", "anchor"],
+)
+def test_a_strip_buckles_away_from_springs_that_touch_it_with_no_force(options, sign):
+    plate = compressed_strip(**options)
+    assert at(plate.solve(), (0.5, 0.1)) == pytest.approx(sign * np.sqrt(2 / 3), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_adapt_keeps_the_side_to_which_a_strip_has_buckled():
+    plate = compressed_strip()
+    plate.solve(initial=lambda x: -np.sin(np.pi * x[0]))
+    fine = plate.adapt(0.02, max_unknowns=20_000)
+    assert at(fine.u, (0.5, 0.1)) == pytest.approx(-np.sqrt(2 / 3), rel=1e-3)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(("lower", "upper", "sign"), [(None, None, 1), (0, None, 1), (None, 0, -1)])
 def test_a_compressed_strip_buckles(lower, upper, sign):
     """Its force falls to Euler's, π²D, so the amplitude a has (πa/2)²·12D = 2π²D."""
-    domain = mesh.create_rectangle(COMM, [(0, 0), (1, 0.2)], (12, 2))
-    supports = [vi4.Guided(), *hinged("fixed", lambda x: np.isclose(np.abs(x[0] - 0.5), 0.5))]
-    tension = [[-3 * np.pi**2 * RIGIDITY, 0], [0, 0]]
-    plate = plate_on(
-        domain, supports=supports, tension=tension, lower=lower, upper=upper, element=vi4.C0IP(3)
-    )
+    plate = compressed_strip(lower=lower, upper=upper)
     assert at(plate.solve(), (0.5, 0.1)) == pytest.approx(sign * np.sqrt(2 / 3), rel=1e-3)
     assert at(plate.membrane_forces, (0.3, 0.1))[0] == pytest.approx(-(np.pi**2) * RIGIDITY, rel=0.01)
     if lower is None and upper is None:

@@ -78,6 +78,19 @@ def test_a_double_well_is_left_from_its_top_and_keeps_its_side(solver):
 
 @pytest.mark.slow
 @pytest.mark.parallel
+def test_a_double_well_is_left_by_the_side_that_has_no_penalty():
+    u, _ = unknown(square(6))
+    side = fem.Constant(u.function_space.mesh, 1.0)
+    penalty = 100 * ufl.max_value(side * u, 0) ** 2
+    energy = (ufl.dot(ufl.grad(u), ufl.grad(u)) + (u**2 - 1) ** 2 + penalty) * ufl.dx
+    for side.value in 1, -1:
+        u.x.array[:] = 0
+        vi4.NonlinearVIProblem(energy, u).solve()
+        assert largest(u.x.array + side.value) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
 def test_a_step_into_nan_is_shortened_and_a_start_there_is_refused():
     u, _ = unknown(square(4))
     problem = vi4.NonlinearVIProblem((ufl.dot(ufl.grad(u), ufl.grad(u)) + 100 * u - ufl.ln(u)) * ufl.dx, u)
