@@ -3,11 +3,14 @@
 MPI is imported late: Open MPI cannot start in workers that were spawned by a process that has started it.
 """
 
+import contextlib
 import os
 import sys
 import time
 
 import pytest
+
+JIT_TIMEOUT = 120
 
 
 def world():
@@ -18,6 +21,15 @@ def world():
 
 def spawns_workers(config):
     return bool(config.getoption("numprocesses", None)) and not hasattr(config, "workerinput")
+
+
+def forget_interrupted_compilations(cache):
+    """FFCx would wait for the process that began each of these, and then fail."""
+    for source in cache.glob("libffcx_*.c"):
+        with contextlib.suppress(FileNotFoundError):  # another process may get there first
+            is_old = time.time() - source.stat().st_mtime > JIT_TIMEOUT
+            if is_old and not source.with_suffix(".c.cached").exists():
+                source.unlink()
 
 
 @pytest.hookimpl(trylast=True)
@@ -33,9 +45,11 @@ def pytest_configure(config):
     from dolfinx import jit
 
     # A worker that needs a form which another is compiling waits for it, by default for only 10 s.
-    jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (120, "Timeout for JIT compilation")
+    jit.DOLFINX_DEFAULT_JIT_OPTIONS["timeout"] = (JIT_TIMEOUT, "Timeout for JIT compilation")
     # The tests compile hundreds of forms and run each on a small mesh, so optimising them would not pay.
     jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "Compiler arguments")
+    if world().rank == 0:
+        forget_interrupted_compilations(jit.get_options()["cache_dir"])
 
 
 @pytest.hookimpl(tryfirst=True)
