@@ -6,6 +6,7 @@ Each function here restates a term's UFL form, which remains the definition. Eve
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -27,18 +28,23 @@ from dolfinx_vi4.parallel.collective import anywhere
 
 
 def has_affine_cells(mesh: Mesh) -> bool:
-    """Whether all cells are straight triangles, or parallelograms but for rounding. Collective."""
+    """Whether all cells are straight simplices, or have parallel sides but for rounding. Collective."""
     if is_affine(mesh) or mesh.geometry.cmaps[0].degree > 1:
         return is_affine(mesh)
-    a, b, c, d = np.moveaxis(cell_nodes(mesh, local_cells(mesh)), 2, 0)
-    rounding = 4 * EPSILON * np.maximum(np.abs(a), np.abs(d)).max(axis=0)
-    return not anywhere(mesh.comm, np.abs((d - c) - (b - a)) > rounding)
+    nodes = cell_nodes(mesh, local_cells(mesh))
+    is_twisted = False
+    for face in basix.topology(mesh.basix_cell())[2]:
+        a, b, c, d = (nodes[..., corner] for corner in face)
+        rounding = 4 * EPSILON * np.maximum(np.abs(a), np.abs(d)).max(axis=0)
+        is_twisted |= (np.abs((d - c) - (b - a)) > rounding).any()
+    return not anywhere(mesh.comm, is_twisted)
 
 
 def is_direct(term: Term, mesh: Mesh) -> bool:
-    """Whether ``local_matrices`` gives the term's bilinear form on affine cells."""
-    form = term.plain_form
-    return form is not None and all(is_cell_polynomial(each, mesh) for each in form.coefficients)
+    """Whether ``local_matrices`` gives the term's bilinear form on affine cells, which must be plane."""
+    if term.plain_form is None or mesh.topology.dim != 2:
+        return False
+    return all(is_cell_polynomial(each, mesh) for each in term.plain_form.coefficients)
 
 
 def local_matrices(term: Term, space: fem.FunctionSpace) -> list[LocalMatrices]:

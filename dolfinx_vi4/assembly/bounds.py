@@ -13,7 +13,7 @@ from dolfinx_vi4.assembly.one_sided_pins import OneSidedPins
 from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.mesh.cells import batches, entities_of_cells, lattice, owned_cells, positions
+from dolfinx_vi4.mesh.cells import batches, entities_of_cells, lattice, owned_cells, scattered_positions
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.topology import entity_mask
 from dolfinx_vi4.model.placing import Supports
@@ -28,6 +28,7 @@ _CUTTING_SLACK = 1e-4
 _PIN_SLACK = 1e-6
 # A missed obstacle is sought on these lattices in each cell, while their samples are affordable.
 _SEARCH_DIVISIONS = (4, 16, 64)
+_SAMPLES_AT_ONCE = 2**20
 _CUTS = "cuts a support, so no deflection meets both:"
 _MOVE = "Move the obstacle, or make it infinite where it is absent."
 _TOO_CLOSE = (
@@ -177,11 +178,10 @@ class Bounds:
             points = lattice(mesh, divisions)
             if not field.affords(count, len(points)):
                 break
-            for batch in batches(mesh.comm, cells):
+            for batch in batches(mesh.comm, cells, max(_SAMPLES_AT_ONCE // len(points), 1)):
                 rows, places = np.argwhere(np.isfinite(field.sample(points, batch)))[:1].T
-                found = np.hstack(
-                    mesh.comm.allgather(positions(mesh, points[places], batch[rows]).reshape(2, -1))
-                )
+                here = scattered_positions(mesh, points[places], batch[rows])
+                found = np.hstack(mesh.comm.allgather(here))
                 if found.size:
                     return found[:, 0]
         return None
@@ -229,9 +229,9 @@ class Bounds:
         broken &= below - above > allowed
         with failing_together(comm):
             for node in np.flatnonzero(broken)[:1]:
-                point = point_text(self.nodes.space.tabulate_dof_coordinates()[node])
+                x = self.nodes.space.tabulate_dof_coordinates()[node, : self._mesh.topology.dim]
                 raise ValueError(
-                    f"{words.format(f'{below[node]:.8g}', f'{above[node]:.8g}')} at {point}. {_MOVE}"
+                    f"{words.format(f'{below[node]:.8g}', f'{above[node]:.8g}')} at {point_text(x)}. {_MOVE}"
                 )
 
     def _change(self, values: Floats) -> Floats:

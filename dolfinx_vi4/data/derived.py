@@ -37,8 +37,8 @@ class DerivedField(Field):
             raise ValueError(f"{self.name} must be {self._allowed.words}, not {value:g}.")
         return float(self._map(value))
 
-    def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
-        values = self._of([part.sample(points, cells, edge) for part in self._parts])
+    def sample(self, points: Floats, cells: Ints, facet: int | None = None) -> Floats:
+        values = self._of([part.sample(points, cells, facet) for part in self._parts])
         return self._checked(values, points[None], cells[:, None])
 
     def sample_at(self, points: Floats, cells: Ints) -> Floats:

@@ -21,17 +21,21 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.data.sources import Callback, Datum, Uniform, source_of
 from dolfinx_vi4.mesh.cells import (
-    along_edges,
     basis_values,
     batches,
-    entities_of_cells,
+    facet_centres,
+    facet_normals,
+    facet_rule,
+    facets_of_cells,
     lattice,
     local_cells,
+    on_facets,
     owned_cells,
     reference_corners,
     scattered_positions,
 )
 from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.topology import count_facets
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
@@ -149,19 +153,22 @@ class Field:
                 raise ValueError(f"{self.name} must be {self._allowed.words}, not {value:g}.")
         return float(self._map(np.array(value)))
 
-    def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
-        """The values (cell, point) at reference points, which lie on the local ``edge`` if there is one."""
-        return self._checked(self._source.values(points, cells, edge), points[None], cells[:, None])
+    def sample(self, points: Floats, cells: Ints, facet: int | None = None) -> Floats:
+        """The values (cell, point) at reference points, which lie on the local ``facet`` if there is one."""
+        return self._checked(self._source.values(points, cells, facet), points[None], cells[:, None])
 
     def sample_at(self, points: Floats, cells: Ints) -> Floats:
         """The value at one reference point in each listed cell."""
         return self._checked(self._source.scattered_values(points, cells), points, cells)
 
-    def on_edges(self, fractions: Floats) -> Iterator[tuple[int, Ints, Floats]]:
-        """For each local edge: its number, the cells where it is among ``facets``, and values along it."""
-        for edge, points in enumerate(along_edges(self.mesh, fractions)):
-            cells = self._cells_at(edge)
-            yield edge, cells, self.sample(points, cells, edge)
+    def on_edges(self, points: Floats) -> Iterator[tuple[int, Ints, Floats]]:
+        """For each local facet: its number, the cells where it is among ``facets``, and the values on it.
+
+        ``points`` lie in the reference facet. In the plane they are fractions of the way along an edge.
+        """
+        for facet, in_cell in enumerate(on_facets(self.mesh, points)):
+            cells = self._cells_at(facet)
+            yield facet, cells, self.sample(in_cell, cells, facet)
 
     def at_nodes(self, space: fem.FunctionSpace, least: bool = False) -> Floats:
         """The values at the nodes of a Lagrange space, ghosts included; zero at those off ``facets``.
@@ -173,9 +180,9 @@ class Field:
             return np.full(local_size(index_map), self.value())
         values = np.full(local_size(index_map), -np.inf)
         points = space.element.interpolation_points
-        for edge, chosen, cells in self._nodes_to_sample(points):
+        for facet, chosen, cells in self._nodes_to_sample(points):
             for batch in batches(self.mesh.comm, cells):
-                sampled = sign * self.sample(points[chosen], batch, edge)
+                sampled = sign * self.sample(points[chosen], batch, facet)
                 np.maximum.at(values, space.dofmap.list[batch][:, chosen].ravel(), sampled.ravel())
         reduce_over_ghosts(self.mesh.comm, index_map, values, MPI.MAX)
         return sign * (values if self.facets is None else np.where(values == -np.inf, 0.0, values))
@@ -192,7 +199,7 @@ class Field:
             if not (allowed := self._allowed.holds(values)).all():
                 first = tuple(np.argwhere(~allowed)[:1].T)
                 point, cell = (
-                    np.broadcast_to(points, (*values.shape, 2)),
+                    np.broadcast_to(points, (*values.shape, points.shape[-1])),
                     np.broadcast_to(cells, values.shape),
                 )
                 where = point_text(scattered_positions(self.mesh, point[first], cell[first])[:, 0])
@@ -205,16 +212,15 @@ class Field:
         if self.facets is None:
             yield None, np.ones(len(points), bool), local_cells(self.mesh)
             return
-        for edge, (start, end) in enumerate(along_edges(self.mesh, np.array([0.0, 1.0]))):
-            (dx, dy), (x, y) = end - start, (points - start).T
-            yield edge, np.abs(dx * y - dy * x) < 1e-12, self._cells_at(edge)
+        planes = zip(facet_centres(self.mesh), facet_normals(self.mesh), strict=True)
+        for facet, (centre, normal) in enumerate(planes):
+            yield facet, np.abs((points - centre) @ normal) < 1e-12, self._cells_at(facet)
 
-    def _cells_at(self, edge: int) -> Ints:
+    def _cells_at(self, facet: int) -> Ints:
         assert self.facets is not None
-        edges = entities_of_cells(self.mesh, 1)[:, edge]
-        is_named = np.zeros(local_size(self.mesh.topology.index_map(1)), bool)
+        is_named = np.zeros(count_facets(self.mesh), bool)
         is_named[self.facets] = True
-        return np.flatnonzero(is_named[edges]).astype(np.int32)
+        return np.flatnonzero(is_named[facets_of_cells(self.mesh)[:, facet]]).astype(np.int32)
 
 
 def function_with(space: fem.FunctionSpace, values: Floats, name: str | None = None) -> fem.Function:
@@ -287,28 +293,27 @@ class CellFit:
 
 
 class EdgeFit:
-    """A polynomial on each edge of a cell, stored as the reference normal component of a vector field."""
+    """A polynomial on each facet of a cell, stored as the reference normal component of a vector field."""
 
     def __init__(
         self, mesh: Mesh, degree: int, on_edges: Callable[[Floats], Iterator[tuple[int, Ints, Floats]]]
     ) -> None:
-        self._on_edges = on_edges
-        self._field = fem.Function(fem.functionspace(mesh, ("DG", degree, (2,))))
+        self._on_edges, d = on_edges, mesh.topology.dim
+        self._field = fem.Function(fem.functionspace(mesh, ("DG", degree, (d,))))
         self.array = self._field.x.array
         self.coefficient = ufl.dot(self._field, ufl.classes.ReferenceNormal(mesh))
-        self._fractions = basix.make_quadrature(basix.CellType.interval, 2 * degree)[0]
+        self._points = facet_rule(mesh, 2 * degree)[0]
         element = self._field.function_space.element.basix_element
-        normals = basix.cell.facet_outward_normals(mesh.basix_cell())
         traces = [
             np.kron(basis_values(element, points), normal)
-            for points, normal in zip(along_edges(mesh, self._fractions), normals, strict=True)
+            for points, normal in zip(on_facets(mesh, self._points), facet_normals(mesh), strict=True)
         ]
-        self._to_nodes = np.linalg.pinv(np.vstack(traces)).T.reshape(len(traces), -1, element.dim, 2)
+        self._to_nodes = np.linalg.pinv(np.vstack(traces)).T.reshape(len(traces), -1, element.dim, d)
 
     def refresh(self) -> None:
-        nodal = self._field.x.array.reshape(-1, 2)
+        nodal = self._field.x.array.reshape(-1, *self._field.ufl_shape)
         nodal[:] = 0
-        for edge, cells, values in self._on_edges(self._fractions):
+        for facet, cells, values in self._on_edges(self._points):
             nodal[self._field.function_space.dofmap.list[cells]] += np.tensordot(
-                values, self._to_nodes[edge], 1
+                values, self._to_nodes[facet], 1
             )

@@ -1,4 +1,4 @@
-"""The edges that a marker function, a curve or a list of indices names, and the marked parts left out."""
+"""The facets that a marker function, a curve or a list of indices names, and the marked parts left out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,17 +13,29 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.data.curves import Circle, Curve, edges_along, is_point_list
 from dolfinx_vi4.data.sources import call_at
 from dolfinx_vi4.mesh.cells import (
-    along_edges,
     batches,
     cell_nodes,
     edge_ends,
     entities_of_cells,
+    facet_centres,
+    facet_corners,
+    facet_noun,
+    facets_of_cells,
+    lengths,
     local_cells,
     positions,
     reference_corners,
 )
+from dolfinx_vi4.mesh.checks import require_plane
 from dolfinx_vi4.mesh.location import point_text
-from dolfinx_vi4.mesh.topology import boundary_facets, connected_components, entity_mask, vertices_of
+from dolfinx_vi4.mesh.topology import (
+    boundary_facets,
+    connected_components,
+    entity_mask,
+    facet_mask,
+    facet_vertices,
+    vertices_of,
+)
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require, warn
 
 type Where = Callable[[Floats], Mask] | Curve | Ints | Sequence[int] | NamedEdges | None
@@ -44,7 +56,7 @@ class NamedEdges:
 
 
 class _Marks(NamedTuple):
-    """A marker's answers at the corners of each local cell and at the middles of its edges.
+    """A marker's answers at the corners of each local cell and at the middles of its facets.
 
     ``is_region`` if it marks all corners and the centre of some cell.
     """
@@ -65,17 +77,19 @@ def select_facets(
         return where.facets
     is_flag = interior is None or isinstance(interior, bool | np.bool_)
     require(mesh.comm, is_flag, f"interior must be True, False or None, not {interior!r}.", TypeError)
-    boundary = boundary_facets(mesh)
+    boundary, noun = boundary_facets(mesh), facet_noun(mesh)
     if where is None:
         chosen, advice = boundary, ""
     elif anywhere(mesh.comm, isinstance(where, Circle) or is_point_list(where)):
+        require_plane(mesh, f"A curve for {name}", "Give a marker function or facet indices.")
         chosen, advice = edges_along(name, where, mesh), ""
     elif callable(where):
         marks = _marks(name, where, mesh)
-        chosen = entity_mask(mesh, 1, _marked_edges(mesh, marks, boundary, interior))
-        advice = "A marker must be true at both ends of an edge: check its coordinates and its tolerance."
+        chosen = facet_mask(mesh, _marked_edges(mesh, marks, boundary, interior))
+        place = ("at a vertex", "at both ends of an edge", "at all corners of a face")[mesh.topology.dim - 1]
+        advice = f"A marker must be true {place}: check its coordinates and its tolerance."
         if interior is None and marks.is_region:
-            advice += f" It marks a region, of which only boundary edges count. {remedy}"
+            advice += f" It marks a region, of which only boundary {noun}s count. {remedy}"
         if anywhere(mesh.comm, chosen) and (omission := find_omission(mesh, marks.corners, chosen, interior)):
             warn(f"{name} {omission.words} {remedy if omission.has_edges else _POINT_REMEDY}")
     else:
@@ -86,10 +100,10 @@ def select_facets(
                 f"{name} looks like a point, but is read as two facet indices. Give indices as an array; for "
                 "a point, use PointSupport or point_loads."
             )
-        chosen = entity_mask(mesh, 1, indices)
+        chosen = facet_mask(mesh, indices)
         advice = "Check the tag against np.unique(facet_tags.values)."
     if not anywhere(mesh.comm, chosen):
-        raise ValueError(f"{name} finds no edge. {advice}")
+        raise ValueError(f"{name} finds no {noun}. {advice}")
     return np.flatnonzero(chosen).astype(np.int32)
 
 
@@ -107,10 +121,10 @@ def _checked_indices(name: str, where: Any, count: int) -> Ints:
 
 def _marks(name: str, marker: Callable[[Floats], Mask], mesh: Mesh) -> _Marks:
     corners = reference_corners(mesh)
-    points = np.vstack([corners, along_edges(mesh, np.array([0.5]))[:, 0], corners.mean(axis=0)])
+    points = np.vstack([corners, facet_centres(mesh), corners.mean(axis=0)])
     marks = np.zeros((len(local_cells(mesh)), len(points)), bool)
     for cells in batches(mesh.comm, local_cells(mesh)):
-        x = positions(mesh, points, cells).reshape(2, -1)
+        x = positions(mesh, points, cells).reshape(mesh.topology.dim, -1)
         with failing_together(mesh.comm):
             answers = call_at(name, marker, x)
             if not np.isin(answers, (0, 1)).all():
@@ -122,14 +136,14 @@ def _marks(name: str, marker: Callable[[Floats], Mask], mesh: Mesh) -> _Marks:
 
 def _marked_edges(mesh: Mesh, marks: _Marks, boundary: Mask, interior: bool | None) -> Ints:
     """The boundary edges whose ends are marked, and the inner ones if ``interior`` or the marker asks."""
-    edges, ends = entities_of_cells(mesh, 1), edge_ends(mesh)
+    edges, ends = facets_of_cells(mesh), facet_corners(mesh)
     chosen = marks.corners[:, ends].all(axis=2)
     if marks.is_region if interior is None else not interior:
         return edges[chosen & boundary[edges]]
     # An edge with only its ends marked is a chord of a curved line, unless it cuts a corner or a strip.
     shortcut = vertices_of(mesh, boundary)[entities_of_cells(mesh, 0)][:, ends].all(axis=2)
     if interior is None:
-        shortcut |= entity_mask(mesh, 1, edges[marks.corners.all(axis=1)].ravel())[edges]
+        shortcut |= facet_mask(mesh, edges[marks.corners.all(axis=1)].ravel())[edges]
     return edges[chosen & (boundary[edges] | marks.middles | ~shortcut)]
 
 
@@ -153,13 +167,14 @@ def find_omission(mesh: Mesh, corner_marks: Mask, chosen: Mask, interior: bool |
         marked &= vertices_of(mesh, boundary_facets(mesh))
     if not anywhere(mesh.comm, marked & ~taken):
         return None
-    points = np.empty((len(marked), 2))
+    points = np.empty((len(marked), mesh.topology.dim))
     points[corners] = np.moveaxis(cell_nodes(mesh, local_cells(mesh)), 0, 2)[:, : corners.shape[1]]
-    ends = mesh.topology.connectivity(1, 0).array.reshape(-1, 2)
+    ends = corners[marked[corners].any(axis=1)][:, edge_ends(mesh)].reshape(-1, 2)
     links = ends[marked[ends].all(axis=1)]
     linked = entity_mask(mesh, 0, links.ravel())
-    if (where := _first(mesh.comm, points[marked & ~linked])) is not None:
-        return Omission(f"marks the vertex at {where}, but no edge there, so that vertex is left out.", False)
+    if (where := _first(mesh.comm, points[marked & ~linked & ~taken])) is not None:
+        words = f"marks the vertex at {where}, but no {facet_noun(mesh)} there, so that vertex is left out."
+        return Omission(words, False)
     if interior is not None:
         return None
     covered = entity_mask(mesh, 0, corners[corner_marks.all(axis=1)].ravel())
@@ -184,7 +199,8 @@ def _stray_region(
     reach, width = (
         _distances(comm, points[vertices], points[each]) for each in (taken, outline[~marked[outline]])
     )
-    longest = np.hypot(*(points[ends[chosen, 0]] - points[ends[chosen, 1]]).T).max(initial=0.0)
+    first, last = points[facet_vertices(mesh)[chosen][:, [0, -1]].T]
+    longest = lengths((last - first).T).max(initial=0.0)
     longest = comm.allreduce(longest, MPI.MAX)
 
     largest = np.zeros((2, count))

@@ -13,10 +13,10 @@ from dolfinx_vi4.mesh.cells import (
     cell_nodes,
     determinants,
     entities_of_cells,
+    in_sub_cells,
     is_affine,
     jacobians,
     owned_cells,
-    sub_cells,
 )
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.topology import entity_mask
@@ -47,7 +47,7 @@ class AreaIntegral:
         degree = space.element.basix_element.degree + (
             ASSUMED_DEGREE if density.degree is None else density.degree
         )
-        curvature = 0 if is_affine(mesh) else 2 * mesh.geometry.cmaps[0].degree - 1
+        curvature = 0 if is_affine(mesh) else mesh.topology.dim * mesh.geometry.cmaps[0].degree - 1
         self._rule = density.rule or basix.make_quadrature(mesh.basix_cell(), degree + curvature)
         self._may_be_rough = density.degree is None and density.rule is None
         if self._may_be_rough:
@@ -88,7 +88,7 @@ class AreaIntegral:
         else:
             chosen = cells[:0]
         while (count := comm.allreduce(len(chosen))) and self._density.affords(
-            count, divisions**2 * len(self._rule[1])
+            count, divisions**mesh.topology.dim * len(self._rule[1])
         ):
             finer = self._integrate(cells[chosen], divisions)[0]
             changes = np.abs(finer - terms[chosen]).sum(axis=1)
@@ -102,8 +102,8 @@ class AreaIntegral:
         """The terms (cell, basis function), and for the plain rule an estimate of each cell's error."""
         mesh, (points, weights) = self._mesh, self._rule
         if divisions > 1:
-            pieces = sub_cells(mesh, divisions)
-            points = (pieces[:, :1] + points @ (pieces[:, 1:3] - pieces[:, :1])).reshape(-1, 2)
+            pieces = in_sub_cells(mesh, points, divisions)
+            points = pieces.reshape(-1, mesh.topology.dim)
             weights = np.tile(weights / len(pieces), len(pieces))
         weighted_basis = weights[:, None] * basis_values(self._space.element.basix_element, points)
         terms, errors = np.empty((len(cells), weighted_basis.shape[1])), np.zeros(len(cells))

@@ -18,7 +18,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Argument, Coefficient, Constant, Expr, GeometricQuantity, ScalarValue, Terminal
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.mesh.cells import basis_values, positions, scattered_positions
+from dolfinx_vi4.mesh.cells import basis_values, facet_normals, positions, scattered_positions
 from dolfinx_vi4.mesh.location import Probe, point_text
 from dolfinx_vi4.parallel.collective import failing_together, require
 
@@ -47,8 +47,8 @@ class Source(ABC):
         self._name, self._datum, self._mesh = name, datum, mesh
 
     @abstractmethod
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
-        """The values (cell, point) at reference points, which lie on the local ``edge`` if there is one.
+    def values(self, points: Floats, cells: Ints, facet: int | None) -> Floats:
+        """The values (cell, point) at reference points, which lie on the local ``facet`` if there is one.
 
         Collective.
         """
@@ -87,15 +87,16 @@ class Uniform(Source):
                 return np.nan
         return float(np.asarray(datum).item())
 
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+    def values(self, points: Floats, cells: Ints, facet: int | None) -> Floats:
         return np.full((len(cells), len(points)), self.value())
 
 
 class _Pointwise(Source):
     """A datum that is defined by its value at physical points."""
 
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
-        return self._at(positions(self._mesh, points, cells).reshape(2, -1)).reshape(len(cells), len(points))
+    def values(self, points: Floats, cells: Ints, facet: int | None) -> Floats:
+        x = positions(self._mesh, points, cells)
+        return self._at(x.reshape(len(x), -1)).reshape(len(cells), len(points))
 
     def scattered_values(self, points: Floats, cells: Ints) -> Floats:
         return self._at(scattered_positions(self._mesh, points, cells))
@@ -119,7 +120,7 @@ class _Nodal(Source):
         super().__init__(name, datum, mesh)
         self.degree = datum.ufl_element().degree
 
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+    def values(self, points: Floats, cells: Ints, facet: int | None) -> Floats:
         space = self._datum.function_space
         basis = basis_values(space.element.basix_element, points).T
         coefficients = self._datum.x.array[space.dofmap.list[cells]]
@@ -139,8 +140,11 @@ class _Foreign(_Pointwise):
     def __init__(self, name: str, datum: fem.Function, mesh: Mesh) -> None:
         super().__init__(name, datum, mesh)
         other = datum.function_space.mesh
-        if other.topology.dim != 2 or other.geometry.x.dtype != np.float64:
-            raise ValueError(f"{name} lives on another mesh, which must be plane and in double precision.")
+        if other.topology.dim != mesh.topology.dim or other.geometry.x.dtype != np.float64:
+            raise ValueError(
+                f"{name} lives on another mesh, which must be in double precision and "
+                f"{('a line', 'plane', 'solid')[mesh.topology.dim - 1]}, as this one is."
+            )
         if other.comm.size > 1 and MPI.Comm.Compare(other.comm, mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError(f"{name} lives on other ranks than the mesh. Give both the same communicator.")
         self._probe = Probe(datum)
@@ -169,7 +173,7 @@ class _Symbolic(Source):
                 f"{name} is an expression on another mesh. Build it from this mesh's SpatialCoordinate and "
                 "Functions, or interpolate it into a Lagrange Function and pass that."
             )
-        self._reference_normal = fem.Constant(mesh, np.zeros(2))
+        self._reference_normal = fem.Constant(mesh, np.zeros(mesh.topology.dim))
         normal = ufl.JacobianInverse(mesh).T * self._reference_normal
         # The form compiler cannot write an infinite literal.
         infinite = [
@@ -183,14 +187,14 @@ class _Symbolic(Source):
             if function.ufl_element().has_custom_quadrature:
                 self.rule = function.ufl_element().custom_quadrature()
 
-    def values(self, points: Floats, cells: Ints, edge: int | None) -> Floats:
+    def values(self, points: Floats, cells: Ints, facet: int | None) -> Floats:
         if self.rule is not None and not np.array_equal(points, self.rule[0]):
             raise ValueError(
                 f"{self._name} has values at quadrature points only, which suits a load or a target alone. "
                 "Use a Lagrange or a discontinuous Function."
             )
-        if edge is not None:
-            self._reference_normal.value = basix.cell.facet_outward_normals(self._mesh.basix_cell())[edge]
+        if facet is not None:
+            self._reference_normal.value = facet_normals(self._mesh)[facet]
         key = points.tobytes()
         if key not in self._compiled:
             self._compiled[key] = fem.Expression(self._datum, points, self._mesh.comm)
@@ -210,10 +214,10 @@ def source_of(name: str, datum: Datum, mesh: Mesh, on_edges: bool = False) -> So
 
 
 def call_at(name: str, function: Callable[[Floats], Any], x: Floats) -> Floats:
-    """A user's callable at the columns of ``x`` (2, n), as one real value for each."""
+    """A user's callable at the columns of ``x`` (d, n), as one real value for each."""
     if not x.size:
         return np.zeros(0)
-    x = np.vstack([x, np.zeros(x.shape[1])])
+    x = np.vstack([x, np.zeros((3 - len(x), x.shape[1]))])
     # np.where evaluates both branches, so a warning says little. Callers check the values.
     with np.errstate(all="ignore"):
         values = np.asarray(function(x))
@@ -221,8 +225,8 @@ def call_at(name: str, function: Callable[[Floats], Any], x: Floats) -> Floats:
         raise TypeError(f"{name} must return real numbers, not values of type {values.dtype}.")
     if values.size != 1 and values.squeeze().shape != x.shape[1:]:
         raise ValueError(
-            f"{name} must return one value for each point: x has shape (3, n), with x[0] and x[1] the "
-            f"coordinates. For n = {x.shape[1]} it returned shape {values.shape}."
+            f"{name} must return one value for each point: x has shape (3, n), with a row for each "
+            f"coordinate. For n = {x.shape[1]} it returned shape {values.shape}."
         )
     return np.broadcast_to(values.ravel(), x.shape[1:])
 

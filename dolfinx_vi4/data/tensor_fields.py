@@ -1,4 +1,4 @@
-"""Data that are a vector in the plane, or a symmetric 2×2 tensor, for which a scalar may stand."""
+"""Data that are a vector with the mesh's d components, or a symmetric 2×2 tensor in the plane."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -19,7 +19,8 @@ type TensorDatum = Datum | Floats | Sequence[Sequence[Datum]]
 _PLACES = ((0, 0), (0, 1), (1, 0), (1, 1))
 # The difference between the two shear components, relative to the largest, that rounding explains.
 _ASYMMETRY = 1e-9
-#: A pair of scalar data; a UFL expression of shape (2,); or a callable that returns two rows.
+_COMPONENTS = {1: "one component", 2: "two components", 3: "three components"}
+#: A list of d scalar data; a UFL expression of shape (d,); or a callable that returns d rows.
 type VectorDatum = Sequence[Datum] | Floats | Expr | Callable[[Floats], Any]
 
 
@@ -98,36 +99,38 @@ def _component_of(function: Callable[[Floats], Any], i: int, j: int) -> Callable
 
 
 def vector_fields(name: str, datum: VectorDatum, mesh: Mesh) -> list[Field]:
-    """The x and y components of a vector datum. Collective."""
+    """The components of a vector datum. Collective."""
     with failing_together(mesh.comm):
-        components = _split(name, datum)
+        components = _split(name, datum, mesh.topology.dim)
     return [Field(f"{name}[{axis}]", component, mesh) for axis, component in enumerate(components)]
 
 
-def _split(name: str, datum: Any) -> list[Any]:
+def _split(name: str, datum: Any, d: int) -> list[Any]:
     if isinstance(datum, Expr):
-        if datum.ufl_shape == (2,):
-            return [datum[0], datum[1]]
+        if datum.ufl_shape == (d,):
+            return [datum[axis] for axis in range(d)]
     elif isinstance(datum, np.ndarray):
-        if datum.shape == (2,):
+        if datum.shape == (d,):
             # Views, so that later changes to the array are seen.
-            return list(datum) if datum.dtype == object else [datum[:1], datum[1:]]
+            return list(datum if datum.dtype == object else datum[:, None])
     elif isinstance(datum, list | tuple):
-        if len(datum) == 2:
+        if len(datum) == d:
             return list(datum)
     elif callable(datum):
-        return [_row_of(name, datum, axis) for axis in (0, 1)]
+        return [_row_of(name, datum, axis, d) for axis in range(d)]
     raise ValueError(
-        f"{name} must be a vector in the plane: a pair such as (1, 0), a Constant, Function or UFL "
-        "expression of shape (2,), or a callable of x that returns two components."
+        f"{name} must be a vector {('along the line', 'in the plane', 'in space')[d - 1]}: a tuple such as "
+        f"{(1, 0, 0)[:d]}, a Constant, Function or UFL expression of shape ({d},), or a callable of x that "
+        f"returns {_COMPONENTS[d]}."
     )
 
 
-def _row_of(name: str, function: Callable[[Floats], Any], axis: int) -> Callable[[Floats], Any]:
+def _row_of(name: str, function: Callable[[Floats], Any], axis: int, d: int) -> Callable[[Floats], Any]:
     def row(x: Floats) -> Any:
         rows = function(x)
-        if not (isinstance(rows, list | tuple) or np.ndim(rows)) or len(rows) != 2:
-            raise ValueError(f"{name} must return two components, such as (-x[1], x[0]).")
+        if not (isinstance(rows, list | tuple) or np.ndim(rows)) or len(rows) != d:
+            example = ("(x[0],)", "(-x[1], x[0])", "(-x[1], x[0], 0)")[d - 1]
+            raise ValueError(f"{name} must return {_COMPONENTS[d]}, such as {example}.")
         return rows[axis]
 
     return row

@@ -20,9 +20,9 @@ from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
-from dolfinx_vi4.mesh.cells import entities_of_cells
+from dolfinx_vi4.mesh.cells import facets_of_cells
 from dolfinx_vi4.mesh.checks import check_mesh
-from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
+from dolfinx_vi4.mesh.topology import boundary_facets, facet_mask
 from dolfinx_vi4.model.extra_form import ExtraTerm
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative
 from dolfinx_vi4.model.term import BoundaryCondition
@@ -100,11 +100,11 @@ class _Conditions:
 
     @cached_property
     def bc(self) -> BoundaryCondition:
-        """The edges on which every node is fixed. A slope that the form imposes weakly is unknown here."""
+        """The facets on which every node is fixed. A slope that the form imposes weakly is unknown here."""
         mesh, dofmap = self._space.mesh, self._space.dofmap
-        edges = entities_of_cells(mesh, 1)
-        closures = [dofmap.dof_layout.entity_closure_dofs(1, edge) for edge in range(edges.shape[1])]
-        is_fixed = entity_mask(mesh, 1, edges[self.fixed[dofmap.list][:, closures].all(axis=2)])
+        of_cells, layout = facets_of_cells(mesh), dofmap.dof_layout
+        closures = [layout.entity_closure_dofs(mesh.topology.dim - 1, k) for k in range(of_cells.shape[1])]
+        is_fixed = facet_mask(mesh, of_cells[self.fixed[dofmap.list][:, closures].all(axis=2)])
         if self._space.ufl_element().degree == 1:
             is_fixed &= boundary_facets(mesh)
         facets = np.flatnonzero(is_fixed).astype(np.int32)

@@ -32,7 +32,7 @@ from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.pinned import PinnedSubspace
 from dolfinx_vi4.elements.point_unknowns import PointUnknowns
 from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.checks import check_plane_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.extra_form import ExtraForm, ExtraTerm
 from dolfinx_vi4.model.foundations import Foundation, Winkler
@@ -73,7 +73,9 @@ class PlateDescription(Description):
     extra_energy: Callable[[fem.Function], ufl.Form] | None = None
 
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> "DiscretePlate":
-        check_mesh(self.mesh)
+        check_plane_mesh(
+            self.mesh, "PlateProblem", "Mesh the plate's mid-plane. For a beam or a solid, use VIProblem."
+        )
         given = InteriorPenalty(2) if self.element is None else scheme_of(self.element)
         return DiscretePlate(self, scheme or given, enforce)
 

@@ -55,7 +55,7 @@ class InteriorPenalty(Scheme):
     def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         carrier = fem.functionspace(mesh, ("Lagrange", self.degree))
         given = [(bc, bc.value) for bc in bcs if bc.value is not None]
-        dofs = [fem.locate_dofs_topological(carrier, 1, bc.facets) for bc, _ in given]
+        dofs = [fem.locate_dofs_topological(carrier, mesh.topology.dim - 1, bc.facets) for bc, _ in given]
         size = local_size(carrier.dofmap.index_map)
         fixed, clamped = np.zeros(size, bool), np.zeros(size, bool)
         for (bc, _), located in zip(given, dofs, strict=True):

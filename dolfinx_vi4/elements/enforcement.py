@@ -5,7 +5,7 @@ cell if its coefficients are not, and such bounds are a box.
 """
 
 from dataclasses import replace
-from math import comb
+from math import factorial, prod
 from typing import Any
 
 from mpi4py import MPI
@@ -19,14 +19,15 @@ from scipy.sparse import csr_array
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.subspace import MappedSubspace, Subspace
-from dolfinx_vi4.mesh.cells import basis_values, batches, lattice, local_cells, positions
+from dolfinx_vi4.mesh.cells import basis_values, batches, is_simplex, lattice, local_cells, positions
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.halo import Halo, local_size, reduce_over_ghosts
-from dolfinx_vi4.system.unknowns import DERIVATIVES
+from dolfinx_vi4.system.unknowns import derivatives
 
 # An obstacle is compared with its interpolant on a lattice this many times finer than the nodes, and the
 # largest excess there is multiplied by the margin, to allow for the points in between.
 _FINER, _MARGIN = 4, 1.25
+_SAMPLES_AT_ONCE = 2**17
 
 
 class BernsteinBasis:
@@ -44,14 +45,14 @@ class BernsteinBasis:
         self.points = basix.create_element(
             basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.equispaced
         ).points
-        x, y = element.points.T
-        columns = []
-        for i, j in np.rint(degree * self.points).astype(int):
-            if cell == basix.CellType.triangle:
-                rest = comb(degree - i, j) * (1 - x - y) ** (degree - i - j)
-            else:
-                rest = comb(degree, j) * (1 - x) ** (degree - i) * (1 - y) ** (degree - j)
-            columns.append(comb(degree, i) * x**i * y**j * rest)
+        x, indices = element.points.T, np.rint(degree * self.points).astype(int)
+        if is_simplex(space.mesh):
+            columns = [_bernstein(degree, index, x) for index in indices]
+        else:
+            columns = [
+                np.prod([_bernstein(degree, index[[axis]], x[[axis]]) for axis in range(len(x))], axis=0)
+                for index in indices
+            ]
         self.to_values = _without_rounding(np.column_stack(columns))
         self.to_coefficients = _without_rounding(np.linalg.inv(self.to_values).astype(float))
 
@@ -75,7 +76,7 @@ class BernsteinBasis:
         points = np.vstack([element.points, lattice(mesh, _FINER * element.degree)])
         to_points = basis_values(element, points).T
         result = np.full(local_size(space.dofmap.index_map), -np.inf)
-        for cells in batches(mesh.comm, local_cells(mesh), 1024):
+        for cells in batches(mesh.comm, local_cells(mesh), max(_SAMPLES_AT_ONCE // len(points), 1)):
             samples = sign * field.sample(points, cells)
             greatest, is_finite = (
                 samples.max(axis=1, keepdims=True),
@@ -116,8 +117,8 @@ class BernsteinSubspace(MappedSubspace):
         require(
             comm,
             not (is_fixed & (~is_fixed @ (self._basis.to_values != 0).T)).any(),
-            'enforce="everywhere" needs bcs that fix whole edges, with their ends, or vertices alone. Locate '
-            'the dofs with locate_dofs_topological, or use enforce="nodes".',
+            'enforce="everywhere" needs bcs that fix whole facets, with their corners, or vertices alone. '
+            'Locate the dofs with locate_dofs_topological, or use enforce="nodes".',
         )
         place = np.empty(len(self._numbers), np.int64)
         place[dofmap.list.ravel()] = np.arange(dofmap.list.size)
@@ -146,11 +147,13 @@ class BernsteinSubspace(MappedSubspace):
         nodes = positions(self.carrier.mesh, self.carrier.element.interpolation_points, cells)
         origins = nodes[:, np.arange(len(cells)), local]
         points = origins + ((nodes - origins[..., None]) * weights).sum(axis=2)
-        dx, dy = nodes - points[..., None]
-        functionals = np.zeros((len(cells), len(DERIVATIVES)))
+        offsets, orders = nodes - points[..., None], derivatives(len(points))
+        functionals = np.zeros((len(cells), len(orders)))
         functionals[:, 0] = 1
-        for order, monomial in {(2, 0): dx**2 / 2, (1, 1): dx * dy, (0, 2): dy**2 / 2}.items():
-            functionals[:, DERIVATIVES.index(order)] = (monomial * weights).sum(axis=1)
+        for column, order in enumerate(orders):
+            if sum(order) == 2:
+                first, second = np.repeat(np.arange(len(order)), order)
+                functionals[:, column] = (offsets[first] * offsets[second] * weights).sum(axis=1) / max(order)
         return np.ascontiguousarray(points.T), functionals
 
     def _with_ghosts(self, owned: NDArray[Any]) -> NDArray[Any]:
@@ -158,6 +161,12 @@ class BernsteinSubspace(MappedSubspace):
         extended = halo.extended(owned)
         halo.destroy()
         return extended
+
+
+def _bernstein(degree: int, index: Ints, x: Floats) -> Floats:
+    """The Bernstein polynomial with this index on the reference simplex, at the columns of ``x``."""
+    powers, barycentric = np.append(index, degree - index.sum()), np.vstack([x, 1 - x.sum(axis=0)])
+    return factorial(degree) // prod(map(factorial, powers)) * (barycentric ** powers[:, None]).prod(axis=0)
 
 
 def _without_rounding(matrix: Floats) -> Floats:

@@ -10,9 +10,9 @@ from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.subspace import Subspace
-from dolfinx_vi4.mesh.cells import entities_of_cells, local_cells
+from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.parallel.halo import local_size
-from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
+from dolfinx_vi4.system.unknowns import Unknowns, derivatives
 
 
 class LagrangeSubspace(Subspace):
@@ -34,12 +34,13 @@ class LagrangeSubspace(Subspace):
         self._boundary_values = boundary_values
         self._fixed = fixed[: carrier.dofmap.index_map.size_local]
         self.dofs = self._free = np.flatnonzero(~self._fixed)
-        points = carrier.tabulate_dof_coordinates()[:, :2]
+        d = carrier.mesh.topology.dim
+        points, value = carrier.tabulate_dof_coordinates()[:, :d], np.eye(len(derivatives(d)))[0]
         dimensions, entities = node_entities(carrier)
         self.unknowns = Unknowns(
             mesh=carrier.mesh,
             points=points[self._free],
-            functionals=np.broadcast_to(np.eye(len(DERIVATIVES))[0], (len(self._free), len(DERIVATIVES))),
+            functionals=np.broadcast_to(value, (len(self._free), len(value))),
             entity_dimensions=dimensions[self._free],
             entities=entities[self._free],
             is_vertex_value=dimensions[self._free] == 0,
@@ -94,8 +95,10 @@ def node_entities(space: fem.FunctionSpace) -> tuple[Ints, Ints]:
     mesh, dofmap = space.mesh, space.dofmap
     size = local_size(dofmap.index_map)
     dimensions, entities = np.empty(size, np.int8), np.empty(size, np.int32)
-    for dimension in range(3):
-        of_cell = local_cells(mesh)[:, None] if dimension == 2 else entities_of_cells(mesh, dimension)
+    for dimension in range(mesh.topology.dim + 1):
+        if not dofmap.dof_layout.entity_dofs(dimension, 0):
+            continue
+        of_cell = entities_of_cells(mesh, dimension)
         for local in range(of_cell.shape[1]):
             nodes = dofmap.list[:, dofmap.dof_layout.entity_dofs(dimension, local)]
             dimensions[nodes] = dimension

@@ -1,7 +1,11 @@
-"""The maps from the reference cell to a mesh's cells, applied to many cells at once."""
+"""The maps from the reference cell to a mesh's cells, applied to many cells at once.
+
+The dimension d is 1, 2 or 3. Facets are the ends of intervals, the edges of plane cells, the faces of solids.
+"""
 
 from collections.abc import Iterator
 from functools import cache
+from itertools import permutations
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -22,12 +26,12 @@ _nodes_of_cells: WeakKeyDictionary[Mesh, Ints] = WeakKeyDictionary()
 
 
 def owned_cells(mesh: Mesh) -> Ints:
-    return np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
 def local_cells(mesh: Mesh) -> Ints:
     """The owned cells, then the ghosts."""
-    return np.arange(local_size(mesh.topology.index_map(2)), dtype=np.int32)
+    return np.arange(local_size(mesh.topology.index_map(mesh.topology.dim)), dtype=np.int32)
 
 
 def batches(comm: MPI.Comm, cells: Ints, size: int = _CELLS_AT_ONCE) -> Iterator[Ints]:
@@ -37,9 +41,26 @@ def batches(comm: MPI.Comm, cells: Ints, size: int = _CELLS_AT_ONCE) -> Iterator
 
 
 def entities_of_cells(mesh: Mesh, dimension: int) -> Ints:
-    """The vertices (0) or the edges (1) of each cell, a row to a cell."""
-    mesh.topology.create_connectivity(2, dimension)
-    return mesh.topology.connectivity(2, dimension).array.reshape(-1, len(reference_corners(mesh)))
+    """The vertices (0), the edges (1) and so on of each cell, a row to a cell."""
+    topology = mesh.topology
+    if dimension == topology.dim:
+        return local_cells(mesh)[:, None]
+    topology.create_connectivity(topology.dim, dimension)
+    count = len(_reference_cell(topology.cell_type)[1][dimension])
+    return topology.connectivity(topology.dim, dimension).array.reshape(-1, count)
+
+
+def facets_of_cells(mesh: Mesh) -> Ints:
+    return entities_of_cells(mesh, mesh.topology.dim - 1)
+
+
+def facet_noun(mesh: Mesh) -> str:
+    """What a message calls a facet."""
+    return ("point", "edge", "face")[mesh.topology.dim - 1]
+
+
+def is_simplex(mesh: Mesh) -> bool:
+    return mesh.topology.cell_type in (CellType.interval, CellType.triangle, CellType.tetrahedron)
 
 
 def reference_corners(mesh: Mesh) -> Floats:
@@ -48,19 +69,64 @@ def reference_corners(mesh: Mesh) -> Floats:
 
 def edge_ends(mesh: Mesh) -> Ints:
     """The two corners of each edge of the reference cell."""
-    return _reference_cell(mesh.topology.cell_type)[1].copy()
+    return _reference_cell(mesh.topology.cell_type)[1][1].copy()
+
+
+def facet_corners(mesh: Mesh) -> Ints:
+    """The corners of each facet of the reference cell. The first d of them span it."""
+    return _reference_cell(mesh.topology.cell_type)[1][-2].copy()
+
+
+def axis_corners(mesh: Mesh) -> Ints:
+    """The corners of the reference cell that lie at 1 on each axis. Corner 0 is the origin."""
+    return np.flatnonzero(reference_corners(mesh).sum(axis=1) == 1)
 
 
 @cache
-def _reference_cell(cell_type: CellType) -> tuple[Floats, Ints]:
+def _reference_cell(cell_type: CellType) -> tuple[Floats, list[Ints]]:
     cell = basix.CellType[cell_type.name]
-    return basix.geometry(cell), np.array(basix.topology(cell)[1])
+    return basix.geometry(cell), [np.array(entities) for entities in basix.topology(cell)]
 
 
 def along_edges(mesh: Mesh, fractions: Floats) -> Floats:
-    """Reference points (edge, fraction, 2) at ``fractions`` of the way along each edge."""
+    """Reference points (edge, fraction, d) at ``fractions`` of the way along each edge."""
     start, end = reference_corners(mesh)[edge_ends(mesh).T]
     return start[:, None] + fractions.reshape(-1, 1) * (end - start)[:, None]
+
+
+def on_facets(mesh: Mesh, points: Floats) -> Floats:
+    """The images (facet, point, d), on each facet of the reference cell, of points of the reference facet."""
+    corners = reference_corners(mesh)[facet_corners(mesh)[:, : mesh.topology.dim]]
+    origins, axes = corners[:, :1], corners[:, 1:] - corners[:, :1]
+    return origins + points.reshape(len(points), mesh.topology.dim - 1) @ axes
+
+
+def facet_centres(mesh: Mesh) -> Floats:
+    """The reference point (facet, d) in the middle of each facet."""
+    return reference_corners(mesh)[facet_corners(mesh)].mean(axis=1)
+
+
+def facet_normals(mesh: Mesh) -> Floats:
+    """The outward unit normals (facet, d) of the reference cell."""
+    return basix.cell.facet_outward_normals(mesh.basix_cell())
+
+
+def facet_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats]:
+    """The points (n, d − 1) and the weights of a quadrature rule on the reference facet."""
+    if mesh.topology.dim == 1:
+        return np.zeros((1, 0)), np.ones(1)
+    return basix.make_quadrature(_facet_type(mesh), degree)
+
+
+def facet_lattice(mesh: Mesh, divisions: int) -> Floats:
+    """Evenly spaced points (n, d − 1) of the reference facet, the corners among them."""
+    if mesh.topology.dim == 1:
+        return np.zeros((1, 0))
+    return basix.create_lattice(_facet_type(mesh), divisions, basix.LatticeType.equispaced, True)
+
+
+def _facet_type(mesh: Mesh) -> basix.CellType:
+    return basix.cell.subentity_types(mesh.basix_cell())[-2][0]
 
 
 def lattice(mesh: Mesh, divisions: int) -> Floats:
@@ -69,13 +135,28 @@ def lattice(mesh: Mesh, divisions: int) -> Floats:
 
 
 def sub_cells(mesh: Mesh, divisions: int) -> Floats:
-    """The corners (piece, corner, 2) of the divisions² congruent pieces of the reference cell."""
-    corners = reference_corners(mesh)
-    origins = np.indices((divisions, divisions)).reshape(2, -1).T
-    if len(corners) == 4:
-        return (origins[:, None] + corners) / divisions
-    upright, inverted = (origins[origins.sum(axis=1) < divisions - k, None] for k in (0, 1))
-    return np.vstack([upright + corners, inverted + 1 - corners]) / divisions
+    """The corners (piece, corner, d) of divisionsᵈ pieces of the reference cell, all of one volume."""
+    d = mesh.topology.dim
+    origins = np.indices((divisions,) * d).reshape(d, -1).T[:, None]
+    if not is_simplex(mesh):
+        return (origins + reference_corners(mesh)) / divisions
+    # With yᵢ = xᵢ + … + x_d the simplex is y₁ ≥ … ≥ y_d, which paths along the edges of small cubes fill.
+    steps = np.tri(d + 1, d, -1)
+    y = np.vstack([origins + steps[:, order] for order in permutations(range(d))])
+    inside = y[(np.diff(y.sum(axis=1)) < 0).all(axis=1)]
+    return -np.diff(inside, append=0) / divisions
+
+
+def in_sub_cells(mesh: Mesh, points: Floats, divisions: int) -> Floats:
+    """The images (piece, point, d) of reference points in each of ``sub_cells``."""
+    pieces = sub_cells(mesh, divisions)
+    return pieces[:, :1] + points @ (pieces[:, axis_corners(mesh)] - pieces[:, :1])
+
+
+def into_reference_cell(mesh: Mesh, points: Floats) -> Floats:
+    """Reference points (…, d), of which those outside the cell are moved to its boundary."""
+    points = points.clip(0, 1)
+    return points / points.sum(axis=-1, keepdims=True).clip(min=1) if is_simplex(mesh) else points
 
 
 def basis_values(element: Any, points: Floats) -> Floats:
@@ -90,7 +171,7 @@ def geometry_element(mesh: Mesh) -> Any:
 
 
 def is_affine(mesh: Mesh) -> bool:
-    return mesh.topology.cell_type == CellType.triangle and geometry_element(mesh).degree == 1
+    return is_simplex(mesh) and geometry_element(mesh).degree == 1
 
 
 def node_table(mesh: Mesh) -> Ints:
@@ -101,9 +182,9 @@ def node_table(mesh: Mesh) -> Ints:
 
 
 def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
-    """The coordinates (2, cell, node) that shape each cell, corners first."""
+    """The coordinates (d, cell, node) that shape each cell, corners first."""
     places, x = node_table(mesh).take(cells, axis=0) * np.int64(3), mesh.geometry.x.ravel()
-    coordinates = np.empty((2, *places.shape))
+    coordinates = np.empty((mesh.geometry.dim, *places.shape))
     for axis, values in enumerate(coordinates):
         # "clip" lets NumPy write straight into the result.
         x[axis:].take(places, out=values, mode="clip")
@@ -111,12 +192,12 @@ def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
 
 
 def positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
-    """The images (2, cell, point) of reference points."""
+    """The images (d, cell, point) of reference points."""
     return cell_nodes(mesh, cells) @ basis_values(geometry_element(mesh), points).T
 
 
 def scattered_positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
-    """The images (2, n) of one reference point in each listed cell."""
+    """The images (d, n) of one reference point in each listed cell."""
     return (cell_nodes(mesh, cells) * basis_values(geometry_element(mesh), points)).sum(axis=2)
 
 
@@ -128,11 +209,31 @@ def jacobians(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
 
 
 def determinants(jacobian: Floats) -> Floats:
-    return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+    """Of matrices whose two indices come first."""
+    if len(jacobian) == 1:
+        return jacobian[0, 0]
+    if len(jacobian) == 2:
+        return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
+    return (jacobian[0] * np.cross(jacobian[1], jacobian[2], axis=0)).sum(axis=0)
+
+
+def adjugates(jacobian: Floats) -> Floats:
+    """The inverses times the determinants: ∂Xₐ/∂xᵢ det J, indexed (a, i, …)."""
+    if len(jacobian) == 1:
+        return np.ones_like(jacobian)
+    if len(jacobian) == 2:
+        (a, b), (c, d) = jacobian
+        return np.array([[d, -b], [-c, a]])
+    return np.array([np.cross(jacobian[:, a - 2], jacobian[:, a - 1], axis=0) for a in range(3)])
+
+
+def lengths(vectors: Floats) -> Floats:
+    """Of vectors whose components come first."""
+    return np.sqrt(np.square(vectors).sum(axis=0))
 
 
 def pull_back(mesh: Mesh, x: Floats, cells: Ints) -> tuple[Floats, Floats]:
-    """For each point of ``x`` (n, 2) and its cell: the nearest reference point, and how far it falls short.
+    """For each point of ``x`` (n, d) and its cell: the nearest reference point, and how far it falls short.
 
     The shortfall is relative to the cell's size, and zero if rounding explains it.
     """
@@ -141,10 +242,9 @@ def pull_back(mesh: Mesh, x: Floats, cells: Ints) -> tuple[Floats, Floats]:
     points = np.tile(reference_corners(mesh).mean(axis=0), (len(x), 1))
     for _ in range(1 if is_affine(mesh) else _NEWTON_STEPS):
         mapped = np.einsum("icn,acn->iac", nodes, element.tabulate(1, points)[..., 0])
-        (dx, dy), ((a, b), (c, d)) = wanted - mapped[:, 0], mapped[:, 1:]
-        points = (points + (np.array([d * dx - b * dy, a * dy - c * dx]) / (a * d - b * c)).T).clip(0, 1)
-        if mesh.basix_cell() == basix.CellType.triangle:
-            points /= points.sum(axis=1, keepdims=True).clip(min=1)
-    miss = np.hypot(*(wanted - np.einsum("icn,cn->ic", nodes, element.tabulate(0, points)[0, ..., 0])))
+        misfit, jacobian = wanted - mapped[:, 0], mapped[:, 1:]
+        step = (adjugates(jacobian) * misfit).sum(axis=1) / determinants(jacobian)
+        points = into_reference_cell(mesh, points + step.T)
+    miss = lengths(wanted - np.einsum("icn,cn->ic", nodes, element.tabulate(0, points)[0, ..., 0]))
     rounding = 16 * EPSILON * np.abs(x).max(axis=1)
-    return points, np.maximum(miss - rounding, 0) / np.hypot(*nodes).max(axis=1)
+    return points, np.maximum(miss - rounding, 0) / lengths(nodes).max(axis=1)

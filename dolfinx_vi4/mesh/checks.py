@@ -1,4 +1,4 @@
-"""The conditions that a plate's mesh must meet."""
+"""The conditions that a mesh must meet."""
 
 import zlib
 from typing import Any
@@ -12,21 +12,29 @@ from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import (
+    adjugates,
     cell_nodes,
-    edge_ends,
+    determinants,
     entities_of_cells,
+    facet_centres,
+    facet_corners,
+    facet_noun,
+    facets_of_cells,
     geometry_element,
     reference_corners,
 )
 from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.topology import count_facets
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, failing_together, require
-from dolfinx_vi4.parallel.halo import local_size
 from dolfinx_vi4.parallel.lifetime import hold_communicator
 
 _PARTITIONER = "partitioner=dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)"
-_READ_AGAIN = (
-    "Read a Gmsh file with dolfinx_vi4.read_mesh(path), or with "
-    f"dolfinx.io.gmsh.read_from_msh(path, comm, gdim=2, {_PARTITIONER}); model_to_mesh takes the same two."
+_CELL_TYPES = (
+    CellType.interval,
+    CellType.triangle,
+    CellType.quadrilateral,
+    CellType.tetrahedron,
+    CellType.hexahedron,
 )
 # A cell whose height is this fraction of its length is so stiff that its neighbours are lost in rounding.
 _THINNEST_CELL = 1e-8
@@ -37,7 +45,7 @@ _checked: WeakKeyDictionary[Mesh, int] = WeakKeyDictionary()
 
 
 def check_mesh(mesh: Mesh) -> None:
-    """Raise on every rank unless the mesh is a valid, plane, ghosted one of triangles or of quadrilaterals.
+    """Raise on every rank unless the mesh is valid and ghosted, and has as many coordinates as dimensions.
 
     A mesh that has passed is checked again only if its nodes have moved.
     """
@@ -52,6 +60,21 @@ def check_mesh(mesh: Mesh) -> None:
         mark_as_checked(mesh)
 
 
+def check_plane_mesh(mesh: Mesh, subject: str, remedy: str) -> None:
+    """As ``check_mesh``, for a ``subject`` that exists in two dimensions alone."""
+    if isinstance(mesh, Mesh):
+        require_plane(mesh, subject, remedy)
+    check_mesh(mesh)
+
+
+def require_plane(mesh: Mesh, subject: str, remedy: str) -> None:
+    if (d := mesh.topology.dim) != 2:
+        raise ValueError(
+            f"{subject} needs a plane mesh, of triangles or quadrilaterals, but this one is "
+            f"{'solid' if d == 3 else 'not a surface'}: its cells have dimension {d}. {remedy}"
+        )
+
+
 def mark_as_checked(mesh: Mesh) -> None:
     """Record that a mesh passes ``check_mesh``, for code that has checked the arrays that it was made of."""
     hold_communicator(mesh)
@@ -59,27 +82,29 @@ def mark_as_checked(mesh: Mesh) -> None:
 
 
 def cell_orientations(element: Any, points: Floats, cells: Ints) -> Ints:
-    """+1 for each cell that runs anticlockwise, −1 for each that runs clockwise, and 0 if it is degenerate.
+    """The sign of each cell's Jacobian determinant, so +1 if it runs anticlockwise; or 0 if it is degenerate.
 
-    A cell is degenerate if its Jacobian determinant changes sign or comes too close to zero.
+    A cell is degenerate if the determinant changes sign or comes too close to zero.
 
     Args:
         element: The scalar Basix element of the geometry.
         points: The coordinates of the nodes.
         cells: The nodes of each cell, in DOLFINx's order.
     """
-    # At degree 1 the determinant is constant on a triangle and linear on a quadrilateral.
-    divisions = 1 if element.degree == 1 else 3 * element.degree
+    d = element.points.shape[1]
+    # At degree 1 the determinant is constant on a simplex, and has degree d − 1 along each axis of a cube.
+    divisions = max(d - 1, 1) if element.degree == 1 else 3 * element.degree
     samples = basix.create_lattice(element.cell_type, divisions, basix.LatticeType.equispaced, True)
-    slopes = element.tabulate(1, samples[:1] if element.dim == 3 else samples)[1:, ..., 0]
-    coordinates = np.ascontiguousarray(points[:, :2].T)
+    slopes = element.tabulate(1, samples[:1] if element.dim == d + 1 else samples)[1:, ..., 0]
+    coordinates = np.ascontiguousarray(points[:, :d].T)
     orientations, step = np.empty(len(cells), np.int8), _SAMPLES_AT_ONCE // len(samples)
     for first in range(0, len(cells), step):
         nodes = coordinates.take(cells[first : first + step].T, axis=1)
         jacobian = slopes @ (nodes - nodes[:, :1])[:, None]
-        determinant = jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
-        size = np.abs(jacobian).max(axis=(0, 1, 2))
-        least = size * (_THINNEST_CELL * size + 8 * EPSILON * np.abs(nodes[:, 0]).max(axis=0))
+        determinant, size = determinants(jacobian), np.abs(jacobian).max(axis=(0, 1, 2))
+        # The determinant over the largest facet's size is the cell's least height.
+        base = size if d == 2 else np.abs(adjugates(jacobian)).max(axis=(0, 1, 2))
+        least = base * (_THINNEST_CELL * size + 8 * EPSILON * np.abs(nodes[:, 0]).max(axis=0))
         positive, negative = determinant.min(axis=0) > least, determinant.max(axis=0) < -least
         orientations[first : first + step] = positive.astype(np.int8) - negative
     return orientations
@@ -90,66 +115,91 @@ def _checksum(mesh: Mesh) -> int:
 
 
 def _check_kind(mesh: Mesh) -> None:
-    topology, x = mesh.topology, mesh.geometry.x
-    if topology.dim != 2:
-        raise ValueError(
-            f"mesh is {'solid' if topology.dim == 3 else 'not a surface'}: its cells have dimension "
-            f"{topology.dim}. Mesh the plate's mid-plane with triangles or quadrilaterals."
-        )
-    if topology.entity_types[2] not in ([CellType.triangle], [CellType.quadrilateral]):
-        raise ValueError("mesh mixes triangles and quadrilaterals. Mesh the plate with one of the two.")
+    topology, x, d = mesh.topology, mesh.geometry.x, mesh.topology.dim
+    kinds = topology.entity_types[d]
+    if len(kinds) > 1:
+        raise ValueError(f"mesh mixes {' and '.join(map(_plural, kinds))}. Mesh it with one kind of cell.")
+    if kinds[0] not in _CELL_TYPES:
+        raise ValueError(f"mesh is made of {_plural(kinds[0])}. Use {', '.join(map(_plural, _CELL_TYPES))}.")
     if x.dtype != np.float64:
         raise TypeError(
             f"mesh has coordinates of type {x.dtype}, and fourth-order problems need double precision. "
             "Create it with dtype=np.float64."
         )
-    require(mesh.comm, topology.index_map(2).size_global, "mesh has no cells.")
+    require(mesh.comm, topology.index_map(d).size_global, "mesh has no cells.")
     require(mesh.comm, np.isfinite(x).all(), "mesh has coordinates that are NaN or infinite.")
     low, high = bounding_box(mesh.comm, x)
-    if high[2] - low[2] > 1e-9 * (high - low).max():
+    for axis in d + np.flatnonzero((high - low)[d:] > 1e-9 * (high - low).max()):
         raise ValueError(
-            f"mesh is not planar: z runs from {low[2]:g} to {high[2]:g}. A plate must lie in the x-y plane."
+            f"mesh is not {'planar' if d == 2 else 'along the x axis'}: {'xyz'[axis]} runs from "
+            f"{low[axis]:g} to {high[axis]:g}. Curves and surfaces in space are not supported. Let it lie "
+            f"{'in the x-y plane' if d == 2 else 'on that axis'}, with gdim={d}."
         )
-    if mesh.geometry.dim != 2:
-        raise ValueError(f"mesh has three coordinates, and a plate needs two (gdim=2). {_READ_AGAIN}")
+    if mesh.geometry.dim != d:
+        raise ValueError(
+            f"mesh has {'three' if mesh.geometry.dim == 3 else 'two'} coordinates, and its cells need "
+            f"{'two' if d == 2 else 'one'} (gdim={d}). {_how_to_read(d)}"
+        )
+
+
+def _plural(kind: CellType) -> str:
+    return kind.name.removesuffix("on") + "a" if kind.name.endswith("hedron") else f"{kind.name}s"
+
+
+def _how_to_read(d: int) -> str:
+    return (
+        f"Read a Gmsh file with {'dolfinx_vi4.read_mesh(path), or with ' if d == 2 else ''}"
+        f"dolfinx.io.gmsh.read_from_msh(path, comm, gdim={d}, {_PARTITIONER}); "
+        "model_to_mesh takes the same two."
+    )
 
 
 def _check_neighbours(mesh: Mesh) -> None:
-    topology = mesh.topology
-    topology.create_connectivity(1, 2)
-    cells_beside = np.diff(topology.connectivity(1, 2).offsets)
+    topology, d = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(d - 1, d)
+    cells_beside = np.diff(topology.connectivity(d - 1, d).offsets)
     if anywhere(mesh.comm, cells_beside[topology.interprocess_facets()] < 2):
         raise ValueError(
-            "mesh has no ghost cells, which integrals over edges need in parallel. Pass ghost_mode="
+            "mesh has no ghost cells, which integrals between cells need in parallel. Pass ghost_mode="
             f"dolfinx.mesh.GhostMode.shared_facet where you make it, or {_PARTITIONER} to create_mesh. "
-            f"{_READ_AGAIN}"
+            f"{_how_to_read(d)}"
         )
     require(
         mesh.comm,
         (cells_beside <= 2).all(),
-        "mesh has an edge with more than two cells. Remove repeated cells.",
+        f"mesh has more than two cells at one {facet_noun(mesh)}. Remove repeated cells.",
     )
 
 
 def _check_shapes(mesh: Mesh) -> None:
-    """Cells may have either orientation, but two cells must lie on opposite sides of a shared edge."""
+    """Cells may have either orientation, but two cells must lie on opposite sides of a shared facet."""
     orientations = cell_orientations(geometry_element(mesh), mesh.geometry.x, mesh.geometry.dofmaps[0])
     _refuse(
         mesh, np.flatnonzero(orientations == 0), "degenerate: it is flat, not convex, or turned inside out"
     )
-    sides = _sides_of_edges(mesh, orientations > 0)
-    edges = entities_of_cells(mesh, 1)
-    folded = np.abs(np.bincount(edges.ravel(), sides.ravel(), local_size(mesh.topology.index_map(1)))) > 1
-    _refuse(mesh, np.flatnonzero(folded[edges]) // edges.shape[1], "inverted: it overlaps its neighbour")
+    sides, facets = _sides_of_facets(mesh, orientations > 0), facets_of_cells(mesh)
+    folded = np.abs(np.bincount(facets.ravel(), sides.ravel(), count_facets(mesh))) > 1
+    _refuse(mesh, np.flatnonzero(folded[facets]) // facets.shape[1], "inverted: it overlaps its neighbour")
 
 
-def _sides_of_edges(mesh: Mesh, anticlockwise: Mask) -> Floats:
-    """±1 for each edge of each cell, as the cell lies left or right of the way to the higher vertex."""
-    corners, (first, second) = reference_corners(mesh), edge_ends(mesh).T
-    (dx, dy), (x, y) = (corners[second] - corners[first]).T, (corners.mean(axis=0) - corners[first]).T
-    vertices = entities_of_cells(mesh, 0)
-    left = (dx * y > dy * x) ^ anticlockwise[:, None] ^ (vertices[:, first] < vertices[:, second])
-    return np.where(left, 1.0, -1.0)
+def _sides_of_facets(mesh: Mesh, is_positive: Mask) -> Floats:
+    """±1 for each facet of each cell, as the cell lies on one side or the other of the way it is numbered."""
+    d, corners, of_facets = mesh.topology.dim, reference_corners(mesh), facet_corners(mesh)
+    inwards = corners.mean(axis=0) - facet_centres(mesh)
+    frames = np.hstack([corners[of_facets[:, 1:d]] - corners[of_facets[:, :1]], inwards[:, None]])
+    is_ascending = _is_ascending(entities_of_cells(mesh, 0)[:, of_facets])
+    return np.where((np.linalg.det(frames) > 0) ^ is_positive[:, None] ^ is_ascending, 1.0, -1.0)
+
+
+def _is_ascending(vertices: Ints) -> Mask:
+    """Whether an edge runs to its higher vertex, or a face from its lowest to the lower one beside it."""
+    count = vertices.shape[-1]
+    if count <= 2:
+        return vertices[..., 0] <= vertices[..., -1]
+    cycle = vertices if count == 3 else vertices[..., [0, 1, 3, 2]]
+    lowest = cycle.argmin(axis=-1, keepdims=True)
+    after, before = (np.take_along_axis(cycle, (lowest + step) % count, -1)[..., 0] for step in (1, -1))
+    return after < before
 
 
 def _refuse(mesh: Mesh, cells: Ints, defect: str) -> None:

@@ -14,6 +14,7 @@ from dolfinx_vi4.mesh.cells import (
     basis_values,
     cell_nodes,
     geometry_element,
+    lengths,
     owned_cells,
     pull_back,
     scattered_positions,
@@ -36,17 +37,17 @@ class Locator:
     def __init__(self, mesh: Mesh, reach: float = _TOUCHING) -> None:
         self._mesh = mesh
         self._reach = reach
-        cells = owned_cells(mesh)
+        cells, d = owned_cells(mesh), mesh.topology.dim
         nodes = cell_nodes(mesh, cells)
         rounding = 16 * EPSILON * np.abs(nodes).max(initial=0.0)
-        padding = reach * mesh.h(2, cells).max(initial=0.0) + _bulge(mesh, nodes) + rounding
-        self._tree = geometry.bb_tree(mesh, 2, padding=padding, entities=cells)
-        nodes = nodes.reshape(2, -1)
+        padding = reach * mesh.h(d, cells).max(initial=0.0) + _bulge(mesh, nodes) + rounding
+        self._tree = geometry.bb_tree(mesh, d, padding=padding, entities=cells)
+        nodes = nodes.reshape(d, -1)
         self.box = nodes.min(axis=1, initial=np.inf) - padding, nodes.max(axis=1, initial=-np.inf) + padding
 
     def find(self, x: Floats) -> tuple[Ints, Ints, Floats, Floats]:
         """Each row of ``x`` with each cell within reach: the row, the cell, and their ``pull_back``."""
-        candidates = geometry.compute_collisions_points(self._tree, np.column_stack([x, np.zeros(len(x))]))
+        candidates = geometry.compute_collisions_points(self._tree, in_space(x))
         rows, cells = np.repeat(np.arange(len(x)), np.diff(candidates.offsets)), candidates.array
         points, shortfall = pull_back(self._mesh, x[rows], cells)
         near = shortfall <= self._reach
@@ -57,7 +58,7 @@ def locate(mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> tuple[Ints,
     """Each row of ``x`` with each owned cell that contains it: the row, the cell and the reference point.
 
     Every rank gives the same points. One just outside the mesh moves to the nearest point of it. For one that
-    is off the plate, ``describe(row)`` begins the error's message. Collective.
+    is off the mesh, ``describe(row)`` begins the error's message. Collective.
     """
     rows, cells, reference, _ = Locator(mesh).find(x)
     missed = np.flatnonzero(mesh.comm.allreduce(np.bincount(rows, minlength=len(x))) == 0)
@@ -65,13 +66,13 @@ def locate(mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> tuple[Ints,
         return rows, cells, reference
 
     near_rows, near_cells, near_reference, _ = Locator(mesh, _NEAR).find(x[missed])
-    distances = np.hypot(*(scattered_positions(mesh, near_reference, near_cells) - x[missed[near_rows]].T))
+    distances = lengths(scattered_positions(mesh, near_reference, near_cells) - x[missed[near_rows]].T)
     least = np.full(len(missed), np.inf)
     np.minimum.at(least, near_rows, distances)
     mesh.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    low, high = bounding_box(mesh.comm, mesh.geometry.x[:, :2])
+    low, high = bounding_box(mesh.comm, mesh.geometry.x[:, : mesh.geometry.dim])
     allowed = _OUTSIDE_CURVED if geometry_element(mesh).degree > 1 else _OUTSIDE_STRAIGHT
-    for outside in np.flatnonzero(least > allowed * np.hypot(*(high - low))):
+    for outside in np.flatnonzero(least > allowed * lengths(high - low)):
         row, gap = missed[outside], least[outside]
         advice = (
             f" by about {gap:.2g}. Straight edges cut off a curved boundary: move the point inside."
@@ -97,7 +98,7 @@ class Probe:
         self._locators: dict[float, Locator] = {}
 
     def __call__(self, x: Floats) -> tuple[Floats, Mask]:
-        """The values at ``x`` (n, 2), and where there are none. Collective."""
+        """The values at ``x`` (n, d), and where there are none. Collective."""
         values, missing = np.empty(len(x)), np.ones(len(x), bool)
         # The wide search is slow on a graded mesh, so it gets only what the tight one leaves.
         for reach in (_TOUCHING, _NEAR):
@@ -140,5 +141,11 @@ def _bulge(mesh: Mesh, nodes: Floats) -> float:
     return float(np.abs(nodes - unbent).max(initial=0.0))
 
 
+def in_space(x: Floats) -> Floats:
+    """Points (n, d) with the three coordinates that DOLFINx wants."""
+    return np.column_stack([x, np.zeros((len(x), 3 - x.shape[1]))])
+
+
 def point_text(point: Floats) -> str:
-    return f"({point[0]:.8g}, {point[1]:.8g})"
+    """A point with as many coordinates as its mesh has."""
+    return f"x = {point[0]:.8g}" if len(point) == 1 else f"({', '.join(f'{each:.8g}' for each in point)})"

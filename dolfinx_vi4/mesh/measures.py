@@ -1,4 +1,4 @@
-"""Integrals over sets of edges, and cell by cell."""
+"""Integrals over sets of facets, and cell by cell."""
 
 from collections.abc import Sequence
 
@@ -10,18 +10,18 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.mesh.cells import owned_cells
-from dolfinx_vi4.mesh.topology import boundary_facets
+from dolfinx_vi4.mesh.topology import boundary_facets, count_facets
 from dolfinx_vi4.parallel.collective import anywhere
-from dolfinx_vi4.parallel.halo import local_size
 
 
 def facet_measure(kind: str, mesh: Mesh, parts: Sequence[Ints]) -> ufl.Measure:
     """The measure ``"ds"`` or ``"dS"``, whose subdomains 1, 2, … are ``parts``."""
-    marks = np.zeros(local_size(mesh.topology.index_map(1)), np.int32)
+    marks = np.zeros(count_facets(mesh), np.int32)
     for mark, facets in enumerate(parts, 1):
         marks[facets] = mark
     marked = np.flatnonzero(marks).astype(np.int32)
-    return ufl.Measure(kind, mesh, subdomain_data=meshtags(mesh, 1, marked, marks[marked]))
+    tags = meshtags(mesh, mesh.topology.dim - 1, marked, marks[marked])
+    return ufl.Measure(kind, mesh, subdomain_data=tags)
 
 
 class EdgeIntegral:

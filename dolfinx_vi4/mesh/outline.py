@@ -16,6 +16,7 @@ from dolfinx_vi4.mesh.cells import (
     positions,
     reference_corners,
 )
+from dolfinx_vi4.mesh.checks import require_plane
 from dolfinx_vi4.mesh.topology import boundary_facets, vertices_of
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
@@ -40,6 +41,7 @@ class Outline(NamedTuple):
 
 def outline_of(mesh: Mesh) -> Outline:
     """Collective."""
+    require_plane(mesh, "This element", "Use element=LumpedP1().")
     boundary = boundary_facets(mesh)
     middles, bulges = _bulges(mesh, boundary)
     corners, turns = _turns(mesh, vertices_of(mesh, boundary))

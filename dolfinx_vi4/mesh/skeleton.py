@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.cells import cell_nodes, edge_ends, entities_of_cells, geometry_element, local_cells
+from dolfinx_vi4.mesh.checks import require_plane
 from dolfinx_vi4.mesh.outline import CORNER, STRAIGHT
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, require
 from dolfinx_vi4.parallel.halo import local_size
@@ -34,6 +35,9 @@ class Skeleton:
     """
 
     def __init__(self, mesh: Mesh) -> None:
+        require_plane(
+            mesh, "Each of enrich(), Morley, Argyris and BognerFoxSchmit", "Use Lagrange functions."
+        )
         self.mesh = mesh
         topology = mesh.topology
         topology.create_connectivity(1, 0)

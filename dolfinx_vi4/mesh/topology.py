@@ -7,7 +7,7 @@ from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from dolfinx_vi4.arrays import EPSILON, Ints, Mask
-from dolfinx_vi4.mesh.cells import cell_nodes, edge_ends, entities_of_cells, local_cells
+from dolfinx_vi4.mesh.cells import cell_nodes, facet_corners, facets_of_cells, lengths, local_cells
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 # Copies of a node that are this fraction of an edge apart differ only by rounding in a file.
@@ -15,18 +15,39 @@ _SAME_PLACE = 1e-4
 
 
 def boundary_facets(mesh: Mesh) -> Mask:
-    mesh.topology.create_connectivity(1, 2)
-    return entity_mask(mesh, 1, exterior_facet_indices(mesh.topology))
+    d = mesh.topology.dim
+    mesh.topology.create_connectivity(d - 1, d)
+    return entity_mask(mesh, d - 1, exterior_facet_indices(mesh.topology))
 
 
 def periodic_facets(mesh: Mesh) -> Mask:
     """The facets whose two cells put them in different places."""
-    edges, nodes = entities_of_cells(mesh, 1), cell_nodes(mesh, local_cells(mesh))
-    start, end = (nodes[0] + 1j * nodes[1]).T[edge_ends(mesh).T].swapaxes(1, 2)
-    middles, of_one_side = (start + end) / 2, np.empty(local_size(mesh.topology.index_map(1)), complex)
-    of_one_side[edges] = middles
-    slack = _SAME_PLACE * np.abs(end - start) + 16 * EPSILON * np.abs(middles)
-    return entity_mask(mesh, 1, edges[np.abs(of_one_side[edges] - middles) > slack])
+    d, facets, nodes = mesh.topology.dim, facets_of_cells(mesh), cell_nodes(mesh, local_cells(mesh))
+    corners = nodes[..., facet_corners(mesh)]
+    middles, of_one_side = corners.mean(axis=3), np.empty((d, count_facets(mesh)))
+    of_one_side[:, facets] = middles
+    # A facet that is a point has no size, so its cell's stands in.
+    sizes = lengths(corners[..., 1] - corners[..., 0] if d > 1 else nodes[..., 1:2] - nodes[..., :1])
+    slack = _SAME_PLACE * sizes + 16 * EPSILON * lengths(middles)
+    return entity_mask(mesh, d - 1, facets[lengths(of_one_side[:, facets] - middles) > slack])
+
+
+def count_facets(mesh: Mesh) -> int:
+    """The number of this rank's facets, ghosts included."""
+    mesh.topology.create_entities(mesh.topology.dim - 1)
+    return local_size(mesh.topology.index_map(mesh.topology.dim - 1))
+
+
+def facet_mask(mesh: Mesh, facets: Ints) -> Mask:
+    """The facets that any rank lists."""
+    return entity_mask(mesh, mesh.topology.dim - 1, facets)
+
+
+def facet_vertices(mesh: Mesh) -> Ints:
+    """The vertices of each facet, a row to a facet."""
+    d = mesh.topology.dim
+    mesh.topology.create_connectivity(d - 1, 0)
+    return mesh.topology.connectivity(d - 1, 0).array.reshape(-1, facet_corners(mesh).shape[1])
 
 
 def entity_mask(mesh: Mesh, dimension: int, entities: Ints) -> Mask:
@@ -39,14 +60,14 @@ def entity_mask(mesh: Mesh, dimension: int, entities: Ints) -> Mask:
 
 
 def vertices_of(mesh: Mesh, facets: Mask | Ints) -> Mask:
-    """The ends of ``facets``, as a mask over the vertices."""
-    mesh.topology.create_connectivity(1, 0)
-    return entity_mask(mesh, 0, mesh.topology.connectivity(1, 0).array.reshape(-1, 2)[facets].ravel())
+    """The corners of ``facets``, as a mask over the vertices."""
+    return entity_mask(mesh, 0, facet_vertices(mesh)[facets].ravel())
 
 
 def connected_pieces(mesh: Mesh) -> tuple[int, Ints]:
-    """The number of pieces that shared edges make of the cells, and the piece of each owned cell."""
-    beside, cells = mesh.topology.connectivity(1, 2), mesh.topology.index_map(2)
+    """The number of pieces that shared facets make of the cells, and the piece of each owned cell."""
+    d = mesh.topology.dim
+    beside, cells = mesh.topology.connectivity(d - 1, d), mesh.topology.index_map(d)
     first = beside.offsets[:-1][np.diff(beside.offsets) == 2]
     links = beside.array[[first, first + 1]]
     count, pieces = connected_components(mesh.comm, cells, links, np.ones(local_size(cells), bool))

@@ -92,8 +92,8 @@ class IsotropicBending(Bending):
     is_isotropic: ClassVar[bool] = True
 
     def apply(self, curvature: Expr) -> Expr:
-        ratio = self.poisson
-        return self.stiffness * ((1 - ratio) * curvature + ratio * ufl.tr(curvature) * ufl.Identity(2))
+        ratio, identity = self.poisson, ufl.Identity(curvature.ufl_shape[0])
+        return self.stiffness * ((1 - ratio) * curvature + ratio * ufl.tr(curvature) * identity)
 
     def normal_stiffness(self, normal: Expr) -> Coefficient:
         return self.stiffness

@@ -159,6 +159,8 @@ class ExtraTerm(UserForms):
     def _bends_across(self, on_edges: Sequence[ufl.Integral]) -> bool:
         """Whether a term resists ∂ₙₙu on an edge."""
         ribs = [each for each in on_edges if (2, 2) in derivative_orders([each])]
+        if not ribs:
+            return False
         normal = ufl.FacetNormal(self._mesh)
         across, oblique = (
             abs(self._total(ribs, {2: ufl.outer(way, way)}, {2: ufl.outer(way, way)}))

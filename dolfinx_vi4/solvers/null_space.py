@@ -35,7 +35,8 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
     groups = _coupled_groups(operator, count, pieces)
     centres, half_sizes = _boxes(comm, count, pieces, unknowns.points)
     radii = half_sizes.max(axis=1)
-    linears = unknowns.functionals[:, :3] / radii[pieces, None]
+    width = 1 + unknowns.points.shape[1]
+    linears = unknowns.functionals[:, :width] / radii[pieces, None]
     linears[:, 0] = unknowns.functionals[:, 0]
     linears[:, 1:] += linears[:, :1] * (unknowns.points - centres[pieces]) / radii[pieces, None]
 
@@ -47,7 +48,7 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
     for group in np.unique(groups):
         members, ours = np.flatnonzero(groups[pieces] == group), np.flatnonzero(groups == group)
         basis, forces = (
-            np.array([each[members] for each in vectors[: 3 * len(ours)]])
+            np.array([each[members] for each in vectors[: width * len(ours)]])
             for vectors in (candidates, products)
         )
         resolution = EPSILON * (1 + (np.abs(centres[ours]) / radii[ours, None]).max())
@@ -55,7 +56,7 @@ def free_bodies(operator: Operator) -> list[FreeBody]:
         if motions.size:
             motions = _balanced(comm, basis, motions)
             modes, is_value = np.einsum("ji,jk", basis, motions), linears[members, 0] > 0.5
-            parts = motions.reshape(len(ours), 3, -1)
+            parts = motions.reshape(len(ours), width, -1)
             bodies.append(
                 FreeBody(comm, members, modes, is_value, parts, centres[ours], half_sizes[ours], count == 1)
             )
@@ -121,7 +122,7 @@ def _null_motions(
 
 
 def _balanced(comm: MPI.Comm, basis: Floats, motions: Floats) -> Floats:
-    """Combinations whose vectors are orthogonal and reach one, however narrow the plate is."""
+    """Combinations whose vectors are orthogonal and reach one, however narrow the body is."""
     modes = np.einsum("ji,jk", basis, motions)
     inverse = np.linalg.inv(np.linalg.cholesky(comm.allreduce(modes.T @ modes))).T
     return motions @ inverse / comm.allreduce(np.abs(modes @ inverse).max(axis=0, initial=0.0), np.maximum)
@@ -138,18 +139,17 @@ def _pieces_of_unknowns(unknowns: Unknowns) -> tuple[int, Ints]:
     """The number of pieces of the mesh, and a piece that each unknown lies in."""
     count, of_cells = connected_pieces(unknowns.mesh)
     pieces = np.zeros(len(unknowns), np.int64)
-    for dimension in range(3 if count > 1 else 0):
+    for dimension in range(unknowns.mesh.topology.dim + 1 if count > 1 else 0):
         chosen = unknowns.entity_dimensions == dimension
         pieces[chosen] = _of_entities(unknowns.mesh, dimension, of_cells)[unknowns.entities[chosen]]
     return count, pieces
 
 
 def _of_entities(mesh: Mesh, dimension: int, of_cells: Ints) -> Ints:
-    if dimension == 2:
-        return of_cells
+    entities = entities_of_cells(mesh, dimension)
     index_map = mesh.topology.index_map(dimension)
     labels = np.zeros(local_size(index_map), np.int64)
-    labels[entities_of_cells(mesh, dimension)[: len(of_cells)]] = of_cells[:, None]
+    labels[entities[: len(of_cells)]] = of_cells[:, None]
     reduce_over_ghosts(mesh.comm, index_map, labels, MPI.MAX)
     return labels
 
@@ -168,10 +168,10 @@ def _coupled_groups(operator: Operator, count: int, pieces: Ints) -> Ints:
 
 def _boxes(comm: MPI.Comm, count: int, pieces: Ints, points: Floats) -> tuple[Floats, Floats]:
     """The centre of each piece's bounding box, and half its sides, of which one is positive."""
-    corners = np.full((4, count), -np.inf)
+    corners = np.full((2 * points.shape[1], count), -np.inf)
     for corner, coordinate in zip(corners, [*points.T, *-points.T], strict=True):
         np.maximum.at(corner, pieces, coordinate)
     comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
-    high, negated_low = np.nan_to_num(corners, neginf=0.0).reshape(2, 2, count)
+    high, negated_low = np.nan_to_num(corners, neginf=0.0).reshape(2, -1, count)
     half_sizes = (high + negated_low).T / 2
     return (high - negated_low).T / 2, np.where(half_sizes.any(axis=1, keepdims=True), half_sizes, 1.0)

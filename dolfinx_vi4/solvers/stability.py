@@ -160,4 +160,5 @@ def _scattered(system: System) -> Floats:
     low, high = bounding_box(system.comm, points)
     scaled = (points - low) / ((high - low).max() or 1)
     phases = scaled @ np.sqrt([2.0, 3.0, 5.0][: points.shape[1]]) + 1
-    return np.sin(1e4 * phases**2 + system.operator.unknowns.functionals @ np.arange(6.0))
+    functionals = system.operator.unknowns.functionals
+    return np.sin(1e4 * phases**2 + functionals @ np.arange(functionals.shape[1], dtype=float))
