@@ -27,7 +27,7 @@ SIGNATURES = {
     "CoarseSpace": "(problem, cells, degree=1)",
     "ControlProblem": "(mesh, target, *, beta, lower=None, upper=None, control_lower=None, "
     "control_upper=None, source=0, conductivity=1, velocity=None, reaction=0, weight=1, boundary_value=0, "
-    f"neumann=None, flux=0, element=None, {OPTIONS})",
+    f"neumann=None, flux=0, robin=0, desired_control=0, element=None, {OPTIONS})",
     "Morley": "()",
     "MultilevelSchwarz": "(rtol=1e-07, max_it=200, local_solver='active-set')",
     "NonlinearVIProblem": f"(F, u, *, bcs=None, lower=None, upper=None, {OPTIONS})",
@@ -100,7 +100,7 @@ def test_members_are_pinned_and_in_the_manual():
     plate = paper_plate(square(4))
     for thing, expected in [
         (plate, OF_EVERY_PROBLEM | ADAPTIVE | OF_A_PLATE),
-        (vi4.ControlProblem, OF_EVERY_PROBLEM | ADAPTIVE | {"control", "cost"}),
+        (vi4.ControlProblem, OF_EVERY_PROBLEM | ADAPTIVE | {"control", "adjoint", "cost"}),
         (vi4.VIProblem, OF_EVERY_PROBLEM),
         (vi4.CoarseSpace(plate, (2, 2)), {"dim", "interpolate_positive(v)"}),
         (

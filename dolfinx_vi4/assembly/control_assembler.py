@@ -10,20 +10,23 @@ from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.assembly.control_bounds import ControlBounds
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.assembly.control_data import ControlData
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.data.fields import Field
-from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.mesh.topology import connected_components
 from dolfinx_vi4.model.control_terms import StateEquation, Tracking
 from dolfinx_vi4.model.loads import DistributedLoad
 from dolfinx_vi4.parallel.collective import anywhere, dot
+from dolfinx_vi4.parallel.halo import local_size
 from dolfinx_vi4.parallel.products import distributed, local_rows, multiply
 from dolfinx_vi4.solvers.control.solvability import check_resonance
 from dolfinx_vi4.system.control_system import ControlHessian, ControlMatrices, ControlSystem
 
 # An entry this small beside its diagonal comes from rounding in the coordinates.
 _ROUNDED_ZERO = 1e-12
+# A sum is zero if this many roundings of its terms explain it.
+_ROUNDINGS = 32
 
 
 class ControlAssembler:
@@ -35,18 +38,17 @@ class ControlAssembler:
         equation: StateEquation,
         tracking: Tracking,
         beta: Field,
-        control_bounds: tuple[Datum | None, Datum | None],
+        control_data: ControlData,
         options_prefix: str,
     ) -> None:
         self._subspace = subspace = whole.subspace
         mesh = subspace.carrier.mesh
         self._comm, self._options_prefix = mesh.comm, options_prefix
-        self._equation, self._beta = equation, beta
+        self._equation, self._beta, self._control_data = equation, beta, control_data
         self._parts = [
             Discretisation(subspace, terms, whole.near_supports)
             for terms in ([equation, equation.source], [tracking])
         ]
-        self.control_bounds = ControlBounds(subspace.carrier, *control_bounds)
         self._areas = Discretisation(
             subspace, [DistributedLoad(Field("1", 1, mesh))], whole.near_supports
         ).load()
@@ -57,25 +59,24 @@ class ControlAssembler:
         self._matrices = ExitStack()
         self._on_carrier: list[PETSc.Mat] = []
         self._hessian: ControlHessian | None = None
+        self._floating: list[Ints] = []
 
     def system(self, lower: Floats, upper: Floats, lift: Floats) -> ControlSystem:
         """The system with these bounds on the state's unknowns and this lift g."""
-        control_lower, control_upper = self.control_bounds.at_vertices()
+        (control_lower, control_upper), desired = self._control_data.bounds(), self._control_data.desired()
         hessian, restrict = self._current_hessian(), self._subspace.restrict
         comm, areas, beta = self._comm, hessian.factors.areas, self._beta.value()
         source, target = (part.load() for part in self._parts)
         lifted_source, lifted_target = (multiply(matrix, lift) for matrix in self._on_carrier)
         tracking_load, equation_load = restrict(target - lifted_target), restrict(source - lifted_source)
         # At a Dirichlet dof the control has no effect on the state, so the cheapest one is optimal.
-        idle = np.clip(0.0, control_lower, control_upper)
-        idle -= self._subspace.extend(restrict(idle))
-        boundary_energy = dot(comm, lift, lifted_target / 2 - target) + beta / 2 * dot(
-            comm, idle, self._areas * idle
-        )
+        is_dirichlet = self._subspace.extend(np.ones(len(areas))) == 0
+        idle = np.where(is_dirichlet, np.clip(desired, control_lower, control_upper), 0.0)
+        idle_cost = beta / 2 * dot(comm, is_dirichlet * self._areas, (idle - desired) ** 2)
+        desired_force = beta * (equation_load / areas + restrict(desired))
         return ControlSystem(
             hessian,
-            load=tracking_load
-            + multiply(hessian.factors.equation, beta * equation_load / areas, transposed=True),
+            load=tracking_load + multiply(hessian.factors.equation, desired_force, transposed=True),
             lower=lower,
             upper=upper,
             energy_at_zero=0.0,
@@ -85,10 +86,12 @@ class ControlAssembler:
             beta=beta,
             tracking_load=tracking_load,
             equation_load=equation_load,
+            desired_control=restrict(desired),
             control_lower=restrict(control_lower),
             control_upper=restrict(control_upper),
             dirichlet_control=idle,
-            boundary_energy=boundary_energy,
+            boundary_energy=dot(comm, lift, lifted_target / 2 - target) + idle_cost,
+            floating_pieces=self._floating,
         )
 
     def forces_near_supports(self, u: Floats) -> Floats:
@@ -131,10 +134,40 @@ class ControlAssembler:
         reaction = subspace.restrict(self._equation.reaction.at_nodes(subspace.carrier, least=True))
         if anywhere(self._comm, reaction < 0):
             conductivity = subspace.restrict(self._equation.conductivity.at_nodes(subspace.carrier))
-            check_resonance(factors, reaction, conductivity, self._options_prefix)
+            check_resonance(
+                factors, reaction, conductivity, subspace.carrier.mesh.topology.dim, self._options_prefix
+            )
+        self._floating = self._floating_pieces(factors)
         hessian = ControlHessian(factors, self._beta.value(), subspace.unknowns, self._options_prefix)
         self._matrices.callback(hessian.destroy)
         return hessian
+
+    def _floating_pieces(self, factors: ControlMatrices) -> list[Ints]:
+        """The unknowns of each piece of the mesh on which the state equation leaves a constant free."""
+        comm, dofmap = self._comm, self._subspace.carrier.dofmap
+        if not anywhere(comm, len(self._equation.neumann)):
+            return []
+        links = np.array(np.broadcast_arrays(dofmap.list[:, :1], dofmap.list[:, 1:])).reshape(2, -1)
+        vertices = np.ones(local_size(dofmap.index_map), bool)
+        count, pieces = connected_components(comm, dofmap.index_map, links, vertices)
+        pieces, ones = pieces[self._subspace.dofs], np.ones(len(factors.areas))
+        rounding = _ROUNDINGS * EPSILON * (abs(local_rows(factors.equation)).sum(axis=1))
+        has_unknowns, is_held, is_tracked = (
+            comm.allreduce(np.bincount(pieces[chosen], minlength=count)) > 0
+            for chosen in (
+                ones > 0,
+                np.abs(multiply(factors.equation, ones)) > rounding,
+                multiply(factors.tracking, ones) > 0,
+            )
+        )
+        if (has_unknowns & ~is_held & ~is_tracked).any():
+            raise ValueError(
+                "The problem has no unique solution: a constant can be added to y, since "
+                f"{'the mesh' if count == 1 else 'a piece of the mesh'} has only Neumann conditions, and "
+                "weight, reaction and robin are zero there. Make one of them positive, or leave a part of "
+                "the boundary out of neumann."
+            )
+        return [np.flatnonzero(pieces == piece) for piece in np.flatnonzero(has_unknowns & ~is_held)]
 
 
 def _pruned(matrix: PETSc.Mat) -> PETSc.Mat:

@@ -14,8 +14,9 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.control_assembler import ControlAssembler
+from dolfinx_vi4.assembly.control_data import ControlData
 from dolfinx_vi4.assembly.discretisation import Discretisation
-from dolfinx_vi4.data.fields import POSITIVE, Field, cell_by_cell, function_with
+from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
 from dolfinx_vi4.data.markers import NamedEdges, Where
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import VectorDatum
@@ -31,7 +32,7 @@ from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.outline import outline_of
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.model.bending import IsotropicBending
-from dolfinx_vi4.model.control_terms import StateEquation, Tracking
+from dolfinx_vi4.model.control_terms import ControlCost, StateEquation, Tracking
 from dolfinx_vi4.model.support_terms import simply_supported_boundary
 from dolfinx_vi4.parallel.collective import bounding_box, warn
 from dolfinx_vi4.results.difference import Difference, Pair, control_difference
@@ -61,21 +62,17 @@ class ControlDescription(Description):
     boundary_value: Datum = 0
     neumann: Where = None
     flux: Datum = 0
+    robin: Datum = 0
+    desired_control: Datum = 0
 
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> Refinable:
         check_mesh(self.mesh)
         scheme = scheme or self._checked_scheme()
         return (SmoothControl if scheme.has_hessians else LumpedControl)(self, scheme, enforce)
 
-    def cost_terms(self) -> tuple[Tracking, Field]:
-        """The tracking term, and β."""
-        tracking, beta = (
-            Tracking(self.mesh, self.target, self.weight),
-            Field("beta", self.beta, self.mesh, POSITIVE),
-        )
-        if not beta.is_uniform:
-            raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
-        return tracking, beta
+    def cost_terms(self) -> tuple[Tracking, ControlCost]:
+        mesh = self.mesh
+        return Tracking(mesh, self.target, self.weight), ControlCost(mesh, self.beta, self.desired_control)
 
     def _checked_scheme(self) -> Scheme:
         """That of the element to use, or a refusal if the given one cannot honour the data."""
@@ -88,7 +85,8 @@ class ControlDescription(Description):
         if scheme.has_hessians and general:
             raise ValueError(
                 f"{name} cannot honour {', '.join(general)}: it solves only −Δy = control with y = 0 on the "
-                "boundary and bounds on the state. Use element=LumpedP1(), or leave element out."
+                "boundary, bounds on the state and the cost ½β∫control². Use element=LumpedP1(), or leave "
+                "element out."
             )
         if scheme.has_hessians and reflex_point is not None:
             warn(
@@ -111,15 +109,15 @@ class SmoothControl(Refinable):
 
     def __init__(self, control: ControlDescription, scheme: Scheme, enforce: str | None) -> None:
         mesh, self.scheme = control.mesh, scheme
-        self.tracking, beta = control.cost_terms()
-        boundary, self._beta = simply_supported_boundary(mesh), beta.in_form(0)
+        self.tracking, cost = control.cost_terms()
+        boundary, self.beta = simply_supported_boundary(mesh), cost.beta.in_form(0)
         subspace = self._owned(enforced(scheme.subspace(mesh, boundary.bcs), enforce))
         # ∫(Δy)² = ∫|∇²y|² + ∮κ(∂ₙy)². Where the curvature κ is zero, Park's paper takes the Hessian.
         if outline_of(mesh).is_curved:
-            energy = scheme.laplacian_energy(subspace.carrier, self._beta, boundary.bcs)
+            energy = scheme.laplacian_energy(subspace.carrier, self.beta, boundary.bcs)
         else:
-            energy = scheme.energy(subspace.carrier, IsotropicBending(self._beta, 0), boundary.bcs)
-        energy.fields, terms = [beta], [boundary, energy, self.tracking]
+            energy = scheme.energy(subspace.carrier, IsotropicBending(self.beta, 0), boundary.bcs)
+        energy.fields, terms = [cost.beta], [boundary, energy, self.tracking]
         options = PetscOptions(control.petsc_options_prefix, control.petsc_options)
         bounds = Bounds(subspace, control.lower, control.upper)
         super().__init__(
@@ -134,13 +132,13 @@ class SmoothControl(Refinable):
         bending = states.difference(ufl.inner(self.flexure.bending.apply(hessian), hessian)).plus(
             comm, layers
         )
-        control = states.difference(self._beta * ufl.tr(hessian) ** 2).plus(comm, layers)
+        control = states.difference(self.beta * ufl.tr(hessian) ** 2).plus(comm, layers)
         return control_difference(comm, [state, bending], control)
 
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
-    ) -> "ControlSolution":
-        return ControlSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
+    ) -> "SmoothSolution":
+        return SmoothSolution(self, *self._minimum(solver, system, lift, start, history), lift, history)
 
 
 class LumpedControl(Refinable):
@@ -148,7 +146,8 @@ class LumpedControl(Refinable):
 
     def __init__(self, control: ControlDescription, scheme: Scheme, enforce: str | None) -> None:
         mesh, self.scheme = control.mesh, scheme
-        self.tracking, self._beta = control.cost_terms()
+        self.tracking, cost = control.cost_terms()
+        self._beta = cost.beta
         self._equation = equation = StateEquation(
             mesh,
             source=control.source,
@@ -158,14 +157,15 @@ class LumpedControl(Refinable):
             boundary_value=control.boundary_value,
             neumann=control.neumann,
             flux=control.flux,
+            robin=control.robin,
         )
         subspace = self._owned(enforced(scheme.subspace(mesh, equation.bcs), enforce))
-        whole = Discretisation(subspace, [equation, equation.source, self.tracking])
+        whole = Discretisation(subspace, [equation, equation.source, self.tracking, cost])
         options = PetscOptions(control.petsc_options_prefix, control.petsc_options)
         limits = control.control_lower, control.control_upper
         self.has_limits = any(limit is not None for limit in limits)
-        assembler = ControlAssembler(whole, equation, self.tracking, self._beta, limits, options.prefix)
-        self._limits = assembler.control_bounds
+        self._data = ControlData(subspace.carrier, cost.desired, *limits)
+        assembler = ControlAssembler(whole, equation, self.tracking, cost.beta, self._data, options.prefix)
         super().__init__(whole, Bounds(subspace, control.lower, control.upper), options, assembler=assembler)
         neumann = None if control.neumann is None else NamedEdges(equation.neumann)
         self.description = replace(control, neumann=neumann, petsc_options=options.values)
@@ -176,8 +176,10 @@ class LumpedControl(Refinable):
         beta = rich.system.beta
         state = states.difference(self.tracking.weight * states.w**2)
         control = controls.difference(fem.Constant(self.mesh, beta) * controls.w**2)
-        # Where a bound jumps, the richer control is hardly better, and passes the bound by its error.
-        control = control.plus(self.mesh.comm, beta * self._limits.excess(rich.control))
+        # Where a datum of the control jumps, the richer control is hardly better. The datum shows its error.
+        is_free = rich.system.clip_control(rich.unclipped) == rich.unclipped
+        missed = self._data.missed_by(rich.control, self.subspace.function(is_free.astype(float)))
+        control = control.plus(self.mesh.comm, beta * missed)
         # What a solver leaves of a solution that is zero would otherwise look like an error of 100%.
         least = beta * rich.system.negligible_control(np.zeros(len(rich.x))) ** 2
         norm = max(control.norm, beta * rich.slight_control() ** 2, least)
@@ -194,6 +196,8 @@ class LumpedControl(Refinable):
             *super()._data_in(system, lift),
             system.control_lower,
             system.control_upper,
+            system.desired_control,
+            system.dirichlet_control,
             system.equation_load,
         ]
 
@@ -221,6 +225,8 @@ class ControlSolution(Solution):
     """
 
     problem: SmoothControl | LumpedControl
+    control: fem.Function
+    adjoint: fem.Function
     control_set: fem.Function | None = None
 
     def complete(self) -> None:
@@ -230,10 +236,20 @@ class ControlSolution(Solution):
     def cost(self) -> float:
         return self.report.energy + self.problem.tracking.constant_cost(self.problem.subspace.carrier)
 
+
+class SmoothSolution(ControlSolution):
+    """A solution with an element for plates."""
+
+    problem: SmoothControl
+
     @cached_property
-    def control(self) -> fem.Function:
+    def control(self) -> fem.Function:  # type: ignore[override]
         mesh, degree = self.problem.mesh, self.problem.scheme.degree
         return cell_by_cell(-ufl.div(ufl.grad(self.u)), mesh, degree - 2 if is_affine(mesh) else degree)
+
+    @cached_property
+    def adjoint(self) -> fem.Function:  # type: ignore[override]
+        return function_with(self.control.function_space, -self.problem.beta.value * self.control.x.array)
 
 
 class LumpedSolution(ControlSolution):
@@ -259,6 +275,7 @@ class LumpedSolution(ControlSolution):
         super().__init__(problem, balanced, outcome, lift, history)
         self.unclipped, subspace = unclipped, problem.subspace
         self.control = subspace.function(system.clip_control(unclipped), system.dirichlet_control)
+        self.adjoint = subspace.function(system.beta * (system.desired_control - unclipped))
         if problem.has_limits:
             sides = np.select(
                 [unclipped >= system.control_upper, unclipped <= system.control_lower], [1.0, -1.0]
@@ -273,8 +290,7 @@ class LumpedSolution(ControlSolution):
         system, mesh = self.system, self.problem.mesh
         span = np.ptp(bounding_box(mesh.comm, self.u.x.array[:, None]))
         diameter = np.linalg.norm(np.ptp(bounding_box(mesh.comm, mesh.geometry.x), axis=0))
-        # K's diagonal is 1 to 4 times the conductivity, and the slowest mode's eigenvalue about 40/diameter².
-        stiffness = mesh.comm.allreduce(system.hessian.stiffness.min(initial=np.inf), MPI.MIN)
-        return float(
-            0.1 * stiffness * span / diameter**2 * math.sqrt(mesh.comm.allreduce(system.areas.sum()))
-        )
+        conductivity = mesh.comm.allreduce(system.hessian.conductivity.min(initial=np.inf), MPI.MIN)
+        # The slowest mode's eigenvalue is about 40 conductivity/diameter².
+        slight = 0.4 * conductivity * span / diameter**2
+        return float(slight * math.sqrt(mesh.comm.allreduce(system.areas.sum())))

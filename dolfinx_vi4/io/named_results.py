@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats
-from dolfinx_vi4.discrete.discrete_control import ControlSolution
+from dolfinx_vi4.discrete.discrete_control import ControlSolution, LumpedSolution
 from dolfinx_vi4.discrete.discrete_plate import PlateSolution
 from dolfinx_vi4.discrete.discrete_problem import Solution
 
@@ -48,6 +48,8 @@ def _of_control(solution: ControlSolution) -> dict[str, Result]:
         "u": Result("State", lambda: solution.u),
         "control": Result("Control", lambda: solution.control),
     }
+    if isinstance(solution, LumpedSolution):
+        results["adjoint"] = Result("Adjoint state", lambda: solution.adjoint)
     if (control_set := solution.control_set) is not None:
         results["control_set"] = Result("Active set of the control", lambda: control_set)
     return results

@@ -28,7 +28,8 @@ def save(
 
     The fields are ``u``, ``contact_force`` and ``contact_set``. A plate adds ``moment_xx``, ``moment_yy``,
     ``moment_xy``, ``shear_x`` and ``shear_y``, and on a foundation ``foundation_pressure`` and
-    ``foundation_contact``. A control problem adds ``control``, and ``control_set`` if that has bounds.
+    ``foundation_contact``. A control problem adds ``control``, ``control_set`` if that has bounds, and with
+    ``LumpedP1`` ``adjoint``.
 
     Args:
         problem: A problem that has been solved.

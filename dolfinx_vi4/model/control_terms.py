@@ -1,4 +1,4 @@
-"""The state equation and the tracking term of an optimal control problem."""
+"""The state equation and the two terms of the cost of an optimal control problem."""
 
 from mpi4py import MPI
 
@@ -14,15 +14,9 @@ from dolfinx_vi4.data.markers import Where, select_facets
 from dolfinx_vi4.data.quadrature import AreaIntegral
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import VectorDatum, vector_fields
-from dolfinx_vi4.mesh.cells import (
-    batches,
-    entities_of_cells,
-    owned_cells,
-    positions,
-    reference_corners,
-)
+from dolfinx_vi4.mesh.cells import batches, owned_cells, positions, reference_corners
 from dolfinx_vi4.mesh.measures import EdgeIntegral
-from dolfinx_vi4.mesh.topology import boundary_facets, connected_pieces
+from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.loads import DistributedLoad
 from dolfinx_vi4.model.term import BoundaryCondition, Term
 from dolfinx_vi4.parallel.collective import anywhere, require, warn
@@ -37,7 +31,8 @@ class StateEquation(Term):
 
     Attributes:
         source: The term of the right-hand side.
-        neumann: The facets on which conductivity ∂ₙy = flux. On the rest of the boundary y = boundary_value.
+        neumann: The facets on which conductivity ∂ₙy + robin·y = flux. On the rest of the boundary
+            y = boundary_value.
     """
 
     def __init__(
@@ -51,6 +46,7 @@ class StateEquation(Term):
         boundary_value: Datum,
         neumann: Where,
         flux: Datum,
+        robin: Datum,
     ) -> None:
         self._mesh = mesh
         self.neumann, self._dirichlet = _split_boundary(mesh, neumann)
@@ -59,14 +55,18 @@ class StateEquation(Term):
         self._velocity = [] if velocity is None else vector_fields("velocity", velocity, mesh)
         self.reaction = Field("reaction", reaction, mesh)
         self._flux = Field("flux", flux, mesh, facets=self.neumann)
+        self._robin = Field("robin", robin, mesh, NOT_NEGATIVE, self.neumann)
         value = Field("boundary_value", boundary_value, mesh, facets=self._dirichlet)
-        self.fields = [self.conductivity, *self._velocity, self.reaction, self._flux]
+        self.fields = [self.conductivity, *self._velocity, self.reaction, self._flux, self._robin]
         if anywhere(mesh.comm, len(self._dirichlet)):
             self.bcs = [BoundaryCondition(self._dirichlet, value, None)]
         elif not value.is_zero:
             raise ValueError("boundary_value applies nowhere, since neumann covers the whole boundary.")
-        if neumann is None and not self._flux.is_zero:
-            raise ValueError("flux applies nowhere. Name its edges with neumann=.")
+        for field in self._flux, self._robin:
+            if neumann is None and not field.is_zero:
+                raise ValueError(
+                    f"{field.name} applies nowhere. Name its part of the boundary with neumann=."
+                )
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
         integrand = self.conductivity.in_form(_DATA_DEGREE) * ufl.inner(ufl.grad(u), ufl.grad(v))
@@ -74,7 +74,10 @@ class StateEquation(Term):
             integrand += component.in_form(_DATA_DEGREE) * u.dx(axis) * v
         if not self.reaction.is_zero:
             integrand += self.reaction.in_form(_DATA_DEGREE) * u * v
-        return integrand * ufl.dx
+        form = integrand * ufl.dx
+        if not self._robin.is_zero:
+            form += EdgeIntegral(self._mesh, self.neumann)(self._robin.in_form(_DATA_DEGREE) * u * v)
+        return form
 
     def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
         if self._flux.is_zero:
@@ -82,30 +85,11 @@ class StateEquation(Term):
         return EdgeIntegral(self._mesh, self.neumann)(self._flux.in_form(_DATA_DEGREE) * v)
 
     def prepare_matrix(self) -> None:
-        if anywhere(self._mesh.comm, len(self.neumann)):
-            self._require_fixed_level()
         if self._velocity and (peclet := self._peclet_number()) > 1:
             warn(
                 "Convection is too strong for this mesh: the cell Péclet number "
                 f"|velocity| h/(2 conductivity) reaches {peclet:.3g}. Above 1 the state and the control may "
                 "oscillate. Refine the mesh, or call adapt()."
-            )
-
-    def _require_fixed_level(self) -> None:
-        """A constant could be added to y on a piece of the mesh with no Dirichlet edge and no reaction."""
-        mesh, reaction = self._mesh, self.reaction.in_form(_DATA_DEGREE)
-        count, pieces = connected_pieces(mesh)
-        cells = owned_cells(mesh)
-        anchored = np.isin(entities_of_cells(mesh, 1)[cells], self._dirichlet).any(axis=1)
-        if self.reaction.is_uniform:
-            anchored |= self.reaction.value() != 0
-        else:
-            anchored |= reaction.x.array[reaction.function_space.dofmap.list[cells]].any(axis=1)
-        if not mesh.comm.allreduce(np.bincount(pieces[anchored], minlength=count)).all():
-            raise ValueError(
-                "The state equation has no unique solution: a constant can be added to y, since "
-                f"{'the mesh' if count == 1 else 'a piece of the mesh'} has only Neumann edges and no "
-                "reaction. Leave some edges out of neumann, or give a positive reaction."
             )
 
     def _peclet_number(self) -> float:
@@ -133,6 +117,17 @@ def _split_boundary(mesh: Mesh, neumann: Where) -> tuple[Ints, Ints]:
         named = named[boundary[named]]
         require(mesh.comm, anywhere(mesh.comm, len(named)), "neumann finds no edge of the boundary.")
     return named, np.setdiff1d(np.flatnonzero(boundary), named).astype(np.int32)
+
+
+class ControlCost(Term):
+    """½β∫(control − desired)². It has no form, since each formulation eliminates the control itself."""
+
+    def __init__(self, mesh: Mesh, beta: Datum, desired: Datum) -> None:
+        self.beta, self.desired = Field("beta", beta, mesh, POSITIVE), Field("desired_control", desired, mesh)
+        if not self.beta.is_uniform:
+            raise TypeError("beta must be a number or a Constant: it cannot vary in space.")
+        # The desired control acts on the state as a source does.
+        self.fields, self.pressures = [self.beta, self.desired], [self.desired]
 
 
 class Tracking(DistributedLoad):

@@ -16,7 +16,7 @@ from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
 class ControlProblem(AdaptiveProblem[ControlSolution]):
     """Optimal control of an elliptic equation, with bounds on the state y and on the control. Collective.
 
-    Minimise ½∫weight·(y − target)² + ½β∫control², where
+    Minimise ½∫weight·(y − target)² + ½β∫(control − desired_control)², where
 
         −div(conductivity ∇y) + velocity·∇y + reaction·y = control + source,
 
@@ -34,7 +34,9 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
         velocity: A pair of data, a vector-valued UFL expression, or a callable that returns two components.
         weight: Not negative. Where it is zero, the state is not tracked.
         boundary_value: y on the boundary, except on the edges ``neumann``.
-        neumann: A curve, a marker function or facet indices: the edges where conductivity ∂ₙy = ``flux``.
+        neumann: A curve, a marker function or facet indices: where conductivity ∂ₙy + robin·y = ``flux``.
+        robin: Not negative. For heat it is the transfer coefficient.
+        desired_control: The control that costs nothing.
         element: If ``None``, ``C0IP()`` where that solves the true problem, and ``LumpedP1()`` elsewhere.
         enforce: Where the bounds on the state hold: ``"vertices"``, ``"nodes"`` or ``"everywhere"``.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
@@ -59,6 +61,8 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
         boundary_value: Datum = 0,
         neumann: Where = None,
         flux: Datum = 0,
+        robin: Datum = 0,
+        desired_control: Datum = 0,
         element: Element | None = None,
         enforce: str | None = None,
         petsc_options_prefix: str = "vi4_",
@@ -78,6 +82,8 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
             boundary_value=boundary_value,
             neumann=neumann,
             flux=flux,
+            robin=robin,
+            desired_control=desired_control,
             lower=lower,
             upper=upper,
             element=element,
@@ -91,6 +97,14 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
     def control(self) -> fem.Function:
         """The control: P1 with ``LumpedP1``, else −Δy cell by cell. The first read is collective."""
         return self._result("control")
+
+    @property
+    def adjoint(self) -> fem.Function:
+        """The adjoint state p, in the control's space. The first read is collective.
+
+        The control is desired_control − p/β, clipped to its bounds.
+        """
+        return self._result("adjoint")
 
     @property
     def cost(self) -> float:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.operator import Operator
@@ -54,8 +54,14 @@ class ControlHessian(Operator):
 
     @cached_property
     def stiffness(self) -> Floats:
-        """The size of K's diagonal, which is a few times the conductivity."""
+        """The size of K's diagonal."""
         return np.abs(self._diagonal_of(self.factors.equation))
+
+    @cached_property
+    def conductivity(self) -> Floats:
+        """Roughly that at each unknown: on a grid in d dimensions, K's diagonal is 2d·hᵈ⁻² times it."""
+        dimension = self.unknowns.mesh.topology.dim
+        return self.stiffness * self.factors.areas ** (2 / dimension - 1) / (2 * dimension)
 
     @cached_property
     def mass(self) -> Floats:
@@ -64,10 +70,10 @@ class ControlHessian(Operator):
 
     @cached_property
     def least_eigenvalue(self) -> float:
-        """Roughly that of D⁻¹K, the ratio of a smooth control to its state. It is exact for a square."""
-        stiffness, areas = self.stiffness, self.factors.areas
-        total, count, area = self.comm.allreduce(np.array([stiffness.sum(), len(stiffness), areas.sum()]))
-        return float(np.pi**2 / 2 * total / count / area)
+        """Roughly that of D⁻¹K, the ratio of a smooth control to its state. It is exact for a cube."""
+        dimension, areas = self.unknowns.mesh.topology.dim, self.factors.areas
+        total, count, size = self.comm.allreduce(np.array([self.conductivity.sum(), len(areas), areas.sum()]))
+        return float(dimension * np.pi**2 * total / count / size ** (2 / dimension))
 
     def repriced(self, prices: Floats) -> "ControlHessian":
         """The same with other prices. It lasts, with its solver's workspace, until they change again."""
@@ -113,15 +119,16 @@ class ControlHessian(Operator):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ControlSystem(System):
-    """Minimise ½xᵀMx − tracking_loadᵀx + ½βuᵀDu, where Kx = Du + equation_load, with bounds on x and u.
+    """Minimise ½xᵀMx − tracking_loadᵀx + ½β‖u − desired_control‖², where Kx = Du + equation_load.
 
-    As a ``System`` it is that problem without the bounds on the control u. Its energy and size come from the
-    factors, so it leaves the terms of the lift at zero. Methods are collective.
+    Both the state x and the control u have bounds. As a ``System`` it is that problem without those on u. Its
+    energy and size come from the factors, so it leaves the terms of the lift at zero. Methods are collective.
 
     Attributes:
         hessian: βKᵀD⁻¹K + M, with its factors. It is also the ``operator``, until ``penalised``.
         dirichlet_control: Over the owned dofs of the carrier: the control at Dirichlet dofs, else zero.
         boundary_energy: What the Dirichlet dofs add to the energy.
+        floating_pieces: The unknowns of each piece of the mesh whose constants K takes to zero.
     """
 
     is_in_h2: ClassVar[bool] = False
@@ -130,10 +137,12 @@ class ControlSystem(System):
     beta: float
     tracking_load: Floats
     equation_load: Floats
+    desired_control: Floats
     control_lower: Floats
     control_upper: Floats
     dirichlet_control: Floats
     boundary_energy: float
+    floating_pieces: list[Ints]
 
     @property
     def areas(self) -> Floats:
@@ -157,11 +166,13 @@ class ControlSystem(System):
     def objective(self, x: Floats, u: Floats) -> float:
         """The energy of a state and a control."""
         tracking = self.dot(x, multiply(self.hessian.factors.tracking, x) / 2 - self.tracking_load)
-        return tracking + self.beta / 2 * self.control_norm(u) ** 2 + self.boundary_energy
+        return (
+            tracking + self.beta / 2 * self.control_norm(u - self.desired_control) ** 2 + self.boundary_energy
+        )
 
     def typical_cost(self, x: Floats) -> float:
-        """About ∫weight·(x² + target²), the size of the terms of the cost."""
-        return self.dot(x, self.hessian.mass * x) + self._target_square
+        """About ∫weight·(x² + target²) + β∫desired_control², the size of the terms of the cost."""
+        return self.dot(x, self.hessian.mass * x) + self._data_square
 
     def negligible_control(self, x: Floats) -> float:
         """The norm of a control whose cost is nothing beside the typical one."""
@@ -187,6 +198,7 @@ class ControlSystem(System):
         return self.objective(x, self.control(x))
 
     @cached_property
-    def _target_square(self) -> float:
+    def _data_square(self) -> float:
         mass = self.hessian.mass
-        return self.dot(self.tracking_load, self.tracking_load / np.where(mass > 0, 4 * mass, np.inf))
+        target = self.dot(self.tracking_load, self.tracking_load / np.where(mass > 0, 4 * mass, np.inf))
+        return target + self.beta * self.control_norm(self.desired_control) ** 2

@@ -155,6 +155,7 @@ def test_data_are_read_anew_and_the_matrix_is_kept_while_it_can_be():
         "control_upper": 20,
         "boundary_value": 0,
         "weight": 1,
+        "desired_control": 0,
     }
     constants = {name: fem.Constant(domain, float(value)) for name, value in first.items()}
     velocity = np.array([1.0, 0.0])
@@ -167,6 +168,7 @@ def test_data_are_read_anew_and_the_matrix_is_kept_while_it_can_be():
         "beta": 2e-3,
         "conductivity": 2,
         "weight": 3,
+        "desired_control": 5,
     }
     for name, value in changes.items():
         operator, constants[name].value = discrete_of(problem).system().operator, value
@@ -227,8 +229,18 @@ def everywhere(x):
         ({"conductivity": 0}, "conductivity must be positive"),
         ({"conductivity": lambda x: x[0] - 0.2}, "conductivity must be positive"),
         ({"weight": lambda x: x[0] - 0.2}, "weight must be finite and not negative"),
-        ({"neumann": everywhere}, "no unique solution"),
-        ({"neumann": everywhere, "reaction": lambda x: 0 * x[0], "velocity": (1, 0)}, "no unique solution"),
+        ({"neumann": everywhere, "weight": 0}, "no unique solution"),
+        (
+            {"neumann": everywhere, "weight": 0, "reaction": lambda x: 0 * x[0], "velocity": (1, 0)},
+            "no unique",
+        ),
+        ({"neumann": everywhere, "source": 1, "control_lower": -0.9}, "add up to zero.*Lower control_lower"),
+        ({"neumann": everywhere, "flux": -1, "control_upper": 3.9}, "add up to zero.*Raise control_upper"),
+        ({"neumann": everywhere, "source": 1, "control_lower": 0, "velocity": (1, 0)}, "infeasible"),
+        ({"element": vi4.C0IP(), "robin": 1, "desired_control": 1}, "cannot honour robin, desired_control"),
+        ({"robin": 1}, "robin applies nowhere"),
+        ({"neumann": everywhere, "robin": lambda x: x[0] - 0.5}, "robin must be finite and not negative"),
+        ({"desired_control": np.inf}, "desired_control must be finite"),
         ({"reaction": -2 * np.pi**2}, "no unique solution"),
         ({"reaction": -5 * np.pi**2}, "no unique solution"),
         ({"neumann": everywhere, "reaction": 1, "boundary_value": 1}, "boundary_value applies nowhere"),
@@ -262,6 +274,40 @@ def test_neumann_edges_all_round_and_a_negative_reaction_are_solved():
         problem = vi4.ControlProblem(square(16), 5, beta=1, neumann=everywhere, reaction=reaction)
         assert largest(problem.solve().x.array - 1) < 1e-6
         assert largest(problem.control.x.array - reaction) < 1e-5
+
+
+@pytest.mark.parallel
+def test_neumann_edges_all_round_need_no_reaction():
+    """For y = 3 + cos πx, the control is π² cos πx. Only the target fixes the level."""
+
+    def wave(x):
+        return np.cos(np.pi * x[0])
+
+    beta, errors = 0.1, []
+    for n in 12, 24:
+        problem = vi4.ControlProblem(
+            square(n), lambda x: 3 + (1 + beta * np.pi**4) * wave(x), beta=beta, neumann=everywhere
+        )
+        errors.append(errors_of(problem, lambda x: 3 + wave(x), lambda x: np.pi**2 * wave(x)))
+    assert np.log2(errors[0] / errors[1]) == pytest.approx([2, 2], abs=0.2)
+
+
+def test_the_adjoint_of_an_element_for_plates_gives_its_control():
+    problem = paper_control(square(4))
+    problem.solve()
+    assert problem.adjoint.x.array == pytest.approx(-1e-4 * problem.control.x.array)
+
+
+@pytest.mark.slow
+def test_the_estimate_sees_a_jump_in_the_desired_control():
+    """With no weight on the state, the control is the desired one."""
+
+    def step(x):
+        return 1.0 + (x[0] > 0.5)
+
+    problem = vi4.ControlProblem(square(8), 0, beta=1, weight=0, desired_control=step, neumann=line(0, 1))
+    problem.solve()
+    assert 1 <= problem.estimate_error().relative / relative_error(problem.control, step) <= 3
 
 
 @pytest.mark.parallel

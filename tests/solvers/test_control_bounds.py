@@ -89,6 +89,34 @@ def test_random_problems_agree_with_clarabel(seed):
         check_optimal(problem, points, cells, data)
 
 
+@pytest.mark.study
+@pytest.mark.parametrize("seed", [pytest.param(2, marks=pytest.mark.parallel), 1, 3, 4, 6, 7])
+def test_a_desired_control_and_robin_or_insulated_edges_agree_with_clarabel(seed):
+    points, cells, data = random_case(seed)
+    data |= {
+        "neumann": lambda x: x[0] > -1,
+        "boundary_value": 0,
+        "control_lower": -0.3 * data["control_upper"],
+    }
+    data["desired_control"] = lambda x: data["control_upper"] * (3 * x[0] - x[1])
+    data |= {"reaction": 0} if seed % 2 else {"robin": lambda x: 1 + 5 * x[1]}
+    problem = vi4.ControlProblem(from_arrays(points, cells), **data)
+    problem.solve()
+    check_optimal(problem, points, cells, data)
+    unclipped = data["desired_control"](points.T) - at_vertices(problem.adjoint, points) / data["beta"]
+    assert unclipped.clip(data["control_lower"], data["control_upper"]) == pytest.approx(
+        at_vertices(problem.control, points), abs=1e-9
+    )
+
+
+def test_the_adjoint_is_the_multiplier_of_the_state_equation_where_the_control_is_at_a_bound_too():
+    problem, points, cells, data = heating(upper=None, desired_control=lambda x: 100 * x[0])
+    problem.solve()
+    check_optimal(problem, points, cells, data)
+    adjoint = solve_reference(points, cells, **data).adjoint
+    assert at_vertices(problem.adjoint, points) == pytest.approx(adjoint, abs=1e-6 * np.abs(adjoint).max())
+
+
 def heating(n=12, **changes):
     """An L-shape whose heater cannot cool. Where the state is at its bound, so is the control."""
     data = {"target": 2, "beta": 1e-4, "upper": 0.6, "control_lower": 0, "control_upper": 60} | changes

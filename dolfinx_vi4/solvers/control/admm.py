@@ -5,7 +5,8 @@ vertex, both are kept in v = z + λ/ρ, so that z = clip(v). A step finds the st
 ½‖u − (2z − v)‖²_ρ within its own bounds, which is a problem for any solver, and then moves v along u − z.
 
 That state is optimal for the multiplier λ = ρ(u − 2z + v). What remains of the optimality conditions is
-u = clip(w), where w = u + λ/β is the adjoint state over β. So u − clip(w) is the residual.
+u = clip(w), where w = u + λ/β is the desired control less the adjoint state over β. So u − clip(w) is the
+residual.
 """
 
 import math

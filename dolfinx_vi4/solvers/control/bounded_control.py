@@ -105,13 +105,13 @@ class _Run:
 
     def interior_point(self, start: AdmmStep) -> Iterate:
         """Its best iterate."""
-        system, beta = self._system, self._system.beta
+        system, beta, desired = self._system, self._system.beta, self._system.desired_control
         self._try_extreme_controls(start.x)
         feasibility = Feasibility(system, start.x)
         best, errors = Iterate(start.x, start.unclipped, start.residual), [math.inf]
         with (
             self._history.timing("interior point"),
-            closing(interior_steps(system, start.x, beta * start.unclipped)) as steps,
+            closing(interior_steps(system, start.x, beta * (start.unclipped - desired))) as steps,
         ):
             for step in islice(steps, self._max_it - self._count - 1):
                 if not math.isfinite(step.error):
@@ -120,7 +120,7 @@ class _Run:
                 size = math.sqrt(beta) * max(system.control_norm(step.u), system.negligible_control(step.x))
                 self._record(step.x, system.objective(step.x, step.u), step.error / size)
                 if step.error < errors[-1]:
-                    best = Iterate(step.x, step.p / beta, min(step.error / size, self._rtol) / 10)
+                    best = Iterate(step.x, desired + step.p / beta, min(step.error / size, self._rtol) / 10)
                 errors.append(min(errors[-1], step.error))
                 if step.error <= max(self._rtol * size, system.rounding_floor(step.x)):
                     break
@@ -137,11 +137,10 @@ class _Run:
         return np.where(is_active, _HIGH_PENALTY if step.residual <= _NEARLY_RIGHT else _LOW_PENALTY, 1.0)
 
     def _try_extreme_controls(self, x: Floats) -> None:
-        system = self._system
-        if not self._has_tried_extremes and anywhere(system.comm, np.isfinite([system.lower, system.upper])):
+        if not self._has_tried_extremes:
             self._has_tried_extremes = True
             with self._history.timing("feasibility"):
-                Feasibility(system, x).check_extreme_controls()
+                Feasibility(self._system, x).check_extreme_controls()
 
     def _record(self, x: Floats, energy: float, error: float) -> None:
         self._history.record(x, self._energy - energy if self._count else 0.0, error)

@@ -1,6 +1,6 @@
 """Mehrotra's predictor-corrector interior point method, on the state and the control together.
 
-Each step factorises the optimality system in the state x and the adjoint state p,
+Each step factorises the optimality system in the state x and the negated adjoint state p,
 
     [ M + Θₓ    Kᵀ                ]
     [ K         −D²/(βD + Θᵤ) − δD ],
@@ -80,7 +80,7 @@ class _Direction(NamedTuple):
 
 
 def interior_steps(system: ControlSystem, x: Floats, p: Floats) -> Generator[InteriorStep]:
-    """Steps from near a state and an adjoint state, until the matrix is singular. Collective."""
+    """Steps from near a state and a negated adjoint state, until the matrix is singular. Collective."""
     matrix = _optimality_matrix(system)
     try:
         with Factorisation(matrix, "symmetric", system.operator.options_prefix) as factors:
@@ -122,7 +122,7 @@ class _PredictorCorrector:
 
     def start(self, x: Floats, p: Floats) -> None:
         system, area, count = self._system, self._area, len(x)
-        u = system.clip_control(p / self._beta)
+        u = system.clip_control(system.desired_control + p / self._beta)
         primal = np.concatenate([x, u])
         control_size = max(system.control_norm(u), system.control_norm(system.control(x))) / math.sqrt(area)
         state_size = max(
@@ -191,7 +191,10 @@ class _PredictorCorrector:
         system, areas, point = self._system, self._areas, self._point
         x, u = np.split(point.primal, 2)
         gradient = np.concatenate(
-            [multiply(self._tracking, x) - system.tracking_load, self._beta * areas * u]
+            [
+                multiply(self._tracking, x) - system.tracking_load,
+                self._beta * areas * (u - system.desired_control),
+            ]
         )
         adjoint = np.concatenate([multiply(self._equation, point.p, transposed=True), -areas * point.p])
         return _Residuals(
@@ -236,7 +239,7 @@ class _PredictorCorrector:
     def _summary(self, direction: _Variables) -> InteriorStep:
         system, point = self._system, self._point
         (x, u), step = np.split(point.primal, 2), np.split(direction.primal, 2)[0]
-        gap = system.control(x) - system.clip_control(point.p / self._beta)
+        gap = system.control(x) - system.clip_control(system.desired_control + point.p / self._beta)
         error = math.sqrt(abs(system.hessian.norm_squared(step)))
         error += math.sqrt(self._beta) * system.control_norm(gap)
         # Solvers need an active set: a bound is in it if its dual would push the unknown past it.

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_vi4.arrays import EPSILON, Floats
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.parallel.products import multiply
@@ -34,7 +34,7 @@ class Feasibility:
         sizes = [
             np.abs(x) * system.hessian.least_eigenvalue,
             np.abs(system.control(x)),
-            np.abs(system.clip_control(np.zeros(len(x)))),
+            np.abs(system.clip_control(system.desired_control)),
         ]
         far_control = _FAR * system.comm.allreduce(np.max(sizes, initial=0.0), MPI.MAX)
         far_state = far_control / system.hessian.least_eigenvalue
@@ -46,6 +46,45 @@ class Feasibility:
 
     def check(self, p: Floats) -> None:
         """Raise a ``ValueError`` if the multiplier p of the state equation proves the bounds infeasible."""
+        if self._is_proof(p):
+            raise ValueError(
+                "The bounds are infeasible: no control between control_lower and control_upper keeps the "
+                f"state between lower and upper. They conflict most near {self._peak(p)}. Widen one of the "
+                "bounds there."
+            )
+
+    def check_extreme_controls(self) -> None:
+        """Raise if the least control gives a state above ``upper``, or the greatest one below ``lower``.
+
+        These are the usual conflicts. By the maximum principle, the adjoint state of the excess proves them.
+        On a floating piece those controls give no state at all, and the test is whether any control does.
+        """
+        system = self._system
+        for piece in system.floating_pieces:
+            self._check_balance(piece)
+        if system.floating_pieces or not anywhere(system.comm, np.isfinite([system.lower, system.upper])):
+            return
+        with Factorisation(self._equation, "general", system.operator.options_prefix) as factors:
+            for control, bound, sign in zip(self._control_box, self._state_box[::-1], (1, -1), strict=True):
+                state = factors.solve(system.equation_load + system.areas * control)
+                excess = np.maximum(sign * (state - bound), 0)
+                if anywhere(system.comm, excess):
+                    self.check(factors.solve(-sign * system.areas * excess, transposed=True))
+
+    def _check_balance(self, piece: Ints) -> None:
+        """Without convection, control, source and flux must add up to zero there."""
+        p = np.zeros(len(self._system.areas))
+        p[piece] = 1
+        for sign, remedy in (-1, "Lower control_lower"), (1, "Raise control_upper"):
+            if self._is_proof(sign * p):
+                raise ValueError(
+                    "The bounds on the control are infeasible: with only Neumann conditions and no reaction, "
+                    "there is no state unless the integrals of control, source and flux add up to zero. They "
+                    f"cannot on the piece of the mesh at {self._peak(p)}. {remedy}, or give a reaction "
+                    "or robin."
+                )
+
+    def _is_proof(self, p: Floats) -> bool:
         system = self._system
         on_state, on_control = multiply(self._equation, p, transposed=True), -system.areas * p
         on_state[np.abs(on_state) <= 64 * EPSILON * system.hessian.stiffness * np.abs(p)] = 0
@@ -54,31 +93,19 @@ class Feasibility:
             for weights, box in ((on_state, self._state_box), (on_control, self._control_box))
         ]
         terms = np.array([*least, -p * system.equation_load])
-        if system.comm.allreduce(terms.sum()) > _MARGIN * system.comm.allreduce(np.abs(terms).sum()):
-            points = system.operator.unknowns.points
-            worst_here = (np.abs(p).max(), *points[np.abs(p).argmax()]) if len(p) else (-1.0,)
-            _, *place = max(system.comm.allgather(worst_here))
-            raise ValueError(
-                "The bounds are infeasible: no control between control_lower and control_upper keeps the "
-                f"state between lower and upper. They conflict most near "
-                f"{point_text(np.array(place))}. Widen one of the bounds there."
-            )
+        return bool(system.comm.allreduce(terms.sum()) > _MARGIN * system.comm.allreduce(np.abs(terms).sum()))
 
-    def check_extreme_controls(self) -> None:
-        """Raise if the least control gives a state above ``upper``, or the greatest one below ``lower``.
-
-        These are the usual conflicts. By the maximum principle, the adjoint state of the excess proves them.
-        """
-        system = self._system
-        with Factorisation(self._equation, "general", system.operator.options_prefix) as factors:
-            for control, bound, sign in zip(self._control_box, self._state_box[::-1], (1, -1), strict=True):
-                state = factors.solve(system.equation_load + system.areas * control)
-                excess = np.maximum(sign * (state - bound), 0)
-                if anywhere(system.comm, excess):
-                    self.check(factors.solve(-sign * system.areas * excess, transposed=True))
+    def _peak(self, p: Floats) -> str:
+        """Where |p| is largest."""
+        points = self._system.operator.unknowns.points
+        largest_here = (np.abs(p).max(), *points[np.abs(p).argmax()]) if len(p) else (-1.0,)
+        _, *place = max(self._system.comm.allgather(largest_here))
+        return point_text(np.array(place))
 
 
-def check_resonance(matrices: ControlMatrices, reaction: Floats, conductivity: Floats, prefix: str) -> None:
+def check_resonance(
+    matrices: ControlMatrices, reaction: Floats, conductivity: Floats, dimension: int, prefix: str
+) -> None:
     """Raise if an eigenvalue of D⁻¹K is zero to within its discretisation error. Collective."""
     equation, _, areas = matrices
     comm = equation.comm.tompi4py()
@@ -91,7 +118,8 @@ def check_resonance(matrices: ControlMatrices, reaction: Floats, conductivity: F
                 mode *= eigenvalue
         except np.linalg.LinAlgError:
             eigenvalue = 0.0
-    error = _EIGENVALUE_ERROR * dot(comm, (areas * mode) ** 2, reaction.clip(max=0) ** 2 / conductivity)
+    relative_errors = _EIGENVALUE_ERROR * areas ** (2 / dimension) * reaction.clip(max=0) / conductivity
+    error = dot(comm, areas * mode**2, relative_errors * reaction)
     if not eigenvalue > error:
         raise ValueError(
             "The state equation has no unique solution, as far as this mesh can tell: the negative reaction "

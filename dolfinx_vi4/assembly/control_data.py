@@ -1,8 +1,8 @@
-"""The bounds on a lumped control, at the vertices.
+"""The bounds on a lumped control and its desired value, at the vertices.
 
-A vertex's control acts on its share ∫φ of each cell round it. So its bound is the mean of the bound's limits
-from within those cells, weighted by the shares. That is the value at the vertex where the bound is
-continuous, and it keeps the bound's integral where it jumps between cells.
+A vertex's control acts on its share ∫φ of each cell round it. So its datum is the mean of the datum's limits
+from within those cells, weighted by the shares. That is the value at the vertex where the datum is
+continuous, and it keeps the datum's integral where it jumps between cells.
 """
 
 from mpi4py import MPI
@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field
+from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.mesh.cells import (
     basis_values,
@@ -35,17 +35,24 @@ _JUMP = 0.1
 _ROUNDING = 64 * EPSILON
 
 
-class ControlBounds:
-    """``control_lower`` and ``control_upper`` on a piecewise linear space. Collective."""
+class ControlData:
+    """The desired control and the bounds on the control, on a piecewise linear space. Collective."""
 
-    def __init__(self, space: fem.FunctionSpace, lower: Datum | None, upper: Datum | None) -> None:
-        self._space, self._mesh = space, space.mesh
+    def __init__(
+        self, space: fem.FunctionSpace, desired: Field, lower: Datum | None, upper: Datum | None
+    ) -> None:
+        self._space, self._mesh, self._desired = space, space.mesh, desired
         self._fields = (
             Field("control_lower", -np.inf if lower is None else lower, space.mesh, LOWER_BOUND),
             Field("control_upper", np.inf if upper is None else upper, space.mesh, UPPER_BOUND),
         )
 
-    def at_vertices(self) -> tuple[Floats, Floats]:
+    def desired(self) -> Floats:
+        """The present desired control on the owned dofs."""
+        cells = owned_cells(self._mesh)[: 1 if self._desired.is_uniform else None]
+        return self._mean(self._desired, _near_corners(self._desired, cells)[0])
+
+    def bounds(self) -> tuple[Floats, Floats]:
         """The present bounds on the owned dofs, once they are found not to cross."""
         cells = owned_cells(self._mesh)
         if all(field.is_uniform for field in self._fields):
@@ -55,17 +62,23 @@ class ControlBounds:
         lower, upper = map(self._mean, self._fields, limits)
         return np.minimum(lower, upper), upper
 
-    def excess(self, control: fem.Function) -> Floats:
-        """On each owned cell, the integral of the square of what a control passes its bounds by."""
+    def missed_by(self, control: fem.Function, is_free: fem.Function) -> Floats:
+        """On each owned cell, the squared L² norm of what a control misses of the data between the vertices.
+
+        It should be within its bounds, and where it ``is_free`` of them it should follow the desired control.
+        """
         mesh, cells = self._mesh, owned_cells(self._mesh)
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
+        functions = control, is_free, function_with(self._space, self.desired())
+        fields = *self._fields, self._desired, *(Field("control", each, mesh) for each in functions)
         squares = np.zeros(len(cells))
+        if all(field.is_uniform for field in fields[:3]):
+            return squares
         for batch in batches(mesh.comm, cells):
-            lower, upper, values = (
-                each.sample(points, batch) for each in (*self._fields, Field("control", control, mesh))
-            )
+            lower, upper, desired, values, free, seen = (each.sample(points, batch) for each in fields)
+            better = (values + free * (desired - seen)).clip(lower, upper)
             areas = np.abs(determinants(jacobians(mesh, points, batch)))
-            squares[batch] = ((values - values.clip(lower, upper)) ** 2 * areas) @ weights
+            squares[batch] = ((values - better) ** 2 * areas) @ weights
         return squares
 
     def _require_order(self, lower: Floats, upper: Floats) -> None:
