@@ -35,7 +35,7 @@ class Assembler:
         self._subspace = discretisation.subspace
         self._comm = self._subspace.carrier.mesh.comm
         self._options_prefix = options_prefix
-        self._form = BilinearForm(discretisation.subspace.carrier, discretisation.terms)
+        self._form = BilinearForm(self._subspace.carrier, discretisation.terms, discretisation.compiler)
         self._assembled_from: list[Floats] = []
         self._matrices: tuple[SupportRows, Operator] | None = None
         self._load_near_supports = np.empty(0)

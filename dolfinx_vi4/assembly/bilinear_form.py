@@ -23,6 +23,7 @@ from dolfinx_vi4.assembly.affine_terms import has_affine_cells, is_direct, local
 from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.linalg.rows import GlobalRows
+from dolfinx_vi4.model.compiler import Compile
 from dolfinx_vi4.model.term import CellMatrices, Term
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
@@ -37,8 +38,10 @@ class BilinearForm:
         inputs: The arrays of the Constants and Functions that the matrix depends on.
     """
 
-    def __init__(self, carrier: fem.FunctionSpace, terms: Sequence[Term]) -> None:
-        self._carrier = carrier
+    def __init__(
+        self, carrier: fem.FunctionSpace, terms: Sequence[Term], compiler: Compile = fem.form
+    ) -> None:
+        self._carrier, self._compiler = carrier, compiler
         self._direct_terms: list[Term] = []
         self._forms: list[ufl.Form] = []
         is_affine = has_affine_cells(carrier.mesh)
@@ -77,11 +80,11 @@ class BilinearForm:
 
     @cached_property
     def _compiled(self) -> list[fem.Form]:
-        return [fem.form(form) for form in self._forms]
+        return [self._compiler(form) for form in self._forms]
 
     @cached_property
     def _compiled_on_constant(self) -> list[fem.Form]:
-        return [fem.form(action) for form in self._forms if (action := on_constant(form)) is not None]
+        return [self._compiler(action) for form in self._forms if (action := on_constant(form)) is not None]
 
 
 class DirectMatrix:

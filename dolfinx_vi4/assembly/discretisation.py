@@ -15,6 +15,7 @@ from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells
 from dolfinx_vi4.mesh.topology import entity_mask, vertices_of
+from dolfinx_vi4.model.compiler import Compile
 from dolfinx_vi4.model.term import CellMatrices, Functional, Term
 from dolfinx_vi4.parallel.collective import require
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
@@ -27,8 +28,14 @@ class Discretisation:
         near_supports: Owned dofs of the carrier, sorted. The supports' values reach no others.
     """
 
-    def __init__(self, subspace: Subspace, terms: Sequence[Term], near_supports: Ints | None = None) -> None:
-        self.subspace, self.terms = subspace, terms
+    def __init__(
+        self,
+        subspace: Subspace,
+        terms: Sequence[Term],
+        near_supports: Ints | None = None,
+        compiler: Compile = fem.form,
+    ) -> None:
+        self.subspace, self.terms, self.compiler = subspace, terms, compiler
         self._carrier = carrier = subspace.carrier
         self.bcs = [bc for term in terms for bc in term.bcs]
         self.needs_c1 = any(term.needs_c1 for term in terms)
@@ -101,7 +108,7 @@ class Discretisation:
     @cached_property
     def _functionals(self) -> list[Functional]:
         direct = [each for term in self.terms if (each := term.functional(self._carrier)) is not None]
-        return direct + [_compiled(form) for form in self._linear_forms]
+        return direct + [_functional(self.compiler(form)) for form in self._linear_forms]
 
     def _near_supports(self) -> Ints:
         """The owned dofs of the cells that touch a support."""
@@ -123,6 +130,5 @@ def dofs_near(space: fem.FunctionSpace, cells: Mask) -> Ints:
     return np.flatnonzero(near[: dofs.size_local])
 
 
-def _compiled(form: ufl.Form) -> Functional:
-    compiled = fem.form(form)
-    return lambda: fem.assemble_vector(compiled).array
+def _functional(form: fem.Form) -> Functional:
+    return lambda: fem.assemble_vector(form).array

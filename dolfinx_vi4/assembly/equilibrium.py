@@ -145,7 +145,7 @@ class Equilibrium:
     @cached_property
     def _actions(self) -> tuple[fem.Function, list[fem.Form]]:
         u = fem.Function(self._subspace.carrier)
-        return u, [fem.form(ufl.action(form, u)) for form in self._parts.forms]
+        return u, [self._parts.compiler(ufl.action(form, u)) for form in self._parts.forms]
 
     def _fraction_of_range(self, change: Floats, u: Floats) -> float:
         moved, highest, depth = (

@@ -15,6 +15,7 @@ from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.subspace import Subspace
+from dolfinx_vi4.model.compiler import Compile
 from dolfinx_vi4.model.user_energy import UserEnergy
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
@@ -33,9 +34,10 @@ class CompiledEnergy:
         definite: The sum of the Hessian and the convexifier.
     """
 
-    def __init__(self, forms: UserEnergy, subspace: Subspace) -> None:
+    def __init__(self, forms: UserEnergy, subspace: Subspace, compiler: Compile = fem.form) -> None:
         self.forms, self.subspace, self.comm = forms, subspace, subspace.carrier.mesh.comm
         self.tangents, self.definite = Tangents(self.comm), forms.convexifier + forms.hessian
+        self._compiler = compiler
         self._compiled: dict[int, fem.Form] = {}
 
     def move_to(self, values: Floats) -> None:
@@ -78,7 +80,7 @@ class CompiledEnergy:
 
     def _form(self, form: ufl.Form) -> fem.Form:
         if id(form) not in self._compiled:
-            self._compiled[id(form)] = fem.form(form)
+            self._compiled[id(form)] = self._compiler(form)
         return self._compiled[id(form)]
 
 

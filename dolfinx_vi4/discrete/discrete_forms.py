@@ -23,6 +23,7 @@ from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.mesh.cells import facets_of_cells
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.topology import boundary_facets, facet_mask
+from dolfinx_vi4.model.compiler import Compiler
 from dolfinx_vi4.model.extra_form import ExtraTerm
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative
 from dolfinx_vi4.model.term import BoundaryCondition
@@ -49,9 +50,10 @@ class DiscreteForms(DiscreteProblem):
         upper: Datum | None,
         enforce: str | None,
         options: PetscOptions,
+        compiler: Compiler,
     ) -> None:
-        space = _space_of(a)
-        _check_linear_form(L, space)
+        space = _space_of(a, compiler)
+        _check_linear_form(L, space, compiler)
         self._conditions = conditions = _Conditions(space, bcs)
         fixed = conditions.fixed
         if enforce is None and (_is_nodal(lower, space) or _is_nodal(upper, space)):
@@ -61,7 +63,7 @@ class DiscreteForms(DiscreteProblem):
         )
         # A Bernstein lift reaches the other nodes of the cells that have a fixed one.
         near = dofs_near(space, fixed[space.dofmap.list].any(axis=1))
-        discretisation = Discretisation(subspace, [UserForms(a, L, _NOT_DEFINITE)], near)
+        discretisation = Discretisation(subspace, [UserForms(a, L, _NOT_DEFINITE)], near, compiler)
         super().__init__(discretisation, Bounds(subspace, lower, upper), options)
 
     def _bcs(self) -> Sequence[BoundaryCondition]:
@@ -111,7 +113,7 @@ class _Conditions:
         return BoundaryCondition(facets, Field("bcs", self._function, mesh, facets=facets), None)
 
 
-def _space_of(a: Any) -> fem.FunctionSpace:
+def _space_of(a: Any, compiler: Compiler) -> fem.FunctionSpace:
     if not is_linear_in(2, a):
         raise TypeError(
             "a must be a UFL form that is linear in a trial and a test function, not compiled by fem.form. "
@@ -123,6 +125,7 @@ def _space_of(a: Any) -> fem.FunctionSpace:
         raise ValueError("a must have its trial and test functions in the same space.")
     check_mesh(space.mesh)
     check_lagrange("The space of a", space)
+    compiler.check_meshes("a", a)
     if space.ufl_element().degree < 2 and highest_derivative(a.integrals()) > 1:
         raise ValueError("a has second derivatives, so its space needs degree 2 or more, not degree 1.")
     in_cells, on_edges = (derivative_orders(a.integrals_by_type(kind)) for kind in ("cell", "interior_facet"))
@@ -132,7 +135,7 @@ def _space_of(a: Any) -> fem.FunctionSpace:
             "edges. Lagrange functions can then kink at no cost, so the answer is wrong on any mesh. Use "
             "c0ip_form, add interior penalty terms on ufl.dS, or use PlateProblem."
         )
-    elif (2, 2) in in_cells and (1, 2) in on_edges and ExtraTerm(lambda *_: a, space).lacks_edge_terms:
+    elif (2, 2) in in_cells and (1, 2) in on_edges and _lacks_edge_terms(a, space, compiler):
         warn(
             "a has second derivatives that its terms on inner edges do not cover, so the answer is wrong on "
             "any mesh. Add −{M_nn(u)}[∂ₙv] and its transpose for the whole moment M, or give the further "
@@ -141,16 +144,25 @@ def _space_of(a: Any) -> fem.FunctionSpace:
     return space
 
 
+def _lacks_edge_terms(a: ufl.Form, space: fem.FunctionSpace, compiler: Compiler) -> bool:
+    """It is judged from the integrals with second derivatives, if those involve no other mesh."""
+    bending = ufl.Form([each for each in a.integrals() if highest_derivative([each]) > 1])
+    if any(domain != space.ufl_domain() for domain in ufl.domain.extract_domains(bending)):
+        return False
+    return ExtraTerm(lambda *_: bending, space).lacks_edge_terms
+
+
 def _is_nodal(bound: Any, space: fem.FunctionSpace) -> bool:
     """Whether it is a Function with the nodes of ``space``, or an expression of one."""
     functions = extract_coefficients(bound) if isinstance(bound, Expr) else ()
     return any(has_nodes_of(function, space) for function in functions)
 
 
-def _check_linear_form(L: Any, space: fem.FunctionSpace) -> None:
+def _check_linear_form(L: Any, space: fem.FunctionSpace, compiler: Compiler) -> None:
     if is_zero(L):
         return
     if not is_linear_in(1, L):
         raise TypeError("L must be a UFL form that is linear in a test function, not compiled by fem.form.")
     if L.arguments()[0].ufl_function_space() != space:
         raise ValueError("L must have its test function in the space of a.")
+    compiler.check_meshes("L", L)

@@ -20,6 +20,7 @@ from dolfinx_vi4.discrete.discrete_forms import DiscreteForms
 from dolfinx_vi4.discrete.discrete_problem import Assembles, Solution, Start
 from dolfinx_vi4.elements.lagrange import check_lagrange
 from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.model.compiler import Compiler
 from dolfinx_vi4.model.user_energy import UserEnergy
 from dolfinx_vi4.model.user_forms import is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import anywhere, dot, require
@@ -58,8 +59,10 @@ class DiscreteNonlinear(DiscreteForms):
         upper: Datum | None,
         enforce: str | None,
         options: PetscOptions,
+        compiler: Compiler,
     ) -> None:
         _check(F, u)
+        compiler.check_meshes("F", F)
         self._u, self._start, forms = u, u, UserEnergy(F, u)
         if is_zero(forms.hessian):
             raise ValueError("F has no second derivative: the energy is linear in u. Add its stiffness.")
@@ -71,8 +74,9 @@ class DiscreteNonlinear(DiscreteForms):
             upper,
             "nodes" if enforce is None else enforce,
             options,
+            compiler,
         )
-        self.compiled = CompiledEnergy(forms, self.subspace)
+        self.compiled = CompiledEnergy(forms, self.subspace, compiler)
         self._tangent = Assembler(self.discretisation, options.prefix)
         for release in self._tangent.release, self.compiled.tangents.release:
             release_when_dropped(self, self.mesh, release)

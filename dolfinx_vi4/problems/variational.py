@@ -5,10 +5,12 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.discrete_forms import DiscreteForms
 from dolfinx_vi4.discrete.discrete_problem import Solution
+from dolfinx_vi4.model.compiler import Compiler
 from dolfinx_vi4.problems.problem import Problem
 from dolfinx_vi4.system.options import PetscOptions
 
@@ -31,6 +33,8 @@ class VIProblem(Problem[Solution]):
             a bound is a Function of the solution's space, or an expression of one, and else vertices.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.
+        form_compiler_options, jit_options, entity_maps: As for ``dolfinx.fem.form``. They apply to every form
+            that is derived from ``a`` and ``L``.
     """
 
     def __init__(
@@ -45,9 +49,13 @@ class VIProblem(Problem[Solution]):
         enforce: str | None = None,
         petsc_options_prefix: str = "vi4_",
         petsc_options: Mapping[str, object] | None = None,
+        form_compiler_options: Mapping[str, object] | None = None,
+        jit_options: Mapping[str, object] | None = None,
+        entity_maps: Iterable[EntityMap] | None = None,
     ) -> None:
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
         options = PetscOptions(petsc_options_prefix, petsc_options)
-        discrete = DiscreteForms(a, L, bcs, lower, upper, enforce, options)
+        discrete = DiscreteForms(a, L, bcs, lower, upper, enforce, options, compiler)
         if u is not None and not isinstance(u, fem.Function):
             raise TypeError(f"u must be a Function, not {type(u).__name__}.")
         if u is not None and (u.function_space != discrete.subspace.carrier or u.dtype != np.float64):
