@@ -293,7 +293,9 @@ def test_graded_grids_reproduce_every_bicubic(element):
         return np.einsum("nrk,nk->nr", at.functionals, derivatives).ravel()
 
     matrix, nodes = grids.interpolation(COMM, sites)
-    terms = (matrix.values * samples(grids.Sites.of_nodes(nodes)).reshape(-1, 4)[matrix.columns]).sum(axis=1)
+    terms = (matrix.values * samples(grids.Sites.of_nodes(nodes, 2)).reshape(-1, 4)[matrix.columns]).sum(
+        axis=1
+    )
     assert np.bincount(matrix.row_of_entries(), terms) == pytest.approx(samples(sites), abs=1e-5)
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.linalg import blocks
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.parallel.collective import anywhere, dot
@@ -71,10 +71,14 @@ class _Obstacle:
         ]
         self._moduli = system.majorant_at(origin).added_diagonal[unknowns]
         self._rows = hierarchy.transfers[0].prolongation.take(unknowns)
-        self._nearest = [_heaviest(self._rows)]
-        for transfer in hierarchy.transfers[1:]:
+        has_value = [
+            transfer.coarse.extended(owned)
+            for transfer, owned in zip(hierarchy.transfers, hierarchy.has_value, strict=True)
+        ]
+        self._nearest = [_heaviest(self._rows, has_value[0])]
+        for transfer, candidates in zip(hierarchy.transfers[1:], has_value[1:], strict=True):
             rows, (nodes, weights) = transfer.with_ghost_rows, self._nearest[-1]
-            parents, shares = _heaviest(rows)
+            parents, shares = _heaviest(rows, candidates)
             self._nearest.append((parents[nodes], weights * shares[nodes]))
 
     def springs(self, level: int, x: Floats) -> "_Springs":
@@ -193,9 +197,11 @@ class _Springs:
         return high
 
 
-def _heaviest(rows: BlockMatrix) -> tuple[Ints, Floats]:
+def _heaviest(rows: BlockMatrix, has_value: Mask) -> tuple[Ints, Floats]:
     """For each row, the node whose value weighs most in it, and that weight."""
     weights = rows.values[:, 0] if rows.values.ndim == 2 else rows.values[:, 0, 0]
+    if not has_value.all():
+        weights = np.where(has_value.take(rows.columns), weights, -np.inf)
     entries = _best_of_each(rows.row_of_entries(), weights, rows.height)
     return rows.columns[entries].astype(np.int64), weights[entries]
 

@@ -1,12 +1,12 @@
 """The nonlinear smoother: obstacle problems on small patches, where contact conditions are violated."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints
 from dolfinx_vi4.linalg.blocks import BlockMatrix
@@ -63,7 +63,7 @@ class _State(NamedTuple):
 class LocalSolves:
     """Multiplicative Schwarz on the patches that need it. Every method is collective.
 
-    A patch is a disc round a seed, as far as the material is joined, on a mesh of any grading. Ranks solve
+    A patch is a ball round a seed, as far as the material is joined, on a mesh of any grading. Ranks solve
     their inner patches at once. Patches that reach across a rank's border follow, one colour of ranks at a
     time, so every local problem sees the latest values.
     """
@@ -121,18 +121,19 @@ class LocalSolves:
     def _covering(self, unknowns: Ints, size: int) -> Iterator[_Patch]:
         """Patches whose cores hold these owned unknowns."""
         is_covered = np.zeros(self._halo.size, bool)
+        dimension = self._points.shape[1]
+        tilt = 0.01 ** np.arange(dimension)
         for seed in unknowns.tolist():
             if not is_covered[seed]:
-                count, found, entries, is_shared, xx, xy, yy = _grow(
-                    self._rows, self._points, seed, size, self._place, self._found
+                centre, moments = tuple(self._points[seed].tolist()), np.zeros((dimension, dimension))
+                count, found, entries, is_shared = _grow(
+                    self._rows, self._points, seed, centre, size, self._place, self._found, moments
                 )
                 self._place[self._found[:found]] = -1
                 members = self._found[:count]
                 is_covered[members[: round(_CORE * size)]] = True
                 # The band is narrowest for a sweep in the direction of the seed's shortest links.
-                angle = math.atan2(2 * xy, xx - yy) / 2 + 0.01
-                points = self._points.take(members, axis=0)
-                sweep = points[:, 1] * math.cos(angle) - points[:, 0] * math.sin(angle)
+                sweep = self._points.take(members, axis=0) @ (dsyev(moments)[1] @ tilt)
                 yield _Patch(members[sweep.argsort()], entries, is_shared)
 
     def _matrix(self, patch: _Patch) -> BlockMatrix:
@@ -193,26 +194,27 @@ def _subtract_columns(rows: WideRows, members: Ints, step: Floats, added: Floats
 
 @in_place_kernel
 def _grow(
-    rows: WideRows, points: Floats, seed: int, size: int, seen: Ints, found: Ints
-) -> tuple[int, int, int, bool, float, float, float]:
+    rows: WideRows, points: Floats, seed: int, centre: tuple[float, ...], size: int, seen: Ints, found: Ints,
+    moments: Floats,
+) -> tuple[int, int, int, bool]:  # fmt: skip
     """Take the unknowns that are linked to those already taken, within a radius that grows in small steps.
 
-    ``found`` gets those taken and then their other neighbours, and ``seen`` marks them all.
+    ``found`` gets those taken and then their other neighbours, and ``seen`` marks them all. ``moments`` gets
+    the second moments of the seed's links. ``centre`` is its point, as a tuple so that loops over it unroll.
 
     Returns:
-        The numbers taken and found; the entries in the rows taken, and whether any is in a ghost's column;
-        and the second moments of the seed's links.
+        The numbers taken and found; the entries in the rows taken, and whether any is in a ghost's column.
     """
     owned = len(rows.owned.indptr) - 1
     with_rows = owned + len(rows.borrowed.indptr) - 1
     found[0], seen[seed] = seed, 0
-    count, end, entries, is_shared, reach, xx, xy, yy = 0, 1, 0, False, 0.0, 0.0, 0.0, 0.0
+    count, end, entries, is_shared, reach = 0, 1, 0, False, 0.0
     while count < end and count < size:
         nearest, place = np.inf, count
         while place < end and count < size:
-            row = found[place]
-            dx, dy = points[row, 0] - points[seed, 0], points[row, 1] - points[seed, 1]
-            square = dx * dx + dy * dy
+            row, square = found[place], 0.0
+            for axis in range(len(centre)):
+                square += (points[row, axis] - centre[axis]) ** 2
             if square <= reach:
                 found[place], found[count] = found[count], row
                 count += 1
@@ -227,10 +229,12 @@ def _grow(
             elif square < nearest:
                 nearest = square
             if reach == 0:
-                xx, xy, yy = xx + dx * dx, xy + dx * dy, yy + dy * dy
+                for i in range(len(centre)):
+                    for j in range(len(centre)):
+                        moments[i, j] += (points[row, i] - centre[i]) * (points[row, j] - centre[j])
             place += 1
         reach = 1.1 * nearest
-    return count, end, entries, is_shared, xx, xy, yy
+    return count, end, entries, is_shared
 
 
 @in_place_kernel

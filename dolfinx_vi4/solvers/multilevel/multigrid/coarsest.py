@@ -43,7 +43,7 @@ class CoarsestSolver:
         self._matrix.tiles[:] = 0
         self.add(matrix)
         diagonal = np.abs(diagonals(self._matrix.tiles)[self._diagonal_tiles])
-        self._shift_scale = diagonal + _VANISHING * np.median(diagonal)
+        self._shift_scale = diagonal + _VANISHING * np.median(diagonal[diagonal > 0])
 
     def add(self, change: BlockMatrix) -> None:
         """Add a matrix whose entries are distinct and lie within this one's pattern."""

@@ -1,12 +1,17 @@
-"""The coarse spaces: bicubic Hermite functions on graded Cartesian grids, evaluated at points.
+"""The coarse spaces: tensor products of Hermite cubics on graded Cartesian grids, evaluated at points.
 
 The grid of grade g has 2ᵍ times the base spacing, and each site asks for a grade. A node of grade g is free
 if its support holds a site that asks for g or less. It then carries four coefficients: v, v_ξ, v_η and v_ξη,
 with ξ, η counted in base cells. Any other node hangs: it follows the next grid, so the functions stay C1.
 So no site is served more coarsely than it asks, however steeply the mesh is graded.
+
+In a solid each point of a grid has a second node, its upper layer, with the same four coefficients of v_ζ.
+An interval lies along the edge of a plane grid, where v_η and v_ξη have no effect. So matrices have 4 × 4
+blocks in every dimension.
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 from mpi4py import MPI
 
@@ -21,12 +26,12 @@ from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
-# A node has four coefficients, so this makes the first grid a quarter of the problem.
-_UNKNOWNS_PER_CELL = 16
-# A key packs a node's grade and its two base-grid indices, of this many bits each.
-_AXIS_BITS = 28
-_AXIS = (1 << _AXIS_BITS) - 1
-_GRADE = 1 << 2 * _AXIS_BITS
+# Unknowns along the side of a cell. With two coefficients to each, the first grid has half their resolution.
+_UNKNOWNS_ALONG_CELL = 4
+# A key packs a node's grade, its layer and its base-grid indices, which share this many bits.
+_INDEX_BITS = 57
+_LAYER = 1 << _INDEX_BITS
+_GRADE = 2 * _LAYER
 # A site this near a grid line, in cells, is on it: rounding must not widen the stencils.
 _SNAP = 1e-6
 _NODE_DERIVATIVES = (0, 0), (1, 0), (0, 1), (1, 1)
@@ -38,23 +43,31 @@ class Sites:
     """The points at which a level samples a function, and how it does so.
 
     Attributes:
-        points: Shape (n, 2), in base cells from the grid's corner.
+        points: Shape (n, axes), in base cells from the grid's corner. There are two axes or three.
         grades: The grid that each asks for.
+        layers: Whether each samples v_ζ in place of v.
         functionals: Coefficients of ``DERIVATIVES``: shape (n, 1, 6) for unknowns, (n, 4, 6) for nodes.
         unit: The length of a base cell, along each axis, in the units of those derivatives.
     """
 
     points: Floats
     grades: Ints
+    layers: Mask
     functionals: Floats
     unit: Floats
 
     @classmethod
-    def of_nodes(cls, nodes: Ints) -> "Sites":
+    def of_nodes(cls, nodes: Ints, axes: int) -> "Sites":
         """The coefficients of the nodes with these keys."""
-        grades, i, j = _unpacked(nodes)
+        grades, indices = _unpacked(nodes, axes)
         functionals = np.broadcast_to(_COEFFICIENTS, (len(nodes), *_COEFFICIENTS.shape))
-        return cls(np.column_stack([i, j]).astype(np.float64), grades, functionals, np.ones(2))
+        return cls(
+            indices.T.astype(float, order="C"), grades, nodes & _LAYER != 0, functionals, np.ones(axes)
+        )
+
+    @property
+    def axes(self) -> int:
+        return len(self.unit)
 
     @property
     def are_alike(self) -> bool:
@@ -69,7 +82,8 @@ class Sites:
             functionals = halo.extended(self.functionals)
         else:
             functionals = np.broadcast_to(self.functionals[0], (halo.size, *self.functionals.shape[1:]))
-        return Sites(halo.extended(self.points), halo.extended(self.grades), functionals, self.unit)
+        points, grades, layers = (halo.extended(each) for each in (self.points, self.grades, self.layers))
+        return Sites(points, grades, layers, functionals, self.unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,28 +105,43 @@ class GradedGrid:
         cls, comm: MPI.Comm, unknowns: Unknowns, box: tuple[Floats, Floats], log_spacing: Floats
     ) -> "GradedGrid":
         """A grid with about the same number of unknowns in each cell, however the mesh is graded."""
-        low, extent = box[0], box[1] - box[0]
+        points, extent, functionals = unknowns.points - box[0], box[1] - box[0], unknowns.functionals
         mean = comm.allreduce(log_spacing.sum()) / comm.allreduce(len(log_spacing))
+        if len(extent) != 2:
+            # Only plane elements have derivatives among their unknowns.
+            functionals = np.broadcast_to(_COEFFICIENTS[0], (len(points), len(DERIVATIVES)))
+        if len(extent) == 1:
+            points, extent = np.pad(points, [(0, 0), (0, 1)]), np.append(extent, 2**mean)
         grades = np.rint(log_spacing - mean).astype(np.int64)
         # Grades are counted from the finest, whose cells must be few enough for a key's bits.
-        finest_with_keys = int(np.log2(extent.max()) - mean) + 2 - _AXIS_BITS
+        finest_with_keys = int(np.log2(extent.max()) - mean) + 2 - _INDEX_BITS // len(extent)
         finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
-        typical_cells = np.rint(extent / 2**mean / np.sqrt(_UNKNOWNS_PER_CELL)).astype(np.int64)
-        cells = np.maximum(typical_cells, 1) << -finest
+        typical_cells = np.maximum(np.rint(extent / 2**mean / _UNKNOWNS_ALONG_CELL), 1)
+        cells = np.ceil(np.ldexp(typical_cells, -finest)).astype(np.int64)
         unit = extent / cells
-        points = ((unknowns.points - low) / unit).clip(0)
-        sites = Sites(points, _capped(grades - finest, cells), unknowns.functionals[:, None], unit)
+        grades, layers = _capped(grades - finest, cells), np.zeros(len(points), bool)
+        sites = Sites((points / unit).clip(0), grades, layers, functionals[:, None], unit)
         return cls(cells, sites, log_spacing - mean - finest)
 
     def coarser(self, nodes: Ints, transfer: Transfer) -> "GradedGrid":
         """The grid of half the resolution everywhere, sampled at this one's nodes. Collective."""
-        cells, sites = (self.cells + 1) // 2, Sites.of_nodes(nodes)
+        cells, sites = (self.cells + 1) // 2, Sites.of_nodes(nodes, self.sites.axes)
         octaves = np.zeros(len(nodes))
         if anywhere(transfer.coarse.comm, sites.grades):
             # The mean over a node's support, so that scattered small cells do not refine every grid.
             octaves = np.maximum(transfer.means(self.octaves), sites.grades)
         grades = _capped(np.rint(octaves).astype(np.int64), cells)
-        return GradedGrid(cells, Sites(sites.points / 2, grades, sites.functionals, 2 * sites.unit), octaves)
+        return GradedGrid(
+            cells, replace(sites, points=sites.points / 2, grades=grades, unit=2 * sites.unit), octaves
+        )
+
+    def sweep(self) -> Floats:
+        """A coordinate that orders the sites along the longest axis, and ties by the shorter ones."""
+        shortest, *others = np.argsort(self.cells)
+        coordinate = self.sites.points[:, shortest] / self.cells[shortest]
+        for axis in others:
+            coordinate = (self.sites.points[:, axis] + 1e-6 * coordinate) / self.cells[axis]
+        return coordinate
 
 
 def _capped(grades: Ints, cells: Ints) -> Ints:
@@ -131,8 +160,8 @@ def interpolation(comm: MPI.Comm, sites: Sites) -> tuple[BlockMatrix, Ints]:
     matrix, nodes = _evaluate(replace(sites, grades=_finest_grades(comm, sites, free)))
     # Nodes are far fewer than sites, so their substitutions are gathered into one matrix first.
     substitution = _identity(np.arange(len(nodes)))
-    while anywhere(comm, hanging := ~free.contains(nodes) & (nodes // _GRADE < top)):
-        parents = _evaluate(Sites.of_nodes(nodes[hanging] + _GRADE))
+    while anywhere(comm, hanging := ~free.contains(nodes & ~_LAYER) & (nodes // _GRADE < top)):
+        parents = _evaluate(Sites.of_nodes(nodes[hanging] + _GRADE, sites.axes))
         step, nodes = _substitute(nodes, hanging, *parents)
         substitution = blocks.product(substitution, step, len(nodes))
     # Nodes of several grades at one place are one node, of the lowest.
@@ -144,32 +173,36 @@ def interpolation(comm: MPI.Comm, sites: Sites) -> tuple[BlockMatrix, Ints]:
 
 
 def _cells(points: Floats, grades: Ints) -> tuple[Ints, Ints, Ints, Indices]:
-    """The distinct cells, edges and nodes that hold these points, each in the grid of its grade.
+    """The distinct cells, faces, edges and nodes that hold these points, each in the grid of its grade.
 
     Returns:
-        Their grades, their lower and upper corners (2, n) in cells of those grades, and each point's own.
+        Their grades, their lower and upper corners (axes, n) in cells of those grades, and each point's own.
     """
     scaled = np.ldexp(points.T, -grades)
     # Counted in half cells, a coordinate is even on a grid line and odd between two.
     halves = (np.floor(scaled + _SNAP) + np.ceil(scaled - _SNAP)).astype(np.int64)
-    distinct, places = keys.number(_packed(grades, *halves))
-    grades, *indices = _unpacked(distinct)
-    halves = np.array(indices)
+    distinct, places = keys.number(_packed(grades, halves))
+    grades, halves = _unpacked(distinct, len(halves))
     return grades, halves // 2, (halves + 1) // 2, places
 
 
-def _packed(grades: Ints, i: Ints, j: Ints) -> Ints:
-    return (grades << _AXIS_BITS | i) << _AXIS_BITS | j
+def _packed(grades: Ints, indices: Ints | tuple[Ints, ...]) -> Ints:
+    """Keys in the lower layer, from the indices along each axis."""
+    place = indices[0]
+    for index in indices[1:]:
+        place = place << _INDEX_BITS // len(indices) | index
+    return grades * _GRADE | place
 
 
-def _unpacked(packed: Ints) -> tuple[Ints, Ints, Ints]:
-    return packed // _GRADE, (packed >> _AXIS_BITS) & _AXIS, packed & _AXIS
+def _unpacked(packed: Ints, axes: int) -> tuple[Ints, Ints]:
+    bits = _INDEX_BITS // axes
+    return packed // _GRADE, packed >> bits * np.arange(axes)[::-1, None] & (1 << bits) - 1
 
 
 def _corners(grades: Ints, low: Ints, high: Ints) -> Ints:
-    """The keys of the four corners, shape (4, n)."""
-    (left, bottom), (right, top) = low << grades, high << grades
-    return np.array([_packed(grades, i, j) for i in (left, right) for j in (bottom, top)])
+    """The keys of the corners, shape (corners, n)."""
+    ends = zip(low << grades, high << grades, strict=True)
+    return np.array([_packed(grades, corner) for corner in product(*ends)])
 
 
 def _free_nodes(sites: Sites, top: int) -> Ints:
@@ -186,7 +219,8 @@ def _finest_grades(comm: MPI.Comm, sites: Sites, free: keys.KeySet) -> Ints:
     grades, unsettled = sites.grades.copy(), np.flatnonzero(sites.grades)
     while anywhere(comm, len(unsettled)):
         *cells, places = _cells(sites.points[unsettled], grades[unsettled] - 1)
-        has_free_corner = free.contains(_corners(*cells).ravel()).reshape(4, -1).any(axis=0)
+        corners = _corners(*cells)
+        has_free_corner = free.contains(corners.ravel()).reshape(corners.shape).any(axis=0)
         unsettled = unsettled[has_free_corner.take(places)]
         grades[unsettled] -= 1
         unsettled = unsettled[grades[unsettled] > 0]
@@ -215,11 +249,11 @@ def _evaluate(sites: Sites) -> tuple[BlockMatrix, Ints]:
     """The matrix from the corners of each site's cell, in the grid of its grade, and their keys."""
     count, height, _ = sites.functionals.shape
     functionals = np.array(sites.functionals[:1] if sites.are_alike else sites.functionals, order="C")
-    indptr, node_keys = np.zeros(count + 1, np.uint32), np.empty(4 * count, np.int64)
-    values, points = np.empty((4 * count, height, 4)), np.ascontiguousarray(sites.points)
-    _tabulate(
-        points, sites.grades, functionals, 1 / sites.unit, np.empty((2, 2, 3, 2)), indptr, node_keys, values
-    )
+    most = count * (4 if sites.axes == 2 else 16)
+    indptr, node_keys = np.zeros(count + 1, np.uint32), np.empty(most, np.int64)
+    values, cubics = np.empty((most, height, 4)), np.empty((sites.axes, 2, 3, 2))
+    where = np.ascontiguousarray(sites.points), sites.grades, sites.layers
+    _tabulate(*where, functionals, 1 / sites.unit, cubics, indptr, node_keys, values)
     nodes, columns = keys.number(node_keys[: indptr[-1]])
     values.resize((indptr[-1], height, 4), refcheck=False)  # a slice would keep the rest of a huge page
     return BlockMatrix(indptr, columns, values.reshape(-1, 4) if height == 1 else values), nodes
@@ -227,20 +261,21 @@ def _evaluate(sites: Sites) -> tuple[BlockMatrix, Ints]:
 
 @in_place_kernel
 def _tabulate(
-    points: Floats, grades: Ints, functionals: Floats, per_unit: Floats, cubics: Floats,
+    points: Floats, grades: Ints, layers: Mask, functionals: Floats, per_unit: Floats, cubics: Floats,
     indptr: Indices, node_keys: Ints, values: Floats,
 ) -> None:  # fmt: skip
     """``cubics[axis, end, order, coefficient]`` is room for the derivatives of the cubics on a cell."""
-    entry = 0
+    entry, axes = 0, len(per_unit)
+    bits = _INDEX_BITS // axes
     for site in range(len(points)):
-        grade = key = grades[site]
+        grade, key, first = grades[site], 0, entry
         width, own = 1 << grade, site if len(functionals) > 1 else 0
-        for axis in range(2):
+        for axis in range(axes):
             scaled, rate = points[site, axis] / width, per_unit[axis]
             cell = np.int64(scaled - _SNAP) if scaled > 0 else 0
             t = scaled - cell
             t = 0.0 if t < _SNAP else 1.0 if t > 1 - _SNAP else t
-            key, slope = key << _AXIS_BITS | cell << grade, rate / width
+            key, slope = key << bits | cell << grade, rate / width
             for end in range(2):
                 # The cubics of the right end mirror those of the left.
                 near, far, sign = (1 - t, t, -1) if end else (t, 1 - t, 1)
@@ -262,6 +297,20 @@ def _tabulate(
                     weight = (plain * f + x * df + xx * ddf) * g + (y * f + xy * df) * dg + yy * f * ddg
                     values[entry, row, k] = weight
                     vanishes &= weight == 0
-            node_keys[entry] = key + ((right << _AXIS_BITS | up) << grade)
+            node_keys[entry] = grade * _GRADE + key + ((right << bits | up) << bits * (axes - 2) + grade)
             entry += not vanishes
+        if axes == 3:
+            # The plane's entries times each cubic in ζ. The first copy goes last, as it overwrites them.
+            count, order = entry - first, np.int64(layers[site])
+            lowest = np.int64(cubics[2, 0, 0, 0] == 0)
+            copies = 4 if cubics[2, 0, 0, 0] * cubics[2, 1, 0, 0] != 0 else 2
+            for copy in range(copies - 1, -1, -1):
+                end, layer = lowest + (copy >> 1), copy & 1
+                for source in range(first, first + count):
+                    entry = source + copy * count
+                    node_keys[entry] = node_keys[source] + (end << grade) + layer * _LAYER
+                    for row in range(functionals.shape[1]):
+                        for k in range(4):
+                            values[entry, row, k] = values[source, row, k] * cubics[2, end, order, layer]
+            entry = first + copies * count
         indptr[site + 1] = entry

@@ -21,9 +21,10 @@ from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer, split_in
 from dolfinx_vi4.system.operator import IndefiniteError
 from dolfinx_vi4.system.unknowns import Unknowns
 
-# Every rank factorises a grid of this many nodes in less time than a further grid's messages take.
-_COARSEST_NODES = 400
-# Grids stop shrinking once they are coarser than the plate's separate parts or refined spots. One with more
+# By dimension: every rank factorises a grid of this many nodes in less time than a further grid's messages
+# take, and a contact set crosses it in a few steps.
+_COARSEST_NODES = {1: 24, 2: 400, 3: 150}
+# Grids stop shrinking once they are coarser than the mesh's separate parts or refined spots. One with more
 # than this fraction of the finer one's nodes is the last.
 _LEAST_SHRINKAGE = 0.75
 # Grids up to this level are visited twice. Doing so further down saves no cycles, and costs many messages.
@@ -43,6 +44,7 @@ class Hierarchy:
     Attributes:
         smoothers: A ``FineSmoother``, then a ``Smoother`` for each grid.
         transfers: Entry l joins levels l and l + 1.
+        has_value: For each grid, the owned nodes whose first coefficient is a value: all but upper layers.
     """
 
     def __init__(self, matrix: PETSc.Mat | OwnedRows, unknowns: Unknowns) -> None:
@@ -54,7 +56,8 @@ class Hierarchy:
         del log_spacing
         self.smoothers: list[Any] = []
         self.transfers: list[Transfer] = []
-        self._coarsest = self._coarsen(grid)
+        self.has_value: list[Mask] = []
+        self._coarsest = self._coarsen(grid, _COARSEST_NODES[len(box[0])])
         del grid
         # Last, so that it can use the memory that the grids' set-up has freed.
         self._fine = FineSmoother(self._rows, self._diagonal, blocks, is_covered)
@@ -152,7 +155,7 @@ class Hierarchy:
             return False
         return level > 1 or self._fine.is_covered
 
-    def _coarsen(self, grid: GradedGrid) -> CoarsestSolver:
+    def _coarsen(self, grid: GradedGrid, few_enough: int) -> CoarsestSolver:
         """Add grids until one is small enough to factorise."""
         matrix, halo = self._rows.matrix, self._rows.halo
         while True:
@@ -163,9 +166,9 @@ class Hierarchy:
             halo, grid = transfer.coarse, grid.coarser(nodes, transfer)
             self.transfers.append(transfer)
             self.smoothers.append(Smoother(matrix, halo))
-            if halo.ranges[-1] <= _COARSEST_NODES or halo.ranges[-1] > _LEAST_SHRINKAGE * finer_size:
-                across, along = grid.sites.points.T[np.argsort(grid.cells)]
-                return CoarsestSolver(matrix, halo, along + 1e-6 * across / grid.cells.min())
+            self.has_value.append(~grid.sites.layers)
+            if halo.ranges[-1] <= few_enough or halo.ranges[-1] > _LEAST_SHRINKAGE * finer_size:
+                return CoarsestSolver(matrix, halo, grid.sweep())
 
     def _release_rows(self) -> None:
         if not self._is_borrowed:

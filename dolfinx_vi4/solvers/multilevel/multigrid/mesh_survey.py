@@ -1,14 +1,16 @@
 """All that the multigrid reads from the mesh: its box, the unknowns' spacing, and the smoother's blocks.
 
-A block is the star of a vertex, which holds the unknowns of that vertex and of the edges and cells that touch
-it. Across stretched cells, stars are joined into lines.
+A block is the star of a vertex, which holds the unknowns of that vertex and of the edges, faces and cells
+that touch it. Across stretched cells, stars are joined into lines. An interval is one line, so is factorised.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
@@ -16,7 +18,7 @@ from scipy.sparse import csr_array
 from dolfinx_vi4.arrays import Floats, Ints, Mask, offsets, spans
 from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.skyline import cuthill_mckee
-from dolfinx_vi4.mesh.cells import edge_ends, entities_of_cells
+from dolfinx_vi4.mesh.cells import edge_ends, entities_of_cells, node_table, reference_corners
 from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
 from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.system.unknowns import Unknowns
@@ -31,6 +33,16 @@ _STRETCHED = 1.7
 _SHORT_LINK = 0.5
 # With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
 _HIGH_ORDER = 8
+# The vertices, edges, faces and cells to each vertex of an unbounded structured mesh.
+_ENTITIES_PER_VERTEX = {
+    "interval": (1, 1),
+    "triangle": (1, 3, 2),
+    "quadrilateral": (1, 2, 1),
+    "tetrahedron": (1, 7, 12, 6),
+    "hexahedron": (1, 3, 3, 1),
+}
+# Few enough for the cache.
+_CELLS_AT_ONCE = 8192
 # A sort key packs a block's number above this many bits of an unknown's.
 _MEMBER_BITS = 36
 
@@ -51,7 +63,7 @@ class MeshSurvey(NamedTuple):
 
     Attributes:
         box: The lower and upper corners of the box round the whole mesh.
-        log_spacing: For each unknown, log₂ of the side of the square that it has to itself.
+        log_spacing: For each unknown, log₂ of the side of the square or cube that it has to itself.
         blocks: Those that this rank relaxes.
         is_covered: Whether every star, on every rank, is in a block.
     """
@@ -65,11 +77,14 @@ class MeshSurvey(NamedTuple):
 def survey(unknowns: Unknowns) -> MeshSurvey:
     """Collective."""
     mesh = unknowns.mesh
-    shapes, per_vertex = _CellShapes.of(mesh), _unknowns_per_vertex(unknowns)
+    shapes, entities = _CellShapes.of(mesh), _ENTITIES_PER_VERTEX[mesh.topology.cell_type.name]
+    on_entity = _most_on_an_entity(unknowns)
+    # As on an unbounded mesh: were the boundary counted, grids would miss the lines of a regular one.
+    per_vertex = sum(entities[dimension] * count for dimension, count in on_entity.items())
     return MeshSurvey(
-        bounding_box(mesh.comm, mesh.geometry.x[:, :2]),
-        _log_spacing(unknowns, shapes, per_vertex),
-        *_choose_blocks(unknowns, shapes, everywhere=per_vertex > _HIGH_ORDER),
+        bounding_box(mesh.comm, mesh.geometry.x[:, : mesh.topology.dim]),
+        _log_spacing(unknowns, shapes, list(on_entity), per_vertex / entities[-1]),
+        *_choose_blocks(unknowns, shapes, list(on_entity), everywhere=per_vertex > _HIGH_ORDER),
     )
 
 
@@ -79,67 +94,95 @@ class _CellShapes:
 
     Attributes:
         vertices: Shape (corners, cells).
-        x, y: The coordinates of those vertices.
-        area: Of each cell.
+        volume: Of each cell; in the plane, its area.
         stretch: a, for a rectangle of sides a ≥ 1 and 1 or its half, and likewise for any other shape.
     """
 
     vertices: Ints
-    x: Floats
-    y: Floats
-    area: Floats
+    volume: Floats
     stretch: Floats
 
     @classmethod
     def of(cls, mesh: Mesh) -> "_CellShapes":
-        vertices = np.ascontiguousarray(entities_of_cells(mesh, 0).T)
-        nodes = np.ascontiguousarray(mesh.geometry.dofmaps[0][:, : len(vertices)].T)
-        x, y = (np.ascontiguousarray(mesh.geometry.x[:, axis]).take(nodes) for axis in (0, 1))
-        # Two sides of a triangle, or the diagonals of a quadrilateral.
-        ax, ay, bx, by = x[-1] - x[0], y[-1] - y[0], x[2] - x[1], y[2] - y[1]
-        twice_area, squares = np.abs(ax * by - ay * bx), ax**2 + ay**2 + bx**2 + by**2
-        if len(vertices) == 3:
-            squares = (squares + (ax - bx) ** 2 + (ay - by) ** 2) / 2
-        mean = np.maximum(squares / (2 * twice_area), 1)  # of the stretch and its inverse
-        return cls(vertices, x, y, twice_area / 2, mean + np.sqrt(mean**2 - 1))
+        vertices, dimension = np.ascontiguousarray(entities_of_cells(mesh, 0).T), mesh.topology.dim
+        corners, count = reference_corners(mesh), vertices.shape[1]
+        # Corners times this matrix give the best linear map from a regular simplex or a cube.
+        fit = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)[0].T
+        # The part of a square or a cube that structured meshes are made of counts as not stretched.
+        is_simplex = len(corners) == dimension + 1
+        unit = np.tri(dimension + 1, dimension, -1) if is_simplex else corners
+        unit_determinant, unit_condition = _determinants_and_conditions(fit @ unit.T[..., None])
+        volume, mean = np.empty(count), np.empty(count)
+        for first in range(0, count, _CELLS_AT_ONCE):
+            cells = slice(first, first + _CELLS_AT_ONCE)
+            x = _corners(mesh, cells)
+            volume[cells], mean[cells] = _determinants_and_conditions(fit @ (x - x[:, :1]))
+        volume /= unit_determinant * (math.factorial(dimension) if is_simplex else 1)
+        mean = np.maximum(mean / unit_condition, 1)  # of the stretch and its inverse
+        return cls(vertices, volume, mean + np.sqrt(mean**2 - 1))
 
 
-def _unknowns_per_vertex(unknowns: Unknowns) -> int:
-    """As on an unbounded mesh: were the boundary counted, grids would miss the lines of a regular one."""
-    is_triangular = len(edge_ends(unknowns.mesh)) == 3
-    entities_per_vertex = (1, 3, 2) if is_triangular else (1, 2, 1)
-    count = 0
-    for dimension, entities in enumerate(entities_per_vertex):
+def _corners(mesh: Mesh, cells: Ints | slice) -> Floats:
+    """Coordinates (axis, corner, cell)."""
+    places, x = (
+        node_table(mesh)[cells, : len(reference_corners(mesh))].T * np.int64(3),
+        mesh.geometry.x.ravel(),
+    )
+    return np.array([x[axis:].take(places) for axis in range(mesh.topology.dim)])
+
+
+def _determinants_and_conditions(matrices: Floats) -> tuple[Floats, Floats]:
+    """|det J|, and ‖J‖ ‖J⁻¹‖ in Frobenius' norm, for matrices indexed (row, column, n)."""
+    if len(matrices) == 3:
+        a, b, c = matrices
+        cofactors = np.array([np.cross(u, v, axis=0) for u, v in ((b, c), (c, a), (a, b))])
+    elif len(matrices) == 2:
+        cofactors = matrices[::-1, ::-1] * np.array([[1, -1], [-1, 1]])[..., None]
+    else:
+        cofactors = np.ones_like(matrices)
+    determinants = np.abs(np.einsum("jn,jn->n", matrices[0], cofactors[0]))
+    norms = (np.sqrt(np.einsum("ijn,ijn->n", each, each)) for each in (matrices, cofactors))
+    return determinants, math.prod(norms) / determinants
+
+
+def _most_on_an_entity(unknowns: Unknowns) -> dict[int, int]:
+    """For each dimension whose entities have unknowns on some rank, the most that one has."""
+    mesh, most = unknowns.mesh, {}
+    for dimension in range(mesh.topology.dim + 1):
         on_entities = np.bincount(unknowns.entities.compress(unknowns.entity_dimensions == dimension))
-        count += entities * unknowns.mesh.comm.allreduce(int(on_entities.max(initial=0)), MPI.MAX)
-    return count
+        if count := mesh.comm.allreduce(int(on_entities.max(initial=0)), MPI.MAX):
+            most[dimension] = count
+    return most
 
 
-def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, per_vertex: int) -> Floats:
-    """From the geometric mean of the areas of the cells nearby."""
+def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, dimensions: list[int], per_cell: float) -> Floats:
+    """From the geometric mean of the volumes of the cells nearby."""
+    topology = unknowns.mesh.topology
     corners, vertices = len(shapes.vertices), shapes.vertices.ravel().astype(np.intp)
-    of_cells = np.log(shapes.area * np.maximum(shapes.stretch / _STRETCH_SEEN_BY_GRIDS, 1))
+    of_cells = np.log(shapes.volume * np.maximum(shapes.stretch / _STRETCH_SEEN_BY_GRIDS, 1))
     valences = np.bincount(vertices)
     for _ in range(1 + _SIZE_SMOOTHINGS):
         at_vertices = np.bincount(vertices, np.tile(of_cells, corners)) / valences
-        of_cells = at_vertices.take(vertices).reshape(corners, -1).mean(axis=0)
-    log_area = np.empty(len(unknowns))
-    for dimension, values in enumerate((at_vertices, of_cells, of_cells)):
+        of_cells = at_vertices.take(vertices).reshape(corners, len(of_cells)).mean(axis=0)
+    log_volume = np.empty(len(unknowns))
+    for dimension in dimensions:
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
         entities = unknowns.entities[chosen]
-        if dimension == 1:
-            unknowns.mesh.topology.create_connectivity(1, 2)
-            cells = unknowns.mesh.topology.connectivity(1, 2)
+        if 0 < dimension < topology.dim:
+            topology.create_connectivity(dimension, topology.dim)
+            cells = topology.connectivity(dimension, topology.dim)
             entities = cells.array[cells.offsets[entities]]
-        log_area[chosen] = values[entities]
-    cells_per_vertex = 2 if corners == 3 else 1
-    return (log_area - np.log(per_vertex / cells_per_vertex)) / np.log(4)
+        log_volume[chosen] = (of_cells if dimension else at_vertices)[entities]
+    return (log_volume - np.log(per_cell)) / np.log(2**topology.dim)
 
 
-def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) -> tuple[Blocks, bool]:
+def _choose_blocks(
+    unknowns: Unknowns, shapes: _CellShapes, dimensions: list[int], everywhere: bool
+) -> tuple[Blocks, bool]:
     """A block for every vertex, or else for those of stretched cells; and whether that is all."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
-    is_stretched = shapes.stretch > _STRETCHED
+    is_interval = mesh.topology.dim == 1
+    is_stretched = (shapes.stretch > _STRETCHED) | is_interval
     if not (everywhere or anywhere(comm, is_stretched)):
         return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
     index_map = mesh.topology.index_map(0)
@@ -147,8 +190,8 @@ def _choose_blocks(unknowns: Unknowns, shapes: _CellShapes, everywhere: bool) ->
     has_block = np.full(halo.size, everywhere)
     has_block[shapes.vertices[:, is_stretched]] = True
     _combine(halo, has_block, MPI.MAX)
-    links = _links(mesh, shapes, is_stretched, halo)
-    members, vertices = _stars(unknowns)
+    links = shapes.vertices.astype(np.int64) if is_interval else _links(mesh, shapes, is_stretched, halo)
+    members, vertices = _stars(unknowns, dimensions)
     is_kept = has_block.take(vertices)
     members, vertices = members[is_kept], vertices[is_kept]
     if comm.size > 1:
@@ -166,10 +209,11 @@ def _combine(halo: Halo, values: Floats | Ints | Mask, operation: MPI.Op) -> Non
     halo.forward(values)
 
 
-def _stars(unknowns: Unknowns) -> tuple[Ints, Ints]:
+def _stars(unknowns: Unknowns, dimensions: list[int]) -> tuple[Ints, Ints]:
     """Each pair of an unknown and a vertex in whose star it is."""
     topology, members, vertices = unknowns.mesh.topology, [], []
-    for dimension, count in enumerate((1, 2, len(edge_ends(unknowns.mesh)))):
+    for dimension in dimensions:
+        count = len(basix.topology(unknowns.mesh.basix_cell())[dimension][0])
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
         topology.create_connectivity(dimension, 0)
         corners = topology.connectivity(dimension, 0).array.reshape(-1, count)
@@ -183,9 +227,9 @@ def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> I
 
     Each vertex keeps only its two shortest, or lines would merge into blocks too wide to factorise.
     """
-    vertices, x, y = (each.compress(is_stretched, axis=1) for each in (shapes.vertices, shapes.x, shapes.y))
-    ends = edge_ends(mesh).T
-    squares = (x[ends[0]] - x[ends[1]]) ** 2 + (y[ends[0]] - y[ends[1]]) ** 2
+    cells, ends = np.flatnonzero(is_stretched), edge_ends(mesh).T
+    vertices = shapes.vertices.take(cells, axis=1)
+    squares = sum((x[ends[0]] - x[ends[1]]) ** 2 for x in _corners(mesh, cells))
     is_short = squares < _SHORT_LINK**2 * squares.max(axis=0)
     links, squares = vertices[ends][:, is_short].astype(np.int64, order="C"), squares[is_short]
     # Ties are broken alike on every rank.
