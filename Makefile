@@ -10,10 +10,9 @@ PYTEST := $(RUN) -m pytest -q
 IN_WORKERS := $(PYTEST) --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
 ON_RANKS := $(PYTEST) -p no:cacheprovider
 QUICK_ON_RANKS := key and not slow
-# Three ranks on two cores are ten times slower than two. With more cores: make test-slow ON_THREE_RANKS=tests
-ON_THREE_RANKS ?= tests/adaptivity tests/assembly tests/data tests/elements tests/io
 # With more ranks than cores, one that spins while it waits holds up the one that it waits for.
-YIELD_WHEN_IDLE := MPIR_CVAR_ENABLE_HEAVY_YIELD=1 OMPI_MCA_mpi_yield_when_idle=1
+YIELD_WHEN_IDLE := MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=16 \
+	OMPI_MCA_mpi_yield_when_idle=1
 
 # Processes fill the cores, so threads would only compete with them.
 export OMP_NUM_THREADS := 1
@@ -51,4 +50,4 @@ test-parallel: setup
 test-slow: setup
 	$(IN_WORKERS) -m "slow"
 	$(MPIEXEC) -n 2 $(ON_RANKS) -m "(parallel or key) and not ($(QUICK_ON_RANKS))"
-	$(YIELD_WHEN_IDLE) $(MPIEXEC) -n 3 $(ON_RANKS) -m "$(QUICK_ON_RANKS)" $(ON_THREE_RANKS)
+	$(YIELD_WHEN_IDLE) $(MPIEXEC) -n 3 $(ON_RANKS) -m "$(QUICK_ON_RANKS)"

@@ -18,7 +18,11 @@ ROOT = Path(__file__).resolve().parents[1]
 CORES = os.cpu_count() or 1
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # With more ranks than cores, waiting ranks must give way.
-_CROWDED = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+_CROWDED = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "16",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+}
 
 
 def label(measurement: Measurement, arguments: tuple, ranks: int) -> str:
