@@ -1,5 +1,6 @@
 """Mesh files for tests, and measures of what is read from them."""
 
+import tracemalloc
 from pathlib import Path
 
 import basix
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from dolfinx import mesh
 
+import dolfinx_vi4 as vi4
 from cases import COMM
 
 MESHES = Path(__file__).parent / "meshes"
@@ -33,6 +35,15 @@ def on_first_rank(action):
 def written(path, content):
     on_first_rank(lambda: path.write_bytes(content))
     return path
+
+
+def assert_refused_without_allocating(path, cause):
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=cause):
+        vi4.read_mesh(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
 
 
 def corners(domain, dimension, entities):

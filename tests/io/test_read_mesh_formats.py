@@ -4,7 +4,6 @@ import gzip
 import re
 import subprocess
 import sys
-import tracemalloc
 
 from mpi4py import MPI
 
@@ -14,7 +13,18 @@ import pytest
 from dolfinx import io
 
 import dolfinx_vi4 as vi4
-from mesh_files import MESHES, area, cell_count, corners, grid, length, named_length, on_first_rank, written
+from mesh_files import (
+    MESHES,
+    area,
+    assert_refused_without_allocating,
+    cell_count,
+    corners,
+    grid,
+    length,
+    named_length,
+    on_first_rank,
+    written,
+)
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -113,12 +123,7 @@ def test_truncated_files_are_refused_in_silence(name, tmp_path, capfd):
 def test_absurd_counts_are_refused_without_allocating(name, place, count, tmp_path):
     content = from_meshio(tmp_path / name).read_bytes()
     path = written(tmp_path / name, re.sub(rb"(%s)\d+" % place, rb"\g<1>%d" % count, content))
-    tracemalloc.start()
-    with pytest.raises(ValueError, match=f"declares {count}"):
-        vi4.read_mesh(path)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1e7
+    assert_refused_without_allocating(path, f"declares {count}")
 
 
 @pytest.mark.parametrize("name", ["linear_4.1", "quadratic_2.2_binary", "quadrilaterals_9_4.1_binary"])

@@ -1,7 +1,6 @@
 """Every bad file is refused on every rank, with its cause."""
 
 import struct
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ from dolfinx import io, mesh
 
 import dolfinx_vi4 as vi4
 from cases import COMM, square
-from mesh_files import MESHES, gmsh_text, on_first_rank, written
+from mesh_files import MESHES, assert_refused_without_allocating, gmsh_text, on_first_rank, written
 
 pytestmark = pytest.mark.parallel
 
@@ -111,12 +110,7 @@ def test_inflated_count_is_refused_without_allocating(name, section, count, tmp_
         words[len(words) > 1] = str(count).encode()
         rest = b" ".join(words) + b"\n" + rest
     path = written(tmp_path / "inflated.msh", head + opening + rest)
-    tracemalloc.start()
-    with pytest.raises(ValueError, match=f"declares {count} {section.lower()}"):
-        vi4.read_mesh(path)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1e7
+    assert_refused_without_allocating(path, f"declares {count} {section.lower()}")
 
 
 def xdmf(path, domain):
