@@ -51,7 +51,7 @@ SUITES = {
         control.general_qp_solvers,
     ],
     "vibration": [vibration.six_modes],
-    "large_deflection": [large_deflection.plate_on_a_floor, large_deflection.growth_with_stretching],
+    "large_deflection": [large_deflection.plate_on_a_floor],
     "reading": [reading.mesh_formats],
     "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
 }

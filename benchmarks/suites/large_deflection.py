@@ -2,6 +2,8 @@
 
 import math
 import time
+import warnings
+from functools import partial
 
 from petsc4py import PETSc
 
@@ -30,12 +32,16 @@ _SNES = {
     "pc_type": "lu",
     "pc_factor_mat_solver_type": "mumps",
 }
+_ALGEBRAIC_MULTIGRID = {"membrane_direct_ksp_type": "cg", "membrane_direct_pc_type": "gamg"}
 
 
-def _by_package(n: int, deadline: float) -> tuple[fem.Function, int]:
+def _by_package(n: int, deadline: float, options: dict[str, str] | None = None) -> tuple[fem.Function, int]:
     material = vi4.Isotropic(1, _POISSON, 1)
-    plate = vi4.PlateProblem(square(n), _LOAD, lower=_FLOOR, stiffness=material, large_deflection=True)
-    return plate.solve(), plate.report.iterations
+    plate = vi4.PlateProblem(
+        square(n), _LOAD, lower=_FLOOR, stiffness=material, large_deflection=True, petsc_options=options
+    )
+    with warnings.catch_warnings(action="ignore"):  # both methods bound the vertices alone
+        return plate.solve(), plate.report.iterations
 
 
 def _by_snes(n: int, deadline: float) -> tuple[fem.Function, int]:
@@ -83,7 +89,16 @@ def _by_snes(n: int, deadline: float) -> tuple[fem.Function, int]:
     return state, problem.solver.getIterationNumber()
 
 
-METHODS = {"`large_deflection=True`": _by_package, "a mixed space, SNES and MUMPS": _by_snes}
+_OURS, _WITH_GAMG, _PLAIN = (
+    "`large_deflection=True`",
+    "with GAMG in the plane",
+    "a mixed space, SNES and MUMPS",
+)
+METHODS = {
+    _OURS: _by_package,
+    _WITH_GAMG: partial(_by_package, options=_ALGEBRAIC_MULTIGRID),
+    _PLAIN: _by_snes,
+}
 
 
 def stretched_plate(method: str, n: int) -> Figures:
@@ -106,28 +121,15 @@ def stretched_plate(method: str, n: int) -> Figures:
     }
 
 
-def _table(head: str, results: dict[object, Figures]) -> Table:
-    heads = [head, "Deflection unknowns", "Newton steps on the mesh", f"u{_PROBE}", "Seconds", "Peak MB"]
-    rows = [
-        (
-            key,
-            each["unknowns"],
-            each.get("steps", "stopped unfinished"),
-            f"{each['deflection']:.5f}" if "deflection" in each else "",
-            each["seconds"],
-            each["megabytes"],
-        )
-        for key, each in results.items()
-    ]
-    return Table(heads, rows)
-
-
 def plate_on_a_floor(run: Run) -> Table:
     """A clamped square that stretches, on a floor at three thicknesses"""
-    return _table("Method", {method: run.measure(stretched_plate, method, run.n) for method in METHODS})
-
-
-def growth_with_stretching(run: Run) -> Table:
-    """The same plate on finer and finer meshes"""
-    sizes, method = (run.n // 4, run.n // 2, run.n), next(iter(METHODS))
-    return _table("Cells a side", {n: run.measure(stretched_plate, method, n) for n in sizes})
+    rows = []
+    for n, methods in (run.n // 4, METHODS), (run.n // 2, [_OURS]), (run.n, [_OURS, _PLAIN]):
+        ours = run.measure(stretched_plate, _OURS, n)["seconds"]
+        for method in methods:
+            each = run.measure(stretched_plate, method, n)
+            outcome = (each["steps"], f"{each['deflection']:.5f}") if "steps" in each else ("unfinished", "")
+            cost = each["seconds"], each["seconds"] / ours, each["megabytes"]
+            rows.append((each["unknowns"], method, *outcome, *cost))
+    heads = "Newton steps on the mesh", f"u{_PROBE}", "Seconds", "Over ours", "Peak MB"
+    return Table(["Deflection unknowns", "Method", *heads], rows)

@@ -106,6 +106,13 @@ class PlaneStress:
         total = MatrixSum(comm, pairs, [LocalMatrices(both, fill)])
         matrix = total.submatrix(np.arange(2 * nodes.size_local)).to_petsc()
         matrix.setBlockSize(2)
+        # Algebraic multigrid, which the user's options may choose, needs the rigid motions.
+        coordinates = matrix.createVecLeft()
+        coordinates.array_w[:] = self._space.tabulate_dof_coordinates()[: nodes.size_local, :2].ravel()
+        rigid_motions = PETSc.NullSpace().createRigidBody(coordinates)
+        matrix.setNearNullSpace(rigid_motions)
+        for each in coordinates, rigid_motions:
+            each.destroy()
         return matrix
 
 

@@ -23,6 +23,8 @@ _SEQUENTIAL_ROOT = 13
 # Conjugate gradients reduce the error by this factor. With exact factors that takes two to four steps.
 _REDUCTION = 1e-6
 _MAX_STEPS = 1000
+# The tolerance of an iterative method that the user's options choose. Callers take its answers as exact.
+_IN_PLACE_OF_FACTORS = 1e-12
 
 
 class StalledError(RuntimeError):
@@ -94,6 +96,7 @@ class Factorisation:
         pc.setType(method)
         pc.setFactorSolverType("mumps")
         if self._kind == "definite":
+            ksp.setTolerances(rtol=_IN_PLACE_OF_FACTORS)
             ksp.setFromOptions()
         self._uses_mumps = pc.getType() == method and pc.getFactorSolverType() == "mumps"
         if self._uses_mumps:

@@ -44,6 +44,17 @@ def test_squares(supports, deflection, solver):
     assert plate.report.iterations <= 8
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("supports", [None, hinged("free")])
+def test_algebraic_multigrid_may_solve_the_plane(supports):
+    options = {"membrane_direct_ksp_type": "cg", "membrane_direct_pc_type": "gamg"}
+    direct, iterative = (
+        plate_on(square(6), 400, supports=supports, element=vi4.C0IP(3), petsc_options=each).solve()
+        for each in ({}, options)
+    )
+    assert at(iterative, (0.3, 0.4)) == pytest.approx(at(direct, (0.3, 0.4)), rel=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("supports", "load", "deflection", "values"),
@@ -228,6 +239,10 @@ def test_bad_input_leaves_the_results():
         plate_on(domain, supports=hinged(None))
     with pytest.raises(ValueError, match="in_plane must be"):
         plate_on(domain, supports=hinged("sliding"))
+    with pytest.raises(TypeError, match="True or False"):
+        vi4.PlateProblem(domain, stiffness=UNIT, large_deflection="yes")
+    with pytest.raises(ValueError, match="free to turn"):
+        plate_on(domain, -1, supports=[vi4.Resting(in_plane="fixed")]).solve()
     young = fem.Constant(domain, 1.0)
     plate = plate_on(domain, 400, vi4.Isotropic(young, 0.3, 1))
     deflection, forces = plate.solve().x.array.copy(), plate.membrane_forces.x.array.copy()

@@ -139,6 +139,38 @@ def test_what_is_no_energy_is_refused():
         vi4.NonlinearVIProblem(area(u), u, bcs=bcs).solve(vi4.AdditiveSchwarz())
 
 
+@pytest.mark.parallel
+def test_arguments_that_state_no_problem_are_refused():
+    u, bcs = unknown(square(2))
+    other = fem.Function(fem.functionspace(u.function_space.mesh, ("Lagrange", 3)))
+    for form, function, error, cause in [
+        (u * ufl.dx, u, ValueError, "linear in u"),
+        (area(other), u, ValueError, "does not depend on u"),
+        (u**3 * ufl.TestFunction(other.function_space) * ufl.dx, u, ValueError, "in the space of u"),
+        (area(u), u.x.array, TypeError, "u must be a Function"),
+        (u**2, u, TypeError, "must be a UFL form"),
+    ]:
+        with pytest.raises(error, match=cause):
+            vi4.NonlinearVIProblem(form, function, bcs=bcs)
+
+
+@pytest.mark.parallel
+def test_an_extra_energy_that_cannot_be_right_is_refused():
+    elsewhere = square(1)
+    for energy, error, cause in [
+        (lambda u: u**4, TypeError, "UFL integral"),
+        (lambda u: ufl.div(ufl.grad(u)) ** 2 * ufl.dx, ValueError, "no second derivatives"),
+        (lambda u: ufl.avg(u) ** 2 * ufl.dS, ValueError, "no other measure"),
+        (
+            lambda u: fem.Constant(elsewhere, 1.0) * u**4 * ufl.dx(u.function_space.mesh),
+            ValueError,
+            "another mesh",
+        ),
+    ]:
+        with pytest.raises(error, match=cause):
+            vi4.PlateProblem(square(2), extra_energy=energy)
+
+
 def electrostatic(**options):
     disc = vi4.mesh_shape(vi4.Circle((0, 0), 1), size=0.3)
     load = fem.Constant(disc, 10.0)
