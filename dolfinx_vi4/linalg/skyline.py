@@ -41,7 +41,7 @@ class Skyline(NamedTuple):
             smallest: A pivot fails unless it is above this fraction of its diagonal entry.
         """
         rows = np.arange(len(self.starts) - 1) if rows is None else rows
-        return _factorise(self.starts, self.tiles, rows, smallest, np.empty((2, 4, 4)))
+        return factorise_rows(self.starts, self.tiles, rows, smallest, np.empty((2, 4, 4)))
 
     def solve(self, x: Floats) -> None:
         """Replace x, of shape (rows of tiles, 4), by A⁻¹x."""
@@ -71,11 +71,15 @@ class Submatrices:
         _measure(matrix.indptr, matrix.columns, members, bounds, self.tile_bounds, self._position, lengths)
         self.factors = Skyline.of_lengths(lengths)
 
-    def factorise(self, diagonal: Floats, chosen: Ints) -> int:
-        """Factorise some submatrices, with ``diagonal`` for the matrix's own. Returns the failed pivots."""
+    def fill(self, diagonal: Floats, chosen: Ints) -> None:
+        """Put the lower triangles of some submatrices in ``factors``, with ``diagonal`` for their own."""
         layout = self.members, self.bounds, self.tile_bounds, self._position
         arguments: Any = *self.matrix, diagonal, chosen, *layout, *self.factors
         _fill(*arguments)
+
+    def factorise(self, diagonal: Floats, chosen: Ints) -> int:
+        """Fill and factorise some submatrices. Returns the number of failed pivots."""
+        self.fill(diagonal, chosen)
         if len(chosen) == len(self.bounds) - 1:
             return self.factors.factorise()
         first, end = self.tile_bounds[chosen], self.tile_bounds[chosen + 1]
@@ -107,7 +111,8 @@ def cuthill_mckee(pattern: csr_array) -> Ints:
 
 
 @in_place_kernel
-def _factorise(starts: Ints, tiles: Floats, rows: Ints, smallest: float, work: Floats) -> int:
+def factorise_rows(starts: Ints, tiles: Floats, rows: Ints, smallest: float, work: Floats) -> int:
+    """``Skyline.factorise``, with two tiles of ``work``. Earlier rows of a block must be factorised."""
     failures = 0
     for i in rows:
         diagonal = starts[i + 1] - 1
