@@ -44,9 +44,9 @@ def minimise(
                 check_definite(operator)
             _check_rigid_motions(system)
         check_equilibrium_exists(system)
-        outcome = suited(solver, system)._minimise(
-            system, None if start is None else system.clip(start), history
-        )
+        if start is not None and solver._needs_feasible_start:
+            start = system.clip(start)
+        outcome = suited(solver, system)._minimise(system, start, history)
     except BaseException:
         operator.release_workspace()
         raise

@@ -40,6 +40,8 @@ class Solver(ABC):
     _option_readers: ClassVar[tuple[str, ...]] = ("A_",)
     #: Whether it has a ``_preconditioner``, and can minimise the models of Newton's method.
     _serves_newton: ClassVar[bool] = False
+    #: Whether a given start is clipped to the bounds before it gets it.
+    _needs_feasible_start: ClassVar[bool] = True
 
     @abstractmethod
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:

@@ -1,16 +1,78 @@
-"""Sweeps of obstacle problems on the stars of the vertices. They remove an error that is not smooth."""
+"""Sweeps of obstacle problems on the stars of the vertices, and a measure of the error that they leave.
+
+A solution of lower degree differs from that of its richer space mostly from cell to cell, since the
+difference is nearly orthogonal to all smooth functions. Local problems remove such an error at once.
+"""
+
+import math
+from contextlib import closing
+
+from mpi4py import MPI
 
 import numpy as np
-from mpi4py import MPI
 
 from dolfinx_vi4.arrays import Floats, Ints, offsets
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.box_problems import BoxProblems
 from dolfinx_vi4.linalg.rows import OwnedRows
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.halo import Halo
-from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import Blocks
+from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.free_motions import anchors
+from dolfinx_vi4.solvers.history import History
+from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import Blocks, survey
+from dolfinx_vi4.solvers.multilevel.multilevel_schwarz import MultilevelSchwarz
+from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.nonlinear import Hessian
 from dolfinx_vi4.system.system import Point, System
+
+# The first sweep does the work, and the second shows how much is left.
+_SWEEPS = 2
+# Cycles end once the latest has moved the point by less than this fraction of the error that would matter.
+_SLIGHT, _MOST_CYCLES = 0.4, 8
+
+
+class StarSweeps(Solver):
+    """Improves a start, for an element of degree 3 or more and a convex energy.
+
+    Its error estimate is the length of the last sweep, which says nothing of a smooth error.
+    """
+
+    # Clipping would leave spikes, which the neighbouring stars would copy.
+    _needs_feasible_start = False
+
+    def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
+        assert start is not None
+        if not anywhere(system.comm, len(start)):
+            return Outcome(start, 0.0)
+        after = system.point(start)
+        with closing(Stars(system.hessian_at(start), survey(system.operator.unknowns).blocks)) as stars:
+            for _ in range(_SWEEPS):
+                before, after = after, system.moved(after, stars.swept(system, after))
+        length = math.sqrt(abs(system.dot(after.x - before.x, before.residual - after.residual)))
+        return Outcome(after.x, system.relative(length, *after), residual=after.residual)
+
+    @property
+    def _rtol(self) -> float:
+        return math.inf
+
+
+def is_within(system: System, point: Point, distance: float) -> bool:
+    """Whether multigrid cycles, with the contact held, move the point by no more than this. Collective."""
+    x, hessian = point.x, system.hessian_at(point.x)
+    fixed = system.active_on_bounds(point)
+    fixed |= anchors(system.operator, fixed | (hessian.added_diagonal > 0))
+    cg = ConjugateGradients(
+        system.comm,
+        lambda v: np.where(fixed, 0.0, hessian.apply(v)),
+        MultilevelSchwarz()._preconditioner(system, hessian, fixed),
+        np.where(fixed, 0.0, point.residual),
+    )
+    distance = max(distance, system.rounding_floor(x))
+    while len(cg.gains) < _MOST_CYCLES and cg.norm <= distance:
+        if not cg.step() or cg.gains[-1] <= (_SLIGHT * distance) ** 2:
+            return cg.norm <= distance
+    return False
 
 
 class Stars:
@@ -51,7 +113,7 @@ class Stars:
             np.copyto(x, written, where=written > -np.inf)
         return x[:owned]
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         self._halo.destroy()
 
 
