@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.elements.penalty import TraceConstants, warn_of_locking
-from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
+from dolfinx_vi4.mesh.cells import facets_of_cells, geometry_element, is_affine, owned_cells
 from dolfinx_vi4.mesh.measures import facet_measure
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.bending import Bending
@@ -78,10 +78,11 @@ class BendingEnergy(Term):
 
 
 class EdgeTerms:
-    """The integrands on edges.
+    """The integrands on facets.
 
     Attributes:
         strength: The automatic penalty's factor on each cell, as a DG0 Function. ``None`` for a given one.
+        rule: The metadata for their measures.
     """
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending, penalty: float | None) -> None:
@@ -89,6 +90,11 @@ class EdgeTerms:
         self._bending, self._penalty = bending, penalty
         self._normal = ufl.FacetNormal(mesh)
         self._constants = TraceConstants(space, bending)
+        self.rule = {}
+        if mesh.topology.dim == 3 and not is_affine(mesh):
+            # UFL would take three times as many points on the face of a hexahedron, and more on a curved one.
+            degree = 2 * (space.ufl_element().degree + geometry_element(mesh).degree) + bending.degree
+            self.rule = {"quadrature_degree": degree}
         self.strength = None
         if penalty is None:
             self.strength = fem.Function(fem.functionspace(mesh, ("DG", 0)))
@@ -98,12 +104,14 @@ class EdgeTerms:
     @cached_property
     def one_sided(self) -> Expr:
         """The penalty σ_e on an edge with a given slope."""
-        # The line element: |e| on a straight edge, and defined on curved cells, where FacetArea is not.
-        length = abs(ufl.classes.FacetJacobianDeterminant(self._mesh))
+        mesh, d = self._mesh, self._mesh.topology.dim
+        # It is defined on curved cells, where FacetArea is not.
+        surface = abs(ufl.classes.FacetJacobianDeterminant(mesh)) if d > 1 else 1
         stiffness = self._bending.normal_stiffness(self._normal)
         if self._penalty is None:
-            return self.strength * length * stiffness
-        return fem.Constant(self._mesh, float(self._penalty)) / length * stiffness
+            return self.strength * surface * stiffness
+        length = abs(ufl.JacobianDeterminant(mesh)) if d == 1 else surface if d == 2 else ufl.sqrt(surface)
+        return fem.Constant(mesh, float(self._penalty)) / length * stiffness
 
     @cached_property
     def two_sided(self) -> Expr:
@@ -120,7 +128,7 @@ class EdgeTerms:
     def sufficient_penalty(self, boundary: Mask, clamped: Mask) -> float:
         """A number above which a given penalty is sure to be coercive. Collective."""
         shares = np.where(clamped, 1.0, np.where(boundary, 0.0, 0.5))
-        needed = self._constants(shares[entities_of_cells(self._mesh, 1)])
+        needed = self._constants(shares[facets_of_cells(self._mesh)])
         return float(self._mesh.comm.allreduce(needed.max(initial=0.0), MPI.MAX))
 
     def interior(self, u: Expr, v: Expr) -> Expr:

@@ -85,18 +85,20 @@ def c0ip_form(
     penalty: float | None = None,
     clamped: ufl.Measure | None = None,
 ) -> ufl.Form:
-    """The C0 interior penalty form of a plate, with M = D[(1 − ν)∇²u + νΔu I]. Collective.
+    """The C0 interior penalty form, with M = D[(1 − ν)∇²u + νΔu I]. Collective.
 
         Σ_T ∫_T M(u):∇²v + Σ_e ∫_e σ_e[∂ₙu][∂ₙv] − {M_nn(u)}[∂ₙv] − {M_nn(v)}[∂ₙu]
+
+    The e are the facets: points between intervals, edges in the plane, faces in a solid.
 
     Args:
         u, v: Usually the trial and test functions. One must be a function of a Lagrange space of degree
             2 or more; the other may be any expression.
         stiffness: D, a number or a UFL expression. If it jumps, give a discontinuous Function: a
-            conditional has only one value on an edge.
+            conditional has only one value on a facet.
         poisson: ν, likewise. With ν = 1 this is the form of ∫D Δu Δv.
         penalty: As for ``C0IP``. The automatic value is computed now; it stays right if D is scaled.
-        clamped: The boundary edges that join the sum and so get a zero slope, such as ``ufl.ds``.
+        clamped: The boundary facets that join the sum and so get a zero slope, such as ``ufl.ds``.
     """
     spaces = [w.ufl_function_space() for w in (v, u) if isinstance(w, ufl.Argument | fem.Function)]
     if not spaces:
@@ -113,8 +115,10 @@ def c0ip_form(
     bending = bending_in_forms(stiffness, poisson)
     edges = EdgeTerms(spaces[0], bending, penalty)
     edges.refresh()
-    form = bending.form(u, v) + edges.interior(u, v) * ufl.dS
-    return form if clamped is None else form + edges.clamped(u, v) * clamped
+    form = bending.form(u, v) + edges.interior(u, v) * ufl.dS(metadata=edges.rule)
+    if clamped is None:
+        return form
+    return form + edges.clamped(u, v) * clamped.reconstruct(metadata=edges.rule | clamped.metadata())
 
 
 def _check_settings(degree: int, penalty: object) -> None:

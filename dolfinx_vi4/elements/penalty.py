@@ -1,21 +1,23 @@
 """How large an interior penalty must be.
 
-Give each edge e of a cell T a weight c_e, and let λ_T be the largest value, over the element's functions, of
+Let s_e be the surface element of a facet e: the length of an edge, the area of a face over that of the
+reference face, and 1 at the end of an interval. Let |e| be a length: s_e, √s_e or the interval's. Give each
+facet of a cell T a weight c_e, and let λ_T be the largest value, over the element's functions, of
 
-    Σ_e c_e ∫_e M_nn(v)²/(D|e|)  over  ∫_T M(v):∇²v.
+    Σ_e c_e ∫_e M_nn(v)²/(D s_e)  over  ∫_T M(v):∇²v.
 
-Let T enter the average on e with weight w: ½ inside, 1 on a clamped edge, else 0. By Young's inequality the
+Let T enter the average on e with weight w: ½ inside, 1 on a clamped facet, else 0. By Young's inequality the
 consistency terms are at most θ times the cells' energy, plus the jumps under the penalty
-Σ_T w²λ_T D|e|/(θc_e). Two choices follow:
+Σ_T w²λ_T D s_e/(θc_e). Two choices follow:
 
 - c_e = 1 and θ = ½ give the automatic penalty, which keeps half of the cells' energy.
-- c_e = w|e|² and θ = 1 show that the penalty σD/|e| is coercive once σ exceeds every λ_T.
+- c_e = w s_e|e| and θ = 1 show that the penalty σD/|e| is coercive once σ exceeds every λ_T.
 
-On a curved edge, |e| is the line element. For an orthotropic plate, D is the stiffness across the edge.
+On a curved facet, s_e varies. For an orthotropic plate, D is the stiffness across the edge.
 """
 
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import chain, combinations, combinations_with_replacement, repeat
 from typing import Any
 
 import basix
@@ -25,12 +27,18 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import FINITE, POSITIVE, Field
 from dolfinx_vi4.mesh.cells import (
-    along_edges,
+    adjugates,
+    axis_corners,
     batches,
     cell_nodes,
-    edge_ends,
+    determinants,
+    facet_corners,
+    facet_normals,
+    facet_rule,
     geometry_element,
     is_affine,
+    lengths,
+    on_facets,
     owned_cells,
     reference_corners,
 )
@@ -44,7 +52,7 @@ _CONSTANT = 1e-13
 # By degree, the multiple of a sufficient penalty that locks. These cost the clamped square 4% of its energy
 # on 32 × 32 cells of degree 2, and 5% on 8 × 8 of degree 3. Higher degrees lose 2% at most, on a polygon.
 _LOCKING = {2: 25.0, 3: 100.0, 4: 1e4}
-_EIGENPROBLEMS_AT_ONCE = 512
+_EIGENPROBLEMS_AT_ONCE, _ENTRIES_AT_ONCE = 512, 2**22
 # With ν = 1 harmonic functions have no energy. Their Hessians, scaled by this, keep the quotient defined.
 _SHIFT = 1e-7
 # Cells that agree to this many binary places, relative to their size, share one eigenproblem.
@@ -55,16 +63,17 @@ def warn_of_locking(space: fem.FunctionSpace, penalty: float) -> None:
     """Warn if a given penalty is far above the geometric mean of what the cells need. Collective."""
     mesh, degree = space.mesh, space.ufl_element().degree
     most = _LOCKING.get(degree, _LOCKING[4])
-    if penalty <= most:  # no cell needs less than 1
+    # No cell needs less than 1. On intervals a large penalty leaves the splines, which do not lock.
+    if penalty <= most or mesh.topology.dim == 1:
         return
-    shares = np.full((len(owned_cells(mesh)), len(edge_ends(mesh))), 0.5)
+    shares = np.full((len(owned_cells(mesh)), len(facet_corners(mesh))), 0.5)
     logarithms = np.log(TraceConstants(space, IsotropicBending(1, 0))(shares))
-    typical = np.exp(mesh.comm.allreduce(logarithms.sum()) / mesh.topology.index_map(2).size_global)
+    typical = np.exp(mesh.comm.allreduce(logarithms.sum()) / mesh.comm.allreduce(len(logarithms)))
     if penalty > most * typical:
         warn(
             f"penalty={penalty:g} is {penalty / typical:.0f} times what a typical cell of this mesh needs. "
-            f"With so large a penalty the element of degree {degree} locks: the plate is too stiff, and its "
-            "deflection can be far too small. Use penalty=None, which chooses a safe value for each edge."
+            f"With so large a penalty the element of degree {degree} locks: it is too stiff, and the "
+            "solution can be far too small. Use penalty=None, which chooses a safe value for each cell."
         )
 
 
@@ -87,12 +96,12 @@ class TraceConstants:
             self._general = TraceEigenproblems(space, varying, on_edges)
 
     def __call__(self, shares: Floats | None = None) -> Floats:
-        """λ_T on the owned cells, with c_e = 1, or w|e|² for ``shares`` w (cell, edge). Collective."""
+        """λ_T on the owned cells, with c_e = 1, or w s_e|e| for ``shares`` w (cell, facet). Collective."""
         mesh = self._space.mesh
         constants = np.empty(len(owned_cells(mesh)))
         points = reference_corners(mesh).mean(axis=0)[None] if self._general is None else self._general.points
         for cells in batches(
-            mesh.comm, owned_cells(mesh), min(_CELLS_AT_ONCE, _SAMPLES_AT_ONCE // len(points))
+            mesh.comm, owned_cells(mesh), min(_CELLS_AT_ONCE, _SAMPLES_AT_ONCE // len(points) + 1)
         ):
             material = [field.sample(points, cells).T for field in self._material]
             if len(cells):
@@ -117,7 +126,7 @@ class TraceConstants:
         return constants
 
     def _of_constant_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        if self._space.ufl_element().degree == 2:
+        if self._space.ufl_element().degree == 2 and len(nodes) == 2:
             return of_quadratics(nodes, moduli[:, :1], shares, self._bending.is_isotropic)
         return self._for_constant_cells(nodes, moduli[:, :1], shares)
 
@@ -131,7 +140,7 @@ class TraceEigenproblems:
 
     Attributes:
         points: The sites, at which geometry and material are evaluated. If both are constant, one serves
-            the cell and one each edge.
+            the cell and one each facet.
     """
 
     def __init__(self, space: fem.FunctionSpace, varying: int, varying_on_edges: int) -> None:
@@ -139,16 +148,20 @@ class TraceEigenproblems:
         element, geometry = space.element.basix_element, geometry_element(mesh)
         degree = 2 * element.degree + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
         inside, cell_weights = basix.make_quadrature(mesh.basix_cell(), degree + varying)
-        along, edge_weights = basix.make_quadrature(basix.CellType.interval, degree + varying_on_edges)
-        self._tangents = np.diff(along_edges(mesh, np.array([0.0, 1.0])), axis=1)[:, 0]
-        points = np.vstack([inside, *along_edges(mesh, along)])
-        # Linear functions have no moments: those of the first corners stand for the ones in the space.
-        basis = element.tabulate(2, points)[1:, :, 3 if geometry.degree <= element.degree else 1 :, 0]
-        basis *= np.sqrt(np.concatenate([cell_weights, np.tile(edge_weights, len(self._tangents))]))[:, None]
+        along, edge_weights = facet_rule(mesh, degree + varying_on_edges)
+        d, points = mesh.topology.dim, np.vstack([inside, *on_facets(mesh, along)])
+        axes = on_facets(mesh, np.eye(d - 1)) - on_facets(mesh, np.zeros((1, d - 1)))
+        # Their lengths are the surface elements of the reference cell's facets.
+        self._normals = facet_normals(mesh) * np.sqrt(np.linalg.det(axes @ axes.swapaxes(1, 2)))[:, None]
+        # Linear functions have no moments: those of d + 1 corners stand for the ones in the space.
+        linear = [0, *axis_corners(mesh)] if geometry.degree <= element.degree else [0]
+        basis = np.delete(element.tabulate(2, points)[1:, ..., 0], linear, axis=2)
+        basis *= np.sqrt(np.concatenate([cell_weights, np.tile(edge_weights, len(self._normals))]))[:, None]
+        self._at_once = min(_EIGENPROBLEMS_AT_ONCE, _ENTRIES_AT_ONCE // basis.size + 1)
         self._functions = basis.shape[2]
         is_constant = is_affine(mesh) and varying == 0
         self._inner_sites, self._edge_sites = (1, 1) if is_constant else (len(inside), len(along))
-        self.points = np.vstack([inside[: self._inner_sites], *along_edges(mesh, along[: self._edge_sites])])
+        self.points = np.vstack([inside[: self._inner_sites], *on_facets(mesh, along[: self._edge_sites])])
         self._shape = geometry.tabulate(2, self.points)[1:, ..., 0]
         on_cell, on_edges = np.split(basis, [len(inside)], axis=1)
         self._inner_basis = on_cell.reshape(len(basis), self._inner_sites, -1).swapaxes(0, 1)
@@ -157,7 +170,7 @@ class TraceEigenproblems:
         )
 
     def __call__(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        """λ_T, from ``nodes`` (2, node, cell), ``moduli`` (·, site, cell) and ``shares`` (edge, cell)."""
+        """λ_T, from ``nodes`` (d, node, cell), ``moduli`` (·, site, cell) and ``shares`` (facet, cell)."""
         size = np.abs(nodes).max(axis=(0, 1))
         nodes, scale = nodes / size, moduli[0, :1].copy()
         moduli[:4] /= scale
@@ -166,29 +179,30 @@ class TraceEigenproblems:
         traits = np.vstack([*nodes, *varying, *([] if shares is None else [shares])])
         first, alike = _distinct_columns(np.rint(np.ldexp(traits, _PLACES)))
         constants = np.empty(len(first))
-        for start in range(0, len(first), _EIGENPROBLEMS_AT_ONCE):
-            batch = slice(start, start + _EIGENPROBLEMS_AT_ONCE)
+        for start in range(0, len(first), self._at_once):
+            batch = slice(start, start + self._at_once)
             chosen = first[batch]
             weights = None if shares is None else shares[:, chosen]
             constants[batch] = self._of_cells(
                 nodes.take(chosen, axis=2), moduli.take(chosen, axis=2), weights
             )
-        return constants[alike] / size**2 if shares is None else constants[alike]
+        return constants[alike] / size ** len(nodes) if shares is None else constants[alike]
 
     def _of_cells(self, nodes: Floats, moduli: Floats, shares: Floats | None) -> Floats:
-        inner, (x, y) = self._inner_sites, self._shape @ nodes[:, None]
-        moduli = np.broadcast_to(moduli, (len(moduli), *x.shape[1:]))
-        determinant = x[0] * y[1] - x[1] * y[0]
-        strains = np.array(_strains(*_hessians(x, y, determinant), moduli))
+        d, inner, mapped = len(nodes), self._inner_sites, self._shape @ nodes[:, None]
+        moduli = np.broadcast_to(moduli, (len(moduli), *mapped.shape[2:]))
+        determinant, adjugate = determinants(mapped[:, :d]), adjugates(mapped[:, :d])
+        strains = _strains(_hessians(adjugate / determinant, mapped[:, d:]), moduli)
         energy = self._rows(strains[:, :, :inner] * np.sqrt(np.abs(determinant[:inner])), self._inner_basis)
         # QR keeps the digits that forming the energy's matrix would lose on a thin cell.
         root: Any = np.linalg.qr(energy, "r")
 
-        along, across = np.repeat(self._tangents, self._edge_sites, axis=0).T[..., None]
-        tx, ty = (along * each[0, inner:] + across * each[1, inner:] for each in (x, y))
-        square = tx * tx + ty * ty
-        normal = np.array(_strains(ty * ty / square, tx * tx / square, -tx * ty / square, moduli[:, inner:]))
-        c = 1 if shares is None else np.repeat(shares, self._edge_sites, axis=0) * square
+        reference = np.repeat(self._normals, self._edge_sites, axis=0).T
+        outwards = (adjugate[:, :, inner:] * reference[:, None, :, None]).sum(axis=0)
+        surface = lengths(outwards)
+        length = surface ** (1 / (d - 1)) if d > 1 else np.abs(determinant[inner:])
+        normal = _strains([outwards[i] * outwards[j] for i, j in _components(d)], moduli[:, inner:])
+        c = 1 if shares is None else np.repeat(shares, self._edge_sites, axis=0) * surface * length
         normal *= np.sqrt(c / np.square(normal).sum(axis=0))
         moments = self._rows((strains[:, :, inner:] * normal[:, None]).sum(axis=0)[None], self._edge_basis)
         traces = np.linalg.solve(root.swapaxes(1, 2), moments.swapaxes(1, 2))
@@ -219,7 +233,7 @@ def of_quadratics(nodes: Floats, moduli: Floats, shares: Floats | None, is_isotr
         poisson = moduli[2, 0] / moduli[0, 0]
         coupling = 1 - squares * ((1 - poisson) * twice_area**2 / squares.prod(axis=0))
     else:
-        normals = np.array(_strains(y * y / squares, x * x / squares, -x * y / squares, moduli))
+        normals = _strains([y * y / squares, x * x / squares, -x * y / squares], moduli)
         normals /= np.sqrt(np.square(normals).sum(axis=0))
         coupling = (normals[:, one] * normals[:, other]).sum(axis=0)
     if shares is None:
@@ -229,27 +243,49 @@ def of_quadratics(nodes: Floats, moduli: Floats, shares: Floats | None, is_isotr
     return (mean + _largest_eigenvalue(c - mean, coupling * np.sqrt(c[one] * c[other]))) * 2 / twice_area
 
 
-def _hessians(x: Floats, y: Floats, determinant: Floats) -> tuple[Floats, Floats, Floats]:
-    """∂xx, ∂yy and ∂xy as combinations of ∂X, ∂Y, ∂XX, ∂XY and ∂YY, given those derivatives of x and y."""
-    a, b, c, d = y[1] / determinant, -x[1] / determinant, -y[0] / determinant, x[0] / determinant
-
-    def combination(*second: Floats) -> Floats:
-        bend_x, bend_y = ((np.array(second) * each[2:]).sum(axis=0) for each in (x, y))
-        return np.array([-a * bend_x - b * bend_y, -c * bend_x - d * bend_y, *second])
-
-    return (
-        combination(a * a, 2 * a * c, c * c),
-        combination(b * b, 2 * b * d, d * d),
-        combination(a * b, a * d + b * c, c * d),
-    )
+def _components(d: int) -> list[tuple[int, ...]]:
+    """Those of a symmetric tensor, the diagonal first: xx, yy and xy in the plane."""
+    return [(i, i) for i in range(d)] + list(combinations(range(d), 2))
 
 
-def _strains(xx: Floats, yy: Floats, xy: Floats, moduli: Floats) -> tuple[Floats, Floats, Floats]:
-    """R κ for the Cholesky factor R of the law, so that κ:Cκ is the sum of their squares.
+def _hessians(inverse: Floats, bends: Floats) -> list[Floats]:
+    """Each second derivative as a combination of the first and second ones on the reference cell.
+
+    Args:
+        inverse: ∂Xₐ/∂xᵢ, indexed (a, i, …).
+        bends: The second derivatives of the cell's map, indexed (i, derivative, …).
+    """
+    pairs, hessians = list(combinations_with_replacement(range(len(inverse)), 2)), []
+    for i, j in _components(len(inverse)):
+        by_i, by_j = inverse[:, i], inverse[:, j]
+        second = np.array([by_i[a] * by_j[b] + (by_i[b] * by_j[a] if a != b else 0) for a, b in pairs])
+        first = -(inverse * (bends * second).sum(axis=1)).sum(axis=1)
+        hessians.append(np.concatenate([first, second]))
+    return hessians
+
+
+def _strains(curvature: list[Floats], moduli: Floats) -> Floats:
+    """R κ for a square root R of the law, so that κ:Cκ is the sum of their squares.
 
     A user's terms may make the law indefinite. A negative pivot counts as positive, and the test of the
     assembled matrix then decides.
     """
+    if len(curvature) == 3:
+        return np.array(_plane_strains(curvature, moduli))
+    # Off the plane the law is isotropic. It scales the trace, and the rest of κ by another factor.
+    d, stiffness, coupling = 1 if len(curvature) == 1 else 3, moduli[0], moduli[2]
+    of_trace, of_rest = (
+        np.sqrt(np.maximum(np.abs(factor), _SHIFT**2 * stiffness))
+        for factor in ((stiffness - coupling) / d + coupling, stiffness - coupling)
+    )
+    differences = [(curvature[i] - curvature[j]) / np.sqrt(d) for i, j in combinations(range(d), 2)]
+    rest = differences + [np.sqrt(2) * shear for shear in curvature[d:]]
+    return np.array([of_trace * sum(curvature[:d]), *(of_rest * each for each in rest)])
+
+
+def _plane_strains(curvature: list[Floats], moduli: Floats) -> tuple[Floats, Floats, Floats]:
+    """With the Cholesky factor of a law that need have no symmetry."""
+    xx, yy, xy = curvature
     d11, d22, d12, d66, cosine, sine, *couplings = moduli
     d16, d26 = couplings or (0, 0)
     k11, k22, k12 = turned(xx, yy, xy, cosine, sine)

@@ -15,8 +15,11 @@ from dolfinx_vi4.model.integrands import with_derivatives
 
 type Coefficient = Expr | float
 
-#: The curvatures with κ₁₁, κ₂₂ or 2κ₁₂ equal to 1.
-UNIT_CURVATURES = ([[1, 0], [0, 0]], [[0, 0], [0, 1]], [[0, 0.5], [0.5, 0]])
+
+def unit_curvature(i: int, j: int, dimension: int = 2) -> Expr:
+    """The symmetric κ with M:κ = Mᵢⱼ for every symmetric M."""
+    one, other = np.eye(dimension)[[i, j]]
+    return ufl.as_matrix(((np.outer(one, other) + np.outer(other, one)) / 2).tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +37,7 @@ class Bending(ABC):
 
     @abstractmethod
     def apply(self, curvature: Expr) -> Expr:
-        """C times a symmetric 2×2 expression."""
+        """C times a symmetric expression."""
 
     def normal_stiffness(self, normal: Expr) -> Coefficient:
         """The stiffness nn:C(nn) for bending across an edge."""
@@ -188,7 +191,7 @@ class StiffenedBending(Bending):
     @property
     def coefficients(self) -> tuple[Coefficient, ...]:
         """D₁₁, D₂₂, D₁₂, D₆₆, D₁₆ and D₂₆."""
-        xx, yy, xy = (self.apply(ufl.as_matrix(unit)) for unit in UNIT_CURVATURES)
+        xx, yy, xy = (self.apply(unit_curvature(*place)) for place in ((0, 0), (1, 1), (0, 1)))
         return xx[0, 0], yy[1, 1], xx[1, 1], xy[0, 1], xx[0, 1], yy[0, 1]
 
     def moduli(self, *coefficients: Floats) -> tuple[Floats, ...]:
@@ -216,13 +219,13 @@ def bending_in_forms(stiffness: Coefficient, poisson: Coefficient) -> IsotropicB
             raise TypeError(
                 f"{name} must be a number or a UFL expression in a form, not {type(datum).__name__}. In "
                 "place of a callable, write it in ufl.SpatialCoordinate(mesh) or interpolate it into a "
-                "Function. PlateProblem takes callables and Orthotropic as they are."
+                "Function."
             )
     return IsotropicBending(stiffness, poisson)
 
 
 def hessian_form(u: Expr, v: Expr, *, stiffness: Expr | float = 1, poisson: Expr | float = 0) -> ufl.Form:
-    """The plate's form, cell by cell: Σ_T ∫_T D[(1 − ν) ∇²u:∇²v + ν Δu Δv].
+    """The bending form, cell by cell: Σ_T ∫_T D[(1 − ν) ∇²u:∇²v + ν Δu Δv].
 
     Args:
         u, v: Usually the trial and the test function.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
 from dolfinx_vi4.mesh.measures import CellSums, each_cell
 from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
-from dolfinx_vi4.model.bending import UNIT_CURVATURES, Bending, StiffenedBending
+from dolfinx_vi4.model.bending import Bending, StiffenedBending, unit_curvature
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative, with_derivatives
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import failing_together
@@ -49,6 +50,7 @@ _TOO_HIGH = (
 )
 # A part of an integral that is less than this fraction of it may come from a polygon that stands for a curve.
 _NEGLIGIBLE = 1e-2
+_SOME_CURVATURE = [[1, 0.3, 0.2], [0.3, 0.6, 0.1], [0.2, 0.1, 0.8]]
 
 
 class ExtraTerm(UserForms):
@@ -139,8 +141,11 @@ class ExtraTerm(UserForms):
         density = sum(self._indicator(each) * each.integrand() for each in integrals if _bends(each))
         if not isinstance(density, Expr):
             return None
-        xx, yy, xy = (with_derivatives(density, self._v, {2: ufl.as_matrix(k)}) for k in UNIT_CURVATURES)
-        return ufl.as_matrix([[xx, xy], [xy, yy]])
+        axes, moment = range(self._mesh.topology.dim), {}
+        for i, j in combinations_with_replacement(axes, 2):
+            unit = unit_curvature(i, j, len(axes))
+            moment[i, j] = moment[j, i] = with_derivatives(density, self._v, {2: unit})
+        return ufl.as_matrix([[moment[i, j] for j in axes] for i in axes])
 
     def _indicator(self, integral: ufl.Integral) -> Expr | int:
         """1 in the cells of its measure, and 0 in others."""
@@ -157,9 +162,9 @@ class ExtraTerm(UserForms):
         return indicator
 
     def _bends_across(self, on_edges: Sequence[ufl.Integral]) -> bool:
-        """Whether a term resists ∂ₙₙu on an edge."""
+        """Whether a term resists ∂ₙₙu on a plate's edge."""
         ribs = [each for each in on_edges if (2, 2) in derivative_orders([each])]
-        if not ribs:
+        if not ribs or self._mesh.topology.dim != 2:
             return False
         normal = ufl.FacetNormal(self._mesh)
         across, oblique = (
@@ -172,7 +177,8 @@ class ExtraTerm(UserForms):
         """Whether integrals on inner edges contain −{M_nn(u)}[∂ₙv], for some quadratic u."""
         if (moment := self._moments[0]) is None:
             return False
-        normal, curvature = ufl.FacetNormal(self._mesh), {2: ufl.as_matrix([[1, 0.3], [0.3, 0.6]])}
+        normal, d = ufl.FacetNormal(self._mesh), self._mesh.topology.dim
+        curvature = {2: ufl.as_matrix([row[:d] for row in _SOME_CURVATURE[:d]])}
         needed = ufl.avg(ufl.dot(moment * normal, normal)) * ufl.jump(ufl.grad(self._v), normal) * ufl.dS
         given, wanted = (self._total(each, curvature, {1: normal}) for each in (inside, needed.integrals()))
         return abs(given + wanted) <= _NEGLIGIBLE * abs(wanted)

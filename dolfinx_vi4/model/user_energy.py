@@ -1,5 +1,6 @@
 """An energy, or a residual, that the user wrote in UFL."""
 
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -110,14 +111,18 @@ def _with_rule(integral: ufl.Integral, u: fem.Function, is_energy: bool) -> ufl.
 
 def _cover(integrand: Expr, trial: ufl.Argument, test: ufl.Argument, length: Expr) -> Expr:
     """By Gershgorin's theorem, for the blocks of values and of slopes."""
-    jets = [{0: ufl.as_ufl(1.0)}, *({1: ufl.as_vector(unit)} for unit in np.eye(2).tolist())]
+    d = trial.ufl_function_space().mesh.topology.dim
+    jets = [{0: ufl.as_ufl(1.0)}, *({1: ufl.as_vector(unit)} for unit in np.eye(d).tolist())]
 
     def entry(i: int, j: int) -> Expr:
         return with_derivatives(with_derivatives(integrand, trial, jets[i]), test, jets[j])
 
-    xx, yy, xy = entry(1, 1), entry(2, 2), entry(1, 2)
-    least = (xx + yy) / 2 - ufl.sqrt(((xx - yy) / 2) ** 2 + xy**2)
-    mixed = abs(entry(0, 1)) + abs(entry(0, 2))
+    diagonal = {i: entry(i, i) for i in range(1, d + 1)}
+    # No eigenvalue is further from their mean than √(d − 1) standard deviations. That is sharp if d ≤ 2.
+    pairs = combinations(diagonal, 2)
+    variance = sum(((diagonal[i] - diagonal[j]) / d) ** 2 + 2 / d * entry(i, j) ** 2 for i, j in pairs)
+    least = sum(diagonal.values()) / d - ufl.sqrt((d - 1) * variance)
+    mixed = sum(abs(entry(0, i)) for i in diagonal)
     of_values, of_slopes = (
         ufl.max_value(mixed / length - entry(0, 0), 0),
         ufl.max_value(mixed * length - least, 0),
