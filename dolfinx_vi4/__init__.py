@@ -25,6 +25,7 @@ from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, PointSup
 from dolfinx_vi4.problems.control import ControlProblem
 from dolfinx_vi4.problems.nonlinear_variational import NonlinearVIProblem
 from dolfinx_vi4.problems.plate import PlateProblem
+from dolfinx_vi4.problems.preconditioner import Preconditioner
 from dolfinx_vi4.problems.variational import VIProblem
 from dolfinx_vi4.results.extrema import maximum, minimum
 from dolfinx_vi4.results.points import evaluate
@@ -57,6 +58,7 @@ __all__ = [
     "PatchLoad",
     "PlateProblem",
     "PointSupport",
+    "Preconditioner",
     "Report",
     "Resting",
     "SimplySupported",

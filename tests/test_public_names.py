@@ -35,6 +35,7 @@ SIGNATURES = {
     "PlateProblem": "(mesh, load=0, *, lower=None, upper=None, supports=None, point_loads=(), loads=(), "
     "stiffness=1, poisson=0, foundation=None, tension=0, curvature=0, extra_form=None, "
     f"element=None, {OPTIONS}, large_deflection=False, extra_energy=None)",
+    "Preconditioner": "(space, bcs=())",
     "Report": "(converged, iterations, energy, energies, error_estimate, timings, cycles=0)",
     "SimplySupported": "(where=None, value=0, interior=None, in_plane=None)",
     "Guided": "(where=None, slope=0, interior=None, in_plane=None)",

@@ -6,6 +6,7 @@ from benchmarks.suites import (
     control,
     large_deflection,
     peers,
+    preconditioner,
     reading,
     robustness,
     side_by_side,
@@ -52,6 +53,7 @@ SUITES = {
     ],
     "vibration": [vibration.six_modes],
     "large_deflection": [large_deflection.plate_on_a_floor],
+    "preconditioner": [preconditioner.against_gamg],
     "reading": [reading.mesh_formats],
     "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
 }

@@ -54,7 +54,7 @@ class DiscreteForms(DiscreteProblem):
     ) -> None:
         space = _space_of(a, compiler)
         _check_linear_form(L, space, compiler)
-        self._conditions = conditions = _Conditions(space, bcs)
+        self._conditions = conditions = Conditions(space, bcs)
         fixed = conditions.fixed
         if enforce is None and (_is_nodal(lower, space) or _is_nodal(upper, space)):
             enforce = "nodes"
@@ -71,7 +71,7 @@ class DiscreteForms(DiscreteProblem):
         return [self._conditions.bc]
 
 
-class _Conditions:
+class Conditions:
     """Dirichlet conditions. Every method is collective."""
 
     def __init__(self, space: fem.FunctionSpace, bcs: Any) -> None:
@@ -82,7 +82,7 @@ class _Conditions:
             if not isinstance(condition, fem.DirichletBC):
                 raise TypeError(f"bcs must list the results of dolfinx.fem.dirichletbc, not {condition!r}.")
             if not space._cpp_object.contains(condition._cpp_object.function_space):
-                raise ValueError("bcs has a condition on another space. Make it with the space of a.")
+                raise ValueError("bcs has a condition on another space. Make it with that of the forms.")
             fixed[condition.dof_indices()[0]] = 1
         reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, fixed, MPI.MAX)
         self.fixed: Mask = fixed.astype(bool)

@@ -54,7 +54,8 @@ def check_mesh(mesh: Mesh) -> None:
         raise TypeError(f"mesh must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}.{hint}")
     hold_communicator(mesh)
     if anywhere(mesh.comm, _checked.get(mesh) != _checksum(mesh)):
-        _check_kind(mesh)
+        check_cells(mesh)
+        _check_coordinates(mesh)
         _check_neighbours(mesh)
         _check_shapes(mesh)
         mark_as_checked(mesh)
@@ -114,7 +115,9 @@ def _checksum(mesh: Mesh) -> int:
     return zlib.crc32(np.ascontiguousarray(mesh.geometry.x).ravel().data)
 
 
-def _check_kind(mesh: Mesh) -> None:
+def check_cells(mesh: Mesh) -> None:
+    """The part of ``check_mesh`` that the multigrid needs: one known kind of cell, along the first axes."""
+    hold_communicator(mesh)
     topology, x, d = mesh.topology, mesh.geometry.x, mesh.topology.dim
     kinds = topology.entity_types[d]
     if len(kinds) > 1:
@@ -135,7 +138,10 @@ def _check_kind(mesh: Mesh) -> None:
             f"{low[axis]:g} to {high[axis]:g}. Curves and surfaces in space are not supported. Let it lie "
             f"{'in the x-y plane' if d == 2 else 'on that axis'}, with gdim={d}."
         )
-    if mesh.geometry.dim != d:
+
+
+def _check_coordinates(mesh: Mesh) -> None:
+    if mesh.geometry.dim != (d := mesh.topology.dim):
         raise ValueError(
             f"mesh has {'three' if mesh.geometry.dim == 3 else 'two'} coordinates, and its cells need "
             f"{'two' if d == 2 else 'one'} (gdim={d}). {_how_to_read(d)}"

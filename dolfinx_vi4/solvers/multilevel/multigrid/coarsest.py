@@ -55,15 +55,19 @@ class CoarsestSolver:
             self._matrix.tiles[places] += tiles
             self._factor = None
 
-    def solve(self, right_side: Floats) -> Floats:
+    def factor(self) -> skyline.Skyline:
+        """It is computed only when needed, as several changes may come first."""
         if self._factor is None:
             self._factor = self._factorise()
+        return self._factor
+
+    def solve(self, right_side: Floats) -> Floats:
         halo, whole = self._halo, right_side
         if halo.comm.size > 1:
             whole = np.empty((len(self._order), 4))
             halo.comm.Allgatherv(right_side[: halo.owned], [whole, 4 * np.diff(halo.ranges)])
         ordered = whole.take(self._order, axis=0)
-        self._factor.solve(ordered)
+        self.factor().solve(ordered)
         solution = ordered.take(self._position_here, axis=0)
         solution[halo.owned :] = 0
         return solution

@@ -80,6 +80,10 @@ class Hierarchy:
             smoother.set_matrix(coarse, transfer.coarse)
         self._coarsest.set_matrix(coarse)
 
+    def factorise(self) -> None:
+        """Raise ``IndefiniteError`` now if the coarsest grid shows cause, and not in the next cycle."""
+        self._coarsest.factor()
+
     def apply(self, residual: Floats) -> Floats:
         """One cycle, from owned entries to owned entries. The result is zero on the active set."""
         ghosts = len(self._rows.halo.ghosts)
