@@ -2,7 +2,8 @@
 
 import math
 import time
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from numbers import Real
 from typing import NamedTuple
 
@@ -16,7 +17,8 @@ from dolfinx_vi4.adaptivity.estimate import (
     Comparison,
     ErrorEstimate,
     compared,
-    compared_with,
+    compared_again,
+    completed,
     converged,
     direct_if_deep,
     posed_on,
@@ -160,8 +162,10 @@ class _Adaptation:
                 break
             # The mesh is better than expected, so the solver's error is a large part of the estimate.
             solution = solved(stage.problem, needed, solution)
-            comparison = compared_with(solution, comparison.rich, comparison.refinement)
-        if stage.may_miss_data or comparison.relative <= self._tolerance:
+            comparison = compared_again(solution, comparison)
+        if comparison.relative <= self._tolerance:
+            comparison = completed(solution, comparison)
+        elif stage.may_miss_data:
             comparison = with_missed_data(solution, comparison)
         self._record(AdaptiveStep(stage.problem.count_unknowns(), float(comparison.relative), self._lap()))
         return solution, comparison
@@ -237,11 +241,16 @@ class _Adaptation:
         """With the solution taken to the default solver's own tolerance, so that its forces balance."""
         problem, (*earlier, last) = refinable(solution), self._steps
         solution = converged(problem.solve(direct_if_deep(problem), solution))
-        history = (*earlier, replace(last, seconds=last.seconds + self._lap()))
-        failure = reason and (
-            f"The estimated error is {last.estimate:.1e} with {last.unknowns:,} unknowns, above "
-            f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found."
-        )
+        if comparison.is_local:  # it stopped short
+            with suppress(NotConvergedError):
+                comparison = completed(solution, compared_again(solution, comparison))
+        last = AdaptiveStep(last.unknowns, float(comparison.relative), last.seconds + self._lap())
+        history, failure = (*earlier, last), None
+        if last.estimate > self._tolerance:
+            failure = (
+                f"The estimated error is {last.estimate:.1e} with {last.unknowns:,} unknowns, above "
+                f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found."
+            )
         return Adapted(solution, comparison.estimate(), history, failure)
 
 

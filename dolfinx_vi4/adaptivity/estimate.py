@@ -1,4 +1,8 @@
-"""Hierarchical error estimates: a problem is solved again in a richer space, and the answers are compared.
+"""Hierarchical error estimates: a solution is improved in a richer space, and the two are compared.
+
+Small obstacle problems on the stars of the vertices usually find the whole difference. Two measures show when
+they have not: the length of a second sweep, and what multigrid cycles make of the residual that is left. If
+either is large beside the estimate, the richer problem is solved as a whole.
 
 Every function is collective.
 """
@@ -27,8 +31,10 @@ from dolfinx_vi4.mesh.subdivision import quarter
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, warn
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
+from dolfinx_vi4.solvers.multilevel.stars import StarSweeps, is_within
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import Solver
+from dolfinx_vi4.system.system import Point
 
 #: No relative error below this can be told from rounding.
 FINEST = 1e-8
@@ -39,6 +45,8 @@ FIRST_GUESS = 0.1
 _SAFETY = 1.8
 # The solver's error in the richer solution, and the effect of data that it misses, over the estimate.
 _SOLVER_SHARE, _DATA_SHARE = 0.05, 0.25
+# A richer solution with an error of this share of the estimate gives the difference to about a twentieth.
+_TOLERATED_SHARE = 0.16
 _LOOSEST_RTOL = 0.01
 # A norm within this factor of its own rounding error is zero.
 _ROUNDING = 1e3
@@ -82,6 +90,7 @@ class Comparison:
         is_flat: Whether the richer solution has no curvature, apart from rounding.
         is_stress_free: Whether it has no stress, apart from its own error.
         misses_data: Whether a part of the error is due to data that the poorer mesh does not resolve.
+        is_local: Whether ``rich`` comes from local problems, and may yet prove to lack a smooth part.
     """
 
     rich: Solution
@@ -94,6 +103,12 @@ class Comparison:
     is_flat: bool = True
     is_stress_free: bool = True
     misses_data: bool = False
+    is_local: bool = False
+
+    @property
+    def error_over_size(self) -> float:
+        """The estimate, over the norm against which solvers measure."""
+        return max(self.relative, FINEST) * self.stressed
 
     def estimate(self) -> ErrorEstimate:
         indicators = cell_function(self.refinement.parent, np.sqrt(self.squares), "error_indicators")
@@ -108,7 +123,7 @@ def estimate_error(solution: Solution) -> ErrorEstimate:
             "The data have changed since the last solve, so its error is unknown. Call solve() first."
         )
     warn_if_wrong(problem, problem.scheme)
-    return with_missed_data(solution, compared(solution, FIRST_GUESS)).estimate()
+    return completed(solution, compared(solution, FIRST_GUESS)).estimate()
 
 
 def refinable(solution: Solution) -> Refinable:
@@ -134,11 +149,17 @@ def solved(
     problem: Refinable, rtol: float, start: Solution | None, step: Refinement | None = None
 ) -> Solution:
     """Solve quietly from an earlier solution, or from one on the parent mesh of a ``step``."""
+    solver = direct_if_deep(problem) or MultilevelSchwarz(min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL))
+    return _solved_by(solver, problem, start, step)
+
+
+def _solved_by(
+    solver: Solver, problem: Refinable, start: Solution | None, step: Refinement | None
+) -> Solution:
     initial = None
     if start is not None and step is not None:
         initial = fem.Function(problem.subspace.carrier)
         prolong(start.u, initial, step)
-    solver = direct_if_deep(problem) or MultilevelSchwarz(min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL))
     with warnings.catch_warnings(action="ignore"):
         return converged(problem.solve(solver, start, initial))
 
@@ -168,11 +189,23 @@ def compared(solution: Solution, expected: float) -> Comparison:
     return _compared_on(solution, refinement.then(finer), expected)
 
 
+def compared_again(solution: Solution, earlier: Comparison) -> Comparison:
+    """For a more accurate solution of the same problem."""
+    if earlier.is_local:
+        return _compared_locally(solution, refinable(earlier.rich), earlier.refinement)
+    return compared_with(solution, earlier.rich, earlier.refinement)
+
+
+def completed(solution: Solution, comparison: Comparison) -> Comparison:
+    """With the errors that local problems and the mesh's nodes do not see. Only this can be relied on."""
+    return with_missed_data(solution, _with_smooth_part(solution, comparison))
+
+
 def compared_with(solution: Solution, rich: Solution, refinement: Refinement) -> Comparison:
     """``rich`` is solved further until its solver's error is small beside the difference."""
     while True:
         comparison, reached = _comparison(solution, rich, refinement), rich.error_estimate
-        needed = _SOLVER_SHARE * max(comparison.relative, FINEST) * comparison.stressed
+        needed = _SOLVER_SHARE * comparison.error_over_size
         if not comparison.norm or reached <= 2 * needed:
             return comparison
         rich = solved(refinable(rich), min(needed, reached / 10), rich)
@@ -203,6 +236,7 @@ def with_missed_data(solution: Solution, comparison: Comparison) -> Comparison:
             break
         expected = comparison.relative * comparison.stressed or FIRST_GUESS
         comparison = _compared_on(solution, comparison.refinement.then(finer), expected)
+        comparison = _with_smooth_part(solution, comparison)
     # Missed data cause an error all over the plate. It is charged to the cells that miss them.
     relative = math.hypot(comparison.relative, size)
     share = min(_SAFETY * own_size / relative, 0.9) ** 2 if relative else 0.0
@@ -225,7 +259,32 @@ def _compared_on(solution: Solution, refinement: Refinement, expected: float) ->
     height = np.abs(bounding_box(problem.mesh.comm, u.x.array[:, None])).max()
     lies_flat = anywhere(problem.mesh.comm, solution.contact_force.x.array) and relief(u) <= 1e-12 * height
     rich = posed_on(problem, refinement, _richer_scheme(problem), "everywhere" if lies_flat else "nodes")
+    if rich.scheme is not problem.scheme and solution.system.is_convex:
+        return _compared_locally(solution, rich, refinement)
     return compared_with(solution, solved(rich, _SOLVER_SHARE * expected, solution, refinement), refinement)
+
+
+def _compared_locally(solution: Solution, problem: Refinable, refinement: Refinement) -> Comparison:
+    """By sweeps in the richer ``problem``, unless the last of them was still long."""
+    rich = _solved_by(StarSweeps(), problem, solution, refinement)
+    comparison = _comparison(solution, rich, refinement)
+    if not comparison.norm or rich.error_estimate <= _TOLERATED_SHARE * comparison.error_over_size:
+        return replace(comparison, is_local=True)
+    return _compared_wholly(solution, comparison)
+
+
+def _with_smooth_part(solution: Solution, comparison: Comparison) -> Comparison:
+    """Locking, a stiffness that jumps inside cells and an unfinished solve all leave a smooth error."""
+    rich = comparison.rich
+    tolerated = _TOLERATED_SHARE * comparison.error_over_size * rich.size
+    if not comparison.is_local or is_within(rich.system, Point(rich.x, rich.residual), tolerated):
+        return replace(comparison, is_local=False)
+    return _compared_wholly(solution, comparison)
+
+
+def _compared_wholly(solution: Solution, local: Comparison) -> Comparison:
+    rich = solved(refinable(local.rich), _SOLVER_SHARE * local.error_over_size, local.rich)
+    return compared_with(solution, rich, local.refinement)
 
 
 def _comparison(solution: Solution, rich: Solution, refinement: Refinement) -> Comparison:

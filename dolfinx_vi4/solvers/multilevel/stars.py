@@ -43,10 +43,11 @@ class StarSweeps(Solver):
 
     def _minimise(self, system: System, start: Floats | None, history: History) -> Outcome:
         assert start is not None
-        if not anywhere(system.comm, len(start)):
-            return Outcome(start, 0.0)
+        if not anywhere(system.comm, len(start)) or not (mesh := survey(system.operator.unknowns)).is_covered:
+            # The supports leave too few unknowns for stars.
+            return MultilevelSchwarz()._minimise(system, system.clip(start), history)
         after = system.point(start)
-        with closing(Stars(system.hessian_at(start), survey(system.operator.unknowns).blocks)) as stars:
+        with closing(Stars(system.hessian_at(start), mesh.blocks)) as stars:
             for _ in range(_SWEEPS):
                 before, after = after, system.moved(after, stars.swept(system, after))
         length = math.sqrt(abs(system.dot(after.x - before.x, before.residual - after.residual)))
