@@ -8,7 +8,10 @@ import basix
 import clarabel
 import numpy as np
 from scipy import sparse
-from scipy.spatial import Delaunay
+from scipy.spatial import Delaunay, KDTree
+
+from cases.meshes import COMM
+from cases.reductions import nodes_of, owned
 
 
 class Reference(NamedTuple):
@@ -34,6 +37,13 @@ def random_domain(rng, n):
     hole = np.hypot(*(points[cells].mean(axis=1) - 0.3).T) < rng.choice([0, 0.14])
     used, cells = np.unique(cells[~(notch | hole)], return_inverse=True)
     return points[used], cells.reshape(-1, 3)
+
+
+def at_vertices(function, points):
+    """A P1 Function's values, in the order of ``points``."""
+    values, places = np.zeros(len(points)), KDTree(points).query(nodes_of(function)[: points.shape[1]].T)[1]
+    values[places[: len(owned(function))]] = owned(function)
+    return COMM.allreduce(values)
 
 
 def at(datum, x, default=0.0):

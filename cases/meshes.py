@@ -26,7 +26,7 @@ def from_arrays(
     used, cells = np.unique(np.array(cells, np.int64), return_inverse=True)
     points = np.array(points, float)
     points, cells = (points[used], cells) if comm.rank == 0 else (points[:0], cells[:0])
-    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=(2,)))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", cell, degree, shape=points.shape[1:]))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(comm, cells, domain, points, partitioner)
 

@@ -214,7 +214,9 @@ class _Adaptation:
                 "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
             )
         unknowns = self._steps[-1].unknowns
-        needed = unknowns * (comparison.relative / self._tolerance) ** (2 / self._order)
+        needed = unknowns * (comparison.relative / self._tolerance) ** (
+            self._original.mesh.topology.dim / self._order
+        )
         if unknowns >= _WORTH_STOPPING and needed > 4 * self._max_unknowns:
             return (
                 f"This element would need at least {needed:.0e} unknowns, far beyond max_unknowns. Raise the "

@@ -173,7 +173,7 @@ def converged(solution: Solution) -> Solution:
 def direct_if_deep(problem: Refinable) -> Solver | None:
     """A direct solver, if the mesh is graded too deeply for multigrid."""
     mesh = problem.mesh
-    (least,), (most,) = bounding_box(mesh.comm, mesh.h(2, owned_cells(mesh))[:, None])
+    (least,), (most,) = bounding_box(mesh.comm, mesh.h(mesh.topology.dim, owned_cells(mesh))[:, None])
     is_deep = least < _DEEPEST_MULTIGRID * most
     return ActiveSet() if is_deep and problem.count_unknowns() <= _MOST_FACTORISED else None
 
@@ -315,4 +315,5 @@ def _comparison(solution: Solution, rich: Solution, refinement: Refinement) -> C
 
 
 def _cell_count(comparison: Comparison) -> int:
-    return int(comparison.refinement.mesh.topology.index_map(2).size_global)
+    topology = comparison.refinement.mesh.topology
+    return int(topology.index_map(topology.dim).size_global)

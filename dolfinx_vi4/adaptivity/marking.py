@@ -10,7 +10,15 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
-from dolfinx_vi4.mesh.cells import cell_nodes, determinants, entities_of_cells, owned_cells, reference_corners
+from dolfinx_vi4.mesh.cells import (
+    axis_corners,
+    cell_nodes,
+    determinants,
+    entities_of_cells,
+    lengths,
+    owned_cells,
+    reference_corners,
+)
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import bisect
 from dolfinx_vi4.parallel.collective import anywhere
@@ -22,8 +30,8 @@ _CONCENTRATED = 0.1
 _SINGULAR_RATE = 0.5
 # Halving the cells at a vertex adds this many times more cells, for each of them, than bisecting one does.
 _GRADING_COST = 8
-# The most times that one step bisects a cell, and halves the cells at a singular vertex.
-_MOST_CUTS, _MOST_HALVINGS = 4, 8
+# The most times that one step bisects a cell along each axis, and halves the cells at a singular vertex.
+_MOST_CUTS, _MOST_HALVINGS = 2, 8
 # A cell must be this many rounding units of its coordinates high to be cut.
 _SMALLEST = 32
 
@@ -39,7 +47,7 @@ def singular_corners(mesh: Mesh, squares: Floats) -> Mask:
 def refined_for(
     mesh: Mesh, squares: Floats, reduction: float, rate: float, earlier: Ints | None
 ) -> tuple[Refinement, Ints]:
-    """A refinement of triangles that should divide the error by ``reduction``.
+    """A refinement of simplices that should divide the error by ``reduction``.
 
     Args:
         squares: The squared error of each owned cell.
@@ -50,7 +58,9 @@ def refined_for(
         The refinement, and for each corner of its owned cells the number of steps in a row that have found
         it singular. That number limits the grading, since a sharp feature near a vertex looks singular too.
     """
-    comm = mesh.comm
+    # A bisection divides the squared error by 2^gain, and that of each child by twice as much.
+    comm, d = mesh.comm, mesh.topology.dim
+    gain = 2 * rate / d
     streaks = singular_corners(mesh, squares) * (1 if earlier is None else earlier + 1)
     limits = np.where(streaks > 0, np.minimum(2.0**streaks, _MOST_HALVINGS), 0)
     is_graded, patch = streaks.any(axis=1), _around(mesh, squares, MPI.MAX)
@@ -58,7 +68,7 @@ def refined_for(
     def plan(level: float) -> tuple[Ints, Ints]:
         """Bisections and halvings that bring each cell's squared error down to 2^level."""
         with np.errstate(divide="ignore"):
-            cuts = np.ceil((np.log2(squares) - level) / (rate + 1)).clip(0, _MOST_CUTS)
+            cuts = np.ceil((np.log2(squares) - level) / (gain + 1)).clip(0, d * _MOST_CUTS)
             halvings = np.ceil((np.log2(patch / _GRADING_COST) - level) / (2 * _SINGULAR_RATE)).clip(
                 0, limits
             )
@@ -66,11 +76,11 @@ def refined_for(
 
     wanted = comm.allreduce(squares.sum()) / reduction**2
     high = float(np.log2(comm.allreduce(squares.max(initial=0.0), MPI.MAX)))
-    low = float(np.log2(wanted / mesh.topology.index_map(2).size_global)) - rate - 1
+    low = float(np.log2(wanted / mesh.topology.index_map(d).size_global)) - gain - 1
     for _ in range(12):
         cuts, halvings = plan(middle := (low + high) / 2)
         # What the limits keep this step from doing is left to the next, and not made up for elsewhere.
-        after = squares * 0.5 ** (rate * cuts + 2 * _SINGULAR_RATE * halvings.max(axis=1))
+        after = squares * 0.5 ** (gain * cuts + 2 * _SINGULAR_RATE * halvings.max(axis=1))
         after = np.minimum(after, 2.0 ** (middle + cuts) * np.where(is_graded, _GRADING_COST, 1))
         low, high = (middle, high) if comm.allreduce(after.sum()) <= wanted else (low, middle)
     refinement = graded(mesh, *plan(low))
@@ -86,7 +96,7 @@ def graded(mesh: Mesh, cuts: Ints, halvings: Ints | None = None) -> Refinement:
         halvings = np.zeros((len(cuts), len(reference_corners(mesh))), int)
     refinement = Refinement.identity(mesh)
     while True:
-        now = np.where(halvings.any(axis=1), 2, cuts) * ~is_smallest(refinement.mesh)
+        now = np.where(halvings.any(axis=1), mesh.topology.dim, cuts) * ~is_smallest(refinement.mesh)
         if not anywhere(mesh.comm, now > 0):
             return refinement
         step = bisect(refinement.mesh, now)
@@ -100,8 +110,8 @@ def graded(mesh: Mesh, cuts: Ints, halvings: Ints | None = None) -> Refinement:
 def is_smallest(mesh: Mesh) -> Mask:
     """The owned cells that double precision does not allow to be cut, and those that touch them."""
     nodes = cell_nodes(mesh, owned_cells(mesh))
-    sides = nodes[..., 1:3] - nodes[..., :1]
-    heights = np.abs(determinants(sides.swapaxes(1, 2))) / np.hypot(*np.ptp(nodes, axis=2))
+    sides = nodes[..., axis_corners(mesh)] - nodes[..., :1]
+    heights = np.abs(determinants(sides.swapaxes(1, 2))) / lengths(np.ptp(nodes, axis=2)) ** (len(nodes) - 1)
     is_tiny = heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
     return np.asarray(_around(mesh, is_tiny.astype(float), MPI.MAX).any(axis=1))
 

@@ -32,7 +32,8 @@ from dolfinx_vi4.parallel.collective import bounding_box, dot
 #: Cells, their areas or edges' lengths, and a datum's values in each: on a lattice and at quadrature points.
 type Samples = tuple[Ints, Floats, Floats, Floats]
 
-# Samples along the side of a cell: the least of these that gives the plate's length enough of them.
+# Samples along the side of a plane cell: the least of these that gives the plate's length enough of them.
+# In other dimensions a cell has about as many in all.
 _DIVISIONS = (8, 24, 72)
 _ACROSS_THE_PLATE = 256
 _SAMPLES_AT_ONCE = 2**16
@@ -81,12 +82,12 @@ def missed_data(problem: Refinable, u: fem.Function, norm: float) -> Floats:
 
     The errors are relative to ``norm``, the norm of the bending of its solution u, and add up in squares.
     """
-    discretisation = problem.discretisation
+    discretisation, d = problem.discretisation, problem.mesh.topology.dim
     span, length = relief(u), _length(u.function_space.mesh)
     # A bed or a tension may carry most of the load, so a force is also judged by how much it would bend the
-    # plate: where bending dies out over a length ℓ, a unit force deflects it by about ℓ²/8D.
+    # plate: where bending dies out over a length ℓ, a unit force deflects it by about ℓ⁴⁻ᵈ/8D.
     stiffness, decay = problem.decay()
-    flexibility = 1 / (np.maximum(decay, 4 / length) * np.sqrt(8 * stiffness))
+    flexibility = np.maximum(decay, 4 / length) ** (d / 2 - 2) / np.sqrt(8 * stiffness)
     per_force, per_depth = (
         (flexibility / norm, 1 / (flexibility * norm)) if norm else np.zeros((2, len(decay)))
     )
@@ -95,7 +96,7 @@ def missed_data(problem: Refinable, u: fem.Function, norm: float) -> Floats:
     }
     # A datum that is far smaller than would move the plate by so much does not matter, however rough it is.
     forces = dict.fromkeys(_loads(discretisation), norm**2 / span if span else 0.0)
-    heights = {bc.value: span * length for bc in discretisation.bcs} | {
+    heights = {bc.value: span * length ** (d - 1) for bc in discretisation.bcs} | {
         bc.slope: span for bc in discretisation.bcs
     }
     squares = _missed_obstacles(u, problem.bounds, span, per_depth) ** 2
@@ -114,7 +115,7 @@ def relief(u: fem.Function) -> float:
     """The range of a Lagrange Function less the plane that fits it best, which no rigid motion changes."""
     space = u.function_space
     comm, owned = space.mesh.comm, space.dofmap.index_map.size_local
-    x, values = space.tabulate_dof_coordinates()[:owned, :2], u.x.array[:owned]
+    x, values = space.tabulate_dof_coordinates()[:owned, : space.mesh.topology.dim], u.x.array[:owned]
     low, high = bounding_box(comm, x)
     planes = np.column_stack([np.ones(owned), (x - (low + high) / 2) / (high - low)])
     gram = comm.allreduce(planes.T @ planes)
@@ -180,13 +181,20 @@ def _in_cells(field: Field, dense: bool) -> Iterator[Samples]:
 
 
 def _on_edges(field: Field) -> Iterator[Samples]:
-    widths, interval = _widths(field.mesh), basix.CellType.interval
-    dense, sparse = (
-        field.on_edges(each) for each in (_lattice(interval, _DIVISIONS[-1]), _rule(interval)[0])
-    )
+    mesh, d = field.mesh, field.mesh.topology.dim
+    if d == 1:
+        return
+    widths, facet = _widths(mesh), basix.cell.subentity_types(mesh.basix_cell())[-2][0]
+    lattice = _lattice(facet, _along_side(_DIVISIONS[-1], d))
+    dense, sparse = (field.on_edges(each) for each in (lattice, _rule(facet)[0]))
     for (_, cells, values), (*_, seen) in zip(dense, sparse, strict=True):
         ours = cells < len(widths)
-        yield cells[ours], widths[cells[ours]], values[ours], seen[ours]
+        yield cells[ours], widths[cells[ours]] ** (d - 1), values[ours], seen[ours]
+
+
+def _along_side(in_plane: int, dimension: int) -> int:
+    """The divisions of a side that make as many samples as these do in the plane."""
+    return round(in_plane ** (2 / dimension))
 
 
 def _length(mesh: Mesh) -> float:
@@ -199,13 +207,15 @@ def _widths(mesh: Mesh) -> Floats:
 
 def _by_size(mesh: Mesh, dense: bool) -> Iterator[tuple[int, Ints]]:
     """Batches of owned cells, each with the number of samples that they need along a side."""
-    needed = dense * _ACROSS_THE_PLATE * _widths(mesh) / _length(mesh)
-    classes = np.searchsorted(_DIVISIONS[:-1], needed)
-    for number, divisions in enumerate(_DIVISIONS if dense else _DIVISIONS[:1]):
+    d = mesh.topology.dim
+    choices = [_along_side(each, d) for each in _DIVISIONS]
+    needed = dense * _along_side(_ACROSS_THE_PLATE, d) * _widths(mesh) / _length(mesh)
+    classes = np.searchsorted(choices[:-1], needed)
+    for number, divisions in enumerate(choices if dense else choices[:1]):
         # Even if no cell needs it, so that a UFL expression is compiled for the first mesh and no later one.
         yield divisions, np.zeros(0, np.int32)
         for cells in batches(
-            mesh.comm, owned_cells(mesh)[classes == number], _SAMPLES_AT_ONCE // divisions**2
+            mesh.comm, owned_cells(mesh)[classes == number], _SAMPLES_AT_ONCE // divisions**d
         ):
             yield divisions, cells
 
@@ -213,12 +223,11 @@ def _by_size(mesh: Mesh, dense: bool) -> Iterator[tuple[int, Ints]]:
 @cache
 def _lattice(cell: basix.CellType, divisions: int) -> Floats:
     """The centres of equal parts of the reference cell. None is on an edge, where a datum may jump."""
-    if cell == basix.CellType.interval:
-        return (np.arange(divisions)[:, None] + 0.5) / divisions
-    boxes = np.indices((divisions, divisions)).reshape(2, -1).T
-    if cell == basix.CellType.quadrilateral:
+    corners, d = basix.geometry(cell).shape
+    boxes = np.indices((divisions,) * d).reshape(d, -1).T
+    if corners > d + 1:
         return (boxes + 0.5) / divisions
-    points = np.vstack([boxes + 1 / 3, boxes + 2 / 3]) / divisions
+    points = np.vstack([boxes + k / corners for k in range(1, corners)]) / divisions
     return points[points.sum(axis=1) < 1]
 
 
@@ -232,6 +241,6 @@ def _projection(cell: basix.CellType) -> Floats:
     points, weights = _rule(cell)
     at_rule, at_lattice = (
         basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, _DEGREE, each)
-        for each in (points, _lattice(cell, _DIVISIONS[0]))
+        for each in (points, _lattice(cell, _along_side(_DIVISIONS[0], points.shape[1])))
     )
     return (at_rule * weights).T @ at_lattice

@@ -122,7 +122,7 @@ def prolong(coarse: fem.Function, fine: fem.Function, refinement: Refinement) ->
         # Children lie in their parents in few different ways.
         keys = np.ascontiguousarray(points[cells].reshape(-1, points[0].size))
         _, distinct, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
-        basis = basis_values(source.element.basix_element, keys[distinct].reshape(-1, 2))
+        basis = basis_values(source.element.basix_element, keys[distinct].reshape(-1, points.shape[2]))
         basis = basis.reshape(len(distinct), points.shape[1], -1)[alike]
         fine.x.array.reshape(-1, size)[target.dofmap.list[cells]] = _combined(basis, coefficients[cells])
     fine.x.scatter_forward()
@@ -140,17 +140,17 @@ def _combined(basis: Floats, coefficients: Floats) -> Floats:
 
 
 def _in_parents(refinement: Refinement, points: Floats) -> Floats:
-    """Where reference points of each local cell lie (cell, point, 2) in the parent's reference cell."""
+    """Where reference points of each local cell lie (cell, point, d) in the parent's reference cell."""
     guess = mapped(refinement.corners, points)
-    if not refinement.splits_quadrilaterals:
+    if not refinement.splits_boxes:
         return guess
-    # A triangle's map is not the restriction of its quadrilateral's, unless that is a parallelogram.
-    parent, mesh = refinement.parent, refinement.mesh
+    # A simplex's map is not the restriction of its parent's, unless that is affine.
+    parent, mesh, d = refinement.parent, refinement.mesh, points.shape[1]
     shape = parent.ufl_domain().ufl_coordinate_element().basix_element
     nodes = refinement.inherit(np.moveaxis(cell_nodes(parent, owned_cells(parent)), 0, 2))
     wanted = np.moveaxis(positions(mesh, points, local_cells(mesh)), 0, 2) - nodes[:, :1]
     for _ in range(_NEWTON_STEPS):
-        table = shape.tabulate(1, guess.reshape(-1, 2)).reshape(3, *guess.shape[:2], shape.dim)
+        table = shape.tabulate(1, guess.reshape(-1, d)).reshape(1 + d, *guess.shape[:2], shape.dim)
         x, *slopes = table @ (nodes - nodes[:, :1])
         step = np.linalg.solve(np.stack(slopes, axis=3), (wanted - x)[..., None])[..., 0]
         if np.abs(step).max(initial=0.0) < 1e-13:
@@ -181,8 +181,8 @@ def _copy(function: fem.Function, refinement: Refinement) -> fem.Function:
                 "refinement of the mesh. Use a Lagrange or a discontinuous Function, or a callable."
             )
         element = _as_lagrange(function).ufl_element()
-        # A product of polynomials in x and in y has twice their degree.
-        degree = element.degree * (2 if refinement.splits_quadrilaterals else 1)
+        # A product of polynomials in each of d coordinates has d times their degree.
+        degree = element.degree * (refinement.mesh.topology.dim if refinement.splits_boxes else 1)
         refined = basix.ufl.element(
             "Lagrange",
             refinement.mesh.basix_cell(),

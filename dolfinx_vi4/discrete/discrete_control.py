@@ -27,7 +27,7 @@ from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.elements.enforcement import enforced
 from dolfinx_vi4.elements.lumped_p1 import LumpedP1
 from dolfinx_vi4.mesh.cells import is_affine
-from dolfinx_vi4.mesh.checks import check_mesh
+from dolfinx_vi4.mesh.checks import check_mesh, require_plane
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.outline import outline_of
 from dolfinx_vi4.mesh.refinement import Refinement
@@ -78,17 +78,22 @@ class ControlDescription(Description):
         """That of the element to use, or a refusal if the given one cannot honour the data."""
         defaults = {each.name: each.default for each in fields(self) if isinstance(each.default, Real | None)}
         general = [name for name, default in defaults.items() if not _is_same(getattr(self, name), default)]
-        reflex_point = outline_of(self.mesh).reflex_point
         if self.element is None:
-            return scheme_of(LumpedP1() if general or reflex_point is not None else C0IP())
+            is_plain = not general and self.mesh.topology.dim == 2
+            return scheme_of(
+                C0IP() if is_plain and outline_of(self.mesh).reflex_point is None else LumpedP1()
+            )
         scheme, name = scheme_of(self.element), type(self.element).__name__
-        if scheme.has_hessians and general:
+        if not scheme.has_hessians:
+            return scheme
+        require_plane(self.mesh, f"Control with {name}", "Use element=LumpedP1(), or leave element out.")
+        if general:
             raise ValueError(
                 f"{name} cannot honour {', '.join(general)}: it solves only −Δy = control with y = 0 on the "
                 "boundary, bounds on the state and the cost ½β∫control². Use element=LumpedP1(), or leave "
                 "element out."
             )
-        if scheme.has_hessians and reflex_point is not None:
+        if (reflex_point := outline_of(self.mesh).reflex_point) is not None:
             warn(
                 f"The domain is not convex: its boundary turns inwards at {point_text(reflex_point)}. {name} "
                 "seeks a state in H², and at a re-entrant corner the optimal one is not. The answer then "

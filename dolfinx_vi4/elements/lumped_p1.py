@@ -18,7 +18,7 @@ from dolfinx_vi4.parallel.halo import local_size
 
 @dataclass(frozen=True)
 class LumpedP1(Element):
-    """Linear (on quadrilaterals, bilinear) state and control for ``ControlProblem``, with a lumped mass.
+    """Linear (on boxes, multilinear) state and control for ``ControlProblem``, with a lumped mass.
 
     With K the matrix of the state equation, f its load and D the lumped mass matrix, the control is
     D⁻¹(Ky − f). The cost is then a quadratic in y alone, with the sparse Hessian βKᵀD⁻¹K + M. The state need
@@ -35,7 +35,8 @@ class _Linears(Scheme):
 
     def subspace(self, mesh: Mesh, bcs: Sequence[BoundaryCondition]) -> Subspace:
         carrier = fem.functionspace(mesh, ("Lagrange", 1))
-        given = [(bc.value, fem.locate_dofs_topological(carrier, 1, bc.facets)) for bc in bcs if bc.value]
+        facet = mesh.topology.dim - 1
+        given = [(bc.value, fem.locate_dofs_topological(carrier, facet, bc.facets)) for bc in bcs if bc.value]
         fixed = np.zeros(local_size(carrier.dofmap.index_map), bool)
         for _, dofs in given:
             fixed[dofs] = True

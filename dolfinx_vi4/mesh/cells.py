@@ -67,6 +67,11 @@ def reference_corners(mesh: Mesh) -> Floats:
     return _reference_cell(mesh.topology.cell_type)[0].copy()
 
 
+def entity_corners(mesh: Mesh, dimension: int) -> Ints:
+    """The corners of each vertex (0), edge (1) and so on of the reference cell."""
+    return _reference_cell(mesh.topology.cell_type)[1][dimension].copy()
+
+
 def edge_ends(mesh: Mesh) -> Ints:
     """The two corners of each edge of the reference cell."""
     return _reference_cell(mesh.topology.cell_type)[1][1].copy()

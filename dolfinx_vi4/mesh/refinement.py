@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import CellType, Mesh
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.mesh.cells import (
-    edge_ends,
     entities_of_cells,
+    entity_corners,
+    facet_corners,
+    facet_normals,
+    is_simplex,
     local_cells,
     owned_cells,
     reference_corners,
@@ -29,7 +32,7 @@ class Refinement:
 
     Attributes:
         parents: For each cell, ghosts included, the global index of its parent.
-        corners: For each cell, its corners (corner, 2) in the parent's reference cell. They are binary
+        corners: For each cell, its corners (corner, d) in the parent's reference cell. They are binary
             fractions, and so are exact.
         copies: The Functions of the parent mesh that have been transferred, with their copies.
     """
@@ -44,7 +47,7 @@ class Refinement:
     def identity(cls, mesh: Mesh) -> "Refinement":
         """The refinement that changes nothing."""
         cells, corners = local_cells(mesh), reference_corners(mesh)
-        parents = mesh.topology.index_map(2).local_to_global(cells)
+        parents = mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
         return cls(mesh, mesh, parents, np.broadcast_to(corners, (len(cells), *corners.shape)))
 
     @property
@@ -52,9 +55,9 @@ class Refinement:
         return self.mesh is self.parent
 
     @property
-    def splits_quadrilaterals(self) -> bool:
-        """Whether the parents are quadrilaterals and their children are triangles."""
-        return self.parent.topology.cell_type == CellType.quadrilateral and self.corners.shape[1] == 3
+    def splits_boxes(self) -> bool:
+        """Whether the parents are quadrilaterals or hexahedra, and their children are simplices."""
+        return is_simplex(self.mesh) and not is_simplex(self.parent)
 
     def then(self, finer: "Refinement") -> "Refinement":
         """This refinement followed by a refinement of its mesh."""
@@ -80,23 +83,16 @@ class Refinement:
 
     def facets(self, parent_facets: Ints) -> Ints:
         """The facets that lie on some of the parent's: sorted local indices, ghosts included."""
-        return self.entities(1, parent_facets)
+        return self.entities(self.mesh.topology.dim - 1, parent_facets)
 
     def entities(self, dimension: int, parent_entities: Ints) -> Ints:
-        """The vertices, facets or cells that are part of the parent's of the same dimension."""
-        chosen, cells = entity_mask(self.parent, dimension, parent_entities), owned_cells(self.parent)
-        if dimension == 2:
-            return np.flatnonzero(self.inherit(chosen[cells])).astype(np.int32)
-        chosen = chosen[entities_of_cells(self.parent, dimension)[cells]]
-        if dimension == 0:
-            inherited = self.inherit_at_corners(chosen) > 0
-        else:
-            start, end = reference_corners(self.parent)[edge_ends(self.parent).T]
-            normals = (end - start)[:, ::-1] * [1, -1]
-            on_line = self.corners @ normals.T == (start * normals).sum(axis=1)
-            lies_on = on_line[:, edge_ends(self.mesh)].all(axis=2)  # cell, its edge, the parent's edge
-            inherited = (lies_on & self.inherit(chosen)[:, None]).any(axis=2)
-        found = entities_of_cells(self.mesh, dimension)[inherited]
+        """The vertices, edges, faces or cells that are part of the parent's of the same dimension."""
+        chosen = entity_mask(self.parent, dimension, parent_entities)
+        chosen = self.inherit(chosen[entities_of_cells(self.parent, dimension)[owned_cells(self.parent)]])
+        cells = np.flatnonzero(chosen.any(axis=1))
+        is_on = _on_entities(self.parent, dimension, self.corners[cells])
+        lies_on = is_on[:, entity_corners(self.mesh, dimension)].all(axis=2)  # cell, its entity, the parent's
+        found = entities_of_cells(self.mesh, dimension)[cells][(lies_on & chosen[cells, None]).any(axis=2)]
         return np.flatnonzero(entity_mask(self.mesh, dimension, found)).astype(np.int32)
 
     @cached_property
@@ -104,9 +100,22 @@ class Refinement:
         return route_to_rows(self.mesh, len(owned_cells(self.parent)), self.parents)
 
 
+def _on_entities(mesh: Mesh, dimension: int, points: Floats) -> Mask:
+    """Whether exact reference points (…, d) lie on each entity of the reference cell, which is the last axis.
+
+    They do if they lie on all the facets that meet there.
+    """
+    corners, normals = reference_corners(mesh), np.sign(facet_normals(mesh))
+    levels = (corners[facet_corners(mesh)[:, 0]] * normals).sum(axis=1)
+    meet_at = (corners[entity_corners(mesh, dimension)] @ normals.T == levels).all(axis=1)
+    return ~((points @ normals.T != levels) @ meet_at.T)
+
+
 def mapped(corners: Floats, points: Floats) -> Floats:
-    """The images (cell, point, 2) of reference points in triangles or parallelograms with these corners."""
-    return corners[:, :1] + points @ (corners[:, 1:3] - corners[:, :1])
+    """The images (cell, point, d) of reference points in simplices or parallelepipeds with these corners."""
+    _, count, d = corners.shape
+    on_axes = np.arange(1, count) if count == d + 1 else 2 ** np.arange(d)
+    return corners[:, :1] + points @ (corners[:, on_axes] - corners[:, :1])
 
 
 def route_to_rows(mesh: Mesh, owned: int, wanted: Ints) -> tuple[Route, Ints]:

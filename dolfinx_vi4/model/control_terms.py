@@ -14,7 +14,7 @@ from dolfinx_vi4.data.markers import Where, select_facets
 from dolfinx_vi4.data.quadrature import AreaIntegral
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import VectorDatum, vector_fields
-from dolfinx_vi4.mesh.cells import batches, owned_cells, positions, reference_corners
+from dolfinx_vi4.mesh.cells import batches, facet_noun, owned_cells, positions, reference_corners
 from dolfinx_vi4.mesh.measures import EdgeIntegral
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.loads import DistributedLoad
@@ -109,13 +109,14 @@ def _split_boundary(mesh: Mesh, neumann: Where) -> tuple[Ints, Ints]:
     boundary, named = boundary_facets(mesh), np.zeros(0, np.int32)
     if neumann is not None:
         named = select_facets("neumann", neumann, mesh, interior=False)
+        noun = facet_noun(mesh)
         require(
             mesh.comm,
             callable(neumann) or boundary[named].all(),
-            "neumann names edges inside the domain, where no flux can be given. Name boundary edges only.",
+            f"neumann names {noun}s inside the domain, where no flux can be given. Name outer {noun}s only.",
         )
         named = named[boundary[named]]
-        require(mesh.comm, anywhere(mesh.comm, len(named)), "neumann finds no edge of the boundary.")
+        require(mesh.comm, anywhere(mesh.comm, len(named)), f"neumann finds no {noun} of the boundary.")
     return named, np.setdiff1d(np.flatnonzero(boundary), named).astype(np.int32)
 
 

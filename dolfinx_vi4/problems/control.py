@@ -22,22 +22,22 @@ class ControlProblem(AdaptiveProblem[ControlSolution]):
 
     lower ≤ y ≤ upper and control_lower ≤ control ≤ control_upper. Eliminating the control leaves a
     fourth-order inequality for y. ``LumpedP1()`` discretises all of this. The H² elements of plates take only
-    −Δy = control with y = 0 on the boundary and bounds on y, and are right only on convex domains.
+    −Δy = control with y = 0 on the boundary and bounds on y, and are right only on convex plane domains.
 
     Args:
-        mesh: Triangles or quadrilaterals in the plane, which may be curved.
+        mesh: Intervals, triangles, quadrilaterals, tetrahedra or hexahedra, which may be curved.
         target: A number, a callable of x, a Constant, a Function or a UFL expression, as are the other data.
         beta: The cost of the control: a positive number or Constant.
         lower, upper: Bounds on the state. They may be infinite in places.
         control_lower, control_upper: Bounds on the control. They may be infinite, or equal, in places.
         source, conductivity, reaction: Of the state equation. The conductivity must be positive.
-        velocity: A pair of data, a vector-valued UFL expression, or a callable that returns two components.
+        velocity: A datum for each axis, a vector-valued UFL expression, or a callable that returns a vector.
         weight: Not negative. Where it is zero, the state is not tracked.
-        boundary_value: y on the boundary, except on the edges ``neumann``.
+        boundary_value: y on the boundary, except on the facets ``neumann``.
         neumann: A curve, a marker function or facet indices: where conductivity ∂ₙy + robin·y = ``flux``.
         robin: Not negative. For heat it is the transfer coefficient.
         desired_control: The control that costs nothing.
-        element: If ``None``, ``C0IP()`` where that solves the true problem, and ``LumpedP1()`` elsewhere.
+        element: If ``None``, ``C0IP()`` where that solves the true plane problem, else ``LumpedP1()``.
         enforce: Where the bounds on the state hold: ``"vertices"``, ``"nodes"`` or ``"everywhere"``.
         petsc_options_prefix: The prefix of every PETSc object that the problem and its solvers make.
         petsc_options: Options under that prefix, which hold during each solve.

@@ -10,11 +10,20 @@ from dolfinx import fem, mesh
 
 from cases import COMM, largest, perturbed_square, square
 from cases.meshes import quadratic_disc
+from cases.solids import box
 from dolfinx_vi4.data.refined_data import transferred, transferred_form, update_copies
-from dolfinx_vi4.mesh.cells import cell_nodes, determinants, jacobians, local_cells, owned_cells
+from dolfinx_vi4.mesh.cells import (
+    cell_nodes,
+    determinants,
+    edge_ends,
+    jacobians,
+    lengths,
+    local_cells,
+    owned_cells,
+)
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.mesh.subdivision import bisect, quarter
+from dolfinx_vi4.mesh.subdivision import bisect, quarter, triangulate
 from dolfinx_vi4.mesh.topology import boundary_facets
 
 MESHES = {
@@ -23,6 +32,9 @@ MESHES = {
     "curved triangles": lambda: quadratic_disc(2),
     "curved quadrilaterals": lambda: quadratic_disc(2, "quadrilateral"),
     "two cells": lambda: square(1),
+    "intervals": lambda: box(3, "interval", jitter=0.2),
+    "tetrahedra": lambda: box(2, "tetrahedron", jitter=0.2),
+    "hexahedra": lambda: box(2, "hexahedron"),
 }
 
 
@@ -34,8 +46,9 @@ def scattered(domain, times=3):
     """Refined here and there, in the same way on any number of ranks."""
     refinement = Refinement.identity(domain)
     for _ in range(times):
-        x, y = centres(refinement.mesh)
-        refinement = refinement.then(bisect(refinement.mesh, np.digitize(np.sin(37 * x + 91 * y), [0, 0.6])))
+        x = centres(refinement.mesh)
+        cuts = np.digitize(np.sin([37, 91, 53][: len(x)] @ x), [0, 0.6, 0.9])
+        refinement = refinement.then(bisect(refinement.mesh, cuts))
     return refinement
 
 
@@ -87,12 +100,53 @@ def test_deep_refinement_keeps_the_angles_and_the_balance():
     assert max(counts) < 1.15 * np.mean(counts)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("jitter", [0, 0.2])
+def test_deep_refinement_keeps_the_shape_of_tetrahedra(jitter):
+    def worst_shape(domain):
+        start, end = np.moveaxis(cell_nodes(domain, owned_cells(domain))[..., edge_ends(domain)], 3, 0)
+        return largest(lengths(end - start).max(axis=1) ** 3 / areas(domain))
+
+    fine = domain = box(2, "tetrahedron", jitter=jitter)
+    for level in range(20):
+        distance = lengths(centres(fine) - [[0.3], [0.4], [0.55]])
+        fine = bisect(fine, np.where(distance < 0.5 * 0.5**level, 3, 0)).mesh
+    assert largest(1 / areas(fine)) > 8**19
+    assert worst_shape(fine) <= (3 if jitter else 1.1) * worst_shape(domain)
+
+
+@pytest.mark.parallel
+def test_tetrahedra_keep_the_twisted_faces_of_hexahedra():
+    domain = box(2, "hexahedron", jitter=0.2)
+    domain.geometry.x[:, 2] *= 1 + domain.geometry.x[:, 0] * domain.geometry.x[:, 1] / 2
+    for refinement in triangulate(domain), scattered(domain, 2):
+        check_mesh(refinement.mesh)
+        assert refinement.sum_over_children(areas(refinement.mesh)) == pytest.approx(areas(domain), rel=1e-12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("dimension", [0, 1, 2, 3])
+def test_the_entities_of_a_solid_are_inherited(cell, dimension):
+    def marker(x):
+        """A box of that dimension."""
+        return (x[:dimension] < 0.501).all(axis=0) & np.isclose(x[dimension:], 0.5).all(axis=0)
+
+    domain = box(2, cell)
+    for refinement in scattered(domain, 2), quarter(domain):
+        coarse, fine = (mesh.locate_entities(each, dimension, marker) for each in (domain, refinement.mesh))
+        assert COMM.allreduce(len(fine))
+        assert np.array_equal(refinement.entities(dimension, coarse), np.sort(fine))
+
+
 @pytest.mark.key
-def test_the_mesh_does_not_depend_on_the_number_of_ranks():
-    alone, together = (scattered(square(3, comm=comm), 4).mesh for comm in (MPI.COMM_SELF, COMM))
-    assert np.sort(np.concatenate(COMM.allgather([1, np.pi] @ centres(together)))) == pytest.approx(
-        np.sort([1, np.pi] @ centres(alone))
+@pytest.mark.parametrize(("cell", "n", "times"), [("triangle", 3, 4), ("hexahedron", 2, 3)])
+def test_the_mesh_does_not_depend_on_the_number_of_ranks(cell, n, times):
+    alone, together = (
+        centres(scattered(box(n, cell, comm=comm), times).mesh) for comm in (MPI.COMM_SELF, COMM)
     )
+    key = [1, np.pi, np.e][: len(alone)]
+    assert np.sort(np.concatenate(COMM.allgather(key @ together))) == pytest.approx(np.sort(key @ alone))
 
 
 @pytest.mark.key
@@ -108,11 +162,22 @@ def test_an_inner_line_is_inherited_with_its_ghosts(cell):
 
 @pytest.mark.study
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "curved triangles", "curved quadrilaterals"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "triangles",
+        "quadrilaterals",
+        "curved triangles",
+        "curved quadrilaterals",
+        "intervals",
+        "tetrahedra",
+        "hexahedra",
+    ],
+)
 @pytest.mark.parametrize(("family", "shape"), [("P", None), ("DG", (2,)), ("P", (2, 2))])
 def test_a_function_keeps_its_values(name, family, shape):
     def linear(x):
-        return np.arange(1, 1 + np.prod(shape or 1))[:, None] * (1 + 2 * x[0] - 3 * x[1])
+        return np.arange(1, 1 + np.prod(shape or 1))[:, None] * (1 + 2 * x[0] - 3 * x[1] + x[2])
 
     domain = MESHES[name]()
     copy = transferred(interpolated(domain, (family, 2, shape), linear), scattered(domain, 2))

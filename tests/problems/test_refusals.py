@@ -233,8 +233,6 @@ def bent_inside_out():
     ("make", "error", "cause"),
     [
         (lambda: "plate.msh", TypeError, "mesh must be"),
-        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2), ValueError, "solid"),
-        (lambda: mesh.create_unit_interval(COMM, 4), ValueError, "not a surface"),
         (lambda: mesh.create_unit_square(COMM, 2, 2, dtype=np.float32), TypeError, "double precision"),
         (lambda: in_space(0.1), ValueError, "not planar"),
         (lambda: in_space(0), ValueError, r"read_from_msh\(path, comm, gdim=2, partitioner="),
@@ -252,6 +250,20 @@ def test_bad_meshes(make, error, cause):
         vi4.PlateProblem(domain, 1)
     with pytest.raises(error, match=cause):
         vi4.ControlProblem(domain, 1, beta=1)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: mesh.create_unit_cube(COMM, 2, 2, 2), "solid"),
+        (lambda: mesh.create_unit_interval(COMM, 4), "not a surface"),
+    ],
+)
+def test_plates_and_their_elements_need_a_plane_mesh(make, cause):
+    with pytest.raises(ValueError, match=cause):
+        vi4.PlateProblem(make(), 1)
+    with pytest.raises(ValueError, match=f"Argyris.*{cause}.*LumpedP1"):
+        vi4.ControlProblem(make(), 1, beta=1, element=vi4.Argyris())
 
 
 def test_ghosts_are_needed_in_parallel_only_and_the_message_mends_the_mesh():

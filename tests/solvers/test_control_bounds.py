@@ -2,21 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy.spatial import KDTree
 
 import dolfinx_vi4 as vi4
-from cases import COMM, from_arrays, largest, owned, square
-from cases.control_reference import at, random_domain, solve_reference
+from cases import from_arrays, largest, square
+from cases.control_reference import at, at_vertices, random_domain, solve_reference
 from cases.internals import answer_of
 from cases.meshes import grid, line
-from cases.reductions import nodes_of
-
-
-def at_vertices(function, points):
-    """A P1 Function's values, in the order of ``points``."""
-    values, places = np.zeros(len(points)), KDTree(points).query(nodes_of(function)[:2].T)[1]
-    values[places[: len(owned(function))]] = owned(function)
-    return COMM.allreduce(values)
 
 
 def random_case(seed, n=12):
