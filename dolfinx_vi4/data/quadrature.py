@@ -11,6 +11,7 @@ from dolfinx_vi4.mesh.cells import (
     basis_values,
     batches,
     cell_nodes,
+    cell_rule,
     determinants,
     entities_of_cells,
     in_sub_cells,
@@ -48,7 +49,7 @@ class AreaIntegral:
             ASSUMED_DEGREE if density.degree is None else density.degree
         )
         curvature = 0 if is_affine(mesh) else mesh.topology.dim * mesh.geometry.cmaps[0].degree - 1
-        self._rule = density.rule or basix.make_quadrature(mesh.basix_cell(), degree + curvature)
+        self._rule = density.rule or cell_rule(mesh, degree + curvature)
         self._may_be_rough = density.degree is None and density.rule is None
         if self._may_be_rough:
             points, weights = self._rule

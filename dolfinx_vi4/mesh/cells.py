@@ -116,6 +116,14 @@ def facet_normals(mesh: Mesh) -> Floats:
     return basix.cell.facet_outward_normals(mesh.basix_cell())
 
 
+def cell_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats]:
+    """The points and the positive weights of a quadrature rule on the reference cell."""
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    if weights.min() > 0:
+        return points, weights
+    return basix.make_quadrature(mesh.basix_cell(), degree, basix.QuadratureType.xiao_gimbutas)
+
+
 def facet_rule(mesh: Mesh, degree: int) -> tuple[Floats, Floats]:
     """The points (n, d − 1) and the weights of a quadrature rule on the reference facet."""
     if mesh.topology.dim == 1:

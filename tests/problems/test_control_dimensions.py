@@ -65,7 +65,7 @@ def test_every_datum_at_once_agrees_with_clarabel(cell, n, beta):
     problem = vi4.ControlProblem(from_arrays(points, cells, cell), **data)
     problem.solve()
     reference = solve_reference(points, cells, **data)
-    assert largest(problem.contact_set.x.array) == 1 and np.isclose(reference.control, -8).any()
+    assert largest(problem.contact_set.x.array) == 1 and np.isclose(reference.control, 25).any()
     assert at_vertices(problem.u, points) == pytest.approx(reference.state, abs=1e-6)
     free = reference.free
     assert at_vertices(problem.control, points)[free] == pytest.approx(reference.control[free], abs=1e-3)
