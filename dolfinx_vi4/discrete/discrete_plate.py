@@ -51,6 +51,7 @@ from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, mom
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.results.moments import InternalForces, principal_stress, von_mises_stress
 from dolfinx_vi4.results.reactions import Reactions, SupportForces
+from dolfinx_vi4.results.singular_points import PointForces, SingularPoints, singular_points
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.options import PetscOptions
@@ -284,7 +285,7 @@ class PlateSolution(Solution):
             plate.extra_energy.solution.x.array[:] = self.u.x.array
         self._bed_forces = None if plate.bed is None else plate.bed.forces_on(self.u)
         self._checked: set[str] = set()
-        self._one_sided_forces = {}
+        self._point_loads, self._one_sided_forces = plate.point_loads.values(), {}
         if (pins := plate.one_sided) is not None:
             from_bounds = np.where(self.active, -self.residual, 0.0)
             forces = pins.forces(system, self._point, self.active != 0)
@@ -373,6 +374,20 @@ class PlateSolution(Solution):
     @property
     def point_reactions(self) -> Floats:
         return self._reactions.at_points
+
+    @cached_property
+    def singular_points(self) -> SingularPoints:
+        plate, forces = self.problem, []
+        if plate.point_loads.points is not None:
+            forces.append(PointForces(plate.point_loads.points, self._point_loads, "a point load"))
+        if supports := [term.points for term in plate.supports.terms if term.points is not None]:
+            parts = np.split(
+                self._reactions.at_points, np.cumsum([len(points.x) for points in supports[:-1]], dtype=int)
+            )
+            forces += [PointForces(*each, "a point support") for each in zip(supports, parts, strict=True)]
+        resting = plate.bounds.nodes.to_vertices(self.resting_forces)
+        contact = function_with(plate.bounds.space, self.contact_force.x.array + resting)
+        return singular_points(plate.discretisation.terms, plate.energy.law, self.u, forces, contact)
 
     @cached_property
     def foundation_force(self) -> fem.Function:

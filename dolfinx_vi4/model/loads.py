@@ -203,12 +203,15 @@ class PointLoads(Term):
     def __init__(self, mesh: Mesh, point_loads: Any) -> None:
         self.pairs, self._forces = _parsed(mesh, point_loads)
         self.force_points = x = np.array([point for point, _ in self.pairs]).reshape(-1, 2)
-        self._points = PointSet(mesh, x, lambda index: f"point_loads[{index}] is") if len(x) else None
+        self.points = PointSet(mesh, x, lambda index: f"point_loads[{index}] is") if len(x) else None
+
+    def values(self) -> Floats:
+        return np.array([force.value() for force in self._forces])
 
     def functional(self, space: fem.FunctionSpace) -> Functional | None:
-        if (points := self._points) is None:
+        if (points := self.points) is None:
             return None
-        return lambda: points.spread(space, np.array([force.value() for force in self._forces]))
+        return lambda: points.spread(space, self.values())
 
 
 def _rule_degree(field: Field, degree: int) -> int:
