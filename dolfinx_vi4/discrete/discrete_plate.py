@@ -15,9 +15,9 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.assembly.form_energy import CompiledEnergy, FormEnergy
-from dolfinx_vi4.assembly.lumped_foundation import LumpedFoundation
 from dolfinx_vi4.assembly.one_sided_pins import OneSidedPins
 from dolfinx_vi4.assembly.stretching import Stretching
+from dolfinx_vi4.assembly.tensionless_bed import TensionlessBed
 from dolfinx_vi4.data.fields import Field, cell_by_cell, function_with
 from dolfinx_vi4.data.refined_data import transferred_energy, transferred_form
 from dolfinx_vi4.data.sources import Datum
@@ -142,7 +142,8 @@ class DiscretePlate(Refinable):
         )
         self.bed = None
         if self.foundation is not None and not self.foundation.is_bonded:
-            self.bed = LumpedFoundation(self.foundation, subspace, bounds.space)
+            stiffness = Field("stiffness", material.bending.coefficients[0], mesh)
+            self.bed = TensionlessBed(self.foundation, stiffness, subspace, bounds.space)
         self.description = replace(
             plate,
             supports=supports.entries,
@@ -238,8 +239,7 @@ class DiscretePlate(Refinable):
             forms.shift.value = least / forms.diameter**4
             system = replace(system, nonlinear=(*system.nonlinear, FormEnergy(self._compiled, lift)))
         if self.bed is not None:
-            points = None if self.one_sided is None else self.one_sided.subspace
-            system = self.bed.added_to(system, lift, points)
+            system = self.bed.added_to(system, lift)
         return system if self.one_sided is None else self.one_sided.added_to(system), lift
 
     def _data_in(self, system: System, lift: Floats) -> list[Floats]:
@@ -283,7 +283,10 @@ class PlateSolution(Solution):
             self.membrane_forces = plate.stretching.forces(self)
         if plate.extra_energy is not None:
             plate.extra_energy.solution.x.array[:] = self.u.x.array
-        self._bed_forces = None if plate.bed is None else plate.bed.forces_on(self.u)
+        if plate.bed is not None:
+            on_carrier, on_vertices = plate.bed.forces_on(self.u)
+            self._support_forces = self._support_forces - on_carrier[plate.discretisation.near_supports]
+            self.foundation_force = function_with(plate.bounds.space, on_vertices)
         self._checked: set[str] = set()
         self._point_loads, self._one_sided_forces = plate.point_loads.values(), {}
         if (pins := plate.one_sided) is not None:
@@ -392,8 +395,6 @@ class PlateSolution(Solution):
     @cached_property
     def foundation_force(self) -> fem.Function:
         plate, space = self.problem, self.problem.bounds.space
-        if plate.bed is not None and self._bed_forces is not None:
-            return function_with(space, plate.bed.nodes.to_vertices(self._bed_forces))
         if plate.foundation is None:
             return fem.Function(space)
         form = fem.form(plate.foundation.pressure(self.u) * ufl.TestFunction(space) * ufl.dx)
@@ -423,5 +424,5 @@ class PlateSolution(Solution):
     @cached_property
     def _reactions(self) -> SupportForces:
         return self.problem.reactions.of(
-            self.u, self._support_forces, self.resting_forces, self._bed_forces, self._one_sided_forces
+            self.u, self._support_forces, self.resting_forces, self._one_sided_forces
         )

@@ -58,10 +58,10 @@ class PointUnknowns(MappedSubspace):
         at_pivots = sparse.csr_array((np.ones(len(sites)), (np.arange(len(sites)), self._pivots)), rows.shape)
         self.is_displaced = abs(rows - at_pivots).sum(axis=1) > 1e-8
         others = rows - rows @ at_pivots.T @ at_pivots
-        self._replaced = sparse.csr_array(self._inverse @ (at_pivots - others))
+        replaced = sparse.csr_array(self._inverse @ (at_pivots - others))
         identity = sparse.eye_array(values.count, total, k=values.first, format="csr")
-        self._placement = sparse.csr_array(at_pivots[:, values.first : values.first + values.count].T)
-        change = self._placement @ (self._replaced - at_pivots)
+        placement = sparse.csr_array(at_pivots[:, values.first : values.first + values.count].T)
+        change = placement @ (replaced - at_pivots)
 
         whole = base.unknowns
         unknowns = replace(
@@ -101,14 +101,6 @@ class PointUnknowns(MappedSubspace):
         result = np.array(vector, order="C")
         result[self._mine] = entries[self._is_mine]
         return result
-
-    def replaced(self) -> sparse.csr_array:
-        """This rank's columns of the map from the unknowns to the pivots, as ``base`` has them."""
-        return self._replaced[:, self.values.first : self.values.first + self.values.count]
-
-    def placement(self) -> sparse.csr_array:
-        """The matrix that puts an entry for each site at this rank's unknowns."""
-        return self._placement
 
     def _choose_pivots(self, sites: Ints, sizes: Floats, is_spared: Mask) -> None:
         from scipy.sparse.csgraph import min_weight_full_bipartite_matching  # slow to import

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.data.fields import NOT_NEGATIVE, Field
 from dolfinx_vi4.data.sources import Datum
+from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.model.term import PlainForm, Term
 from dolfinx_vi4.parallel.collective import require
 
@@ -65,6 +66,15 @@ class Foundation(Term):
     def pressure(self, u: fem.Function) -> Expr:
         """k(level − u): its force per area on the plate u, where it bears."""
         return self._k * (self._level - u)
+
+    def at(self, points: Floats) -> tuple[Floats, Floats]:
+        """The modulus and the level that the forms have, at reference points of each owned cell."""
+        mesh = self.level.mesh
+        modulus, level = (
+            Field("foundation", each, mesh).sample(points, owned_cells(mesh))
+            for each in (self._k, self._level)
+        )
+        return modulus.clip(min=0), level
 
     def pressure_per_unit(self, u: fem.Function) -> dict[Field, Floats | float]:
         gap = self.level.at_centres() - Field("u", u, self.level.mesh).at_centres()

@@ -67,7 +67,6 @@ class Reactions:
         u: fem.Function,
         near_supports: Floats,
         resting: Floats,
-        foundation: Floats | None,
         one_sided: Mapping[Any, Floats],
     ) -> SupportForces:
         """The forces of a solution's supports.
@@ -76,7 +75,6 @@ class Reactions:
             near_supports: a(u, φ) − L(φ) for the carrier's dofs near the supports, less the forces at
                 one-sided points.
             resting: The forces of ``Resting`` supports, at the vertices or at the carrier's nodes.
-            foundation: The forces of a tensionless foundation at its nodes.
             one_sided: The forces at the points of each one-sided support.
         """
         space, subspace, nodes = self._space, self._discretisation.subspace, self._nodes
@@ -86,8 +84,6 @@ class Reactions:
         on_carrier[self._discretisation.near_supports] = near_supports
         at_pins, on_carrier = subspace.point_forces(on_carrier)
         forces = self._whole.restrict(on_carrier)
-        if foundation is not None:
-            forces -= nodes.on_unknowns(foundation, 0.0)
         bounded = self._vertex_nodes if subspace.enforce == "vertices" else nodes
         forces = np.where(self._is_given, forces, bounded.on_unknowns(resting, 0.0))
         on_vertices = nodes.to_vertices(nodes.on_dofs(forces))

@@ -1,10 +1,12 @@
 """Plates that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
 
 A rigid motion of zero energy is *admissible* if it can go on for ever: it rises wherever there is a lower
-bound or a soft floor, and falls wherever there is an upper bound or a soft ceiling. The energy has a minimum
-exactly if the load does no positive work in any such motion. That is a linear programme in three unknowns for
-each piece.
+bound or a spring below, and falls wherever there is an upper bound or a spring above. The energy has a
+minimum exactly if the load does no positive work in any such motion. That is a linear programme in three
+unknowns for each piece.
 """
+
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -21,18 +23,65 @@ from dolfinx_vi4.system.system import System
 _NO_WORK = 1e-12
 # A contact force below this fraction of all loads does not hold the plate in place.
 _NO_FORCE = 1e-8
+# A body goes this fraction further than its first spring, or rounding might leave that slack.
+_INTO_SPRING = 1e-9
 
 
 class UnheldError(ValueError):
     """Nothing stops some rigid motion."""
 
 
+class _Places:
+    """Where a free body can be held: at its unknowns, and then at the ``stops`` of the nonlinear energies.
+
+    Every method is collective.
+
+    Attributes:
+        floor, ceiling: The height at which each place first meets something below it, and above it.
+        body: The body, with the places for its unknowns.
+    """
+
+    def __init__(self, system: System, body: FreeBody) -> None:
+        self._stops = [stops for energy in system.nonlinear for stops in energy.stops()]
+        self._count = len(system.load)
+        self.floor = np.concatenate([system.lower, *(each.floor for each in self._stops)])
+        self.ceiling = np.concatenate([system.upper, *(each.ceiling for each in self._stops)])
+        modes = np.zeros((body.modes.shape[1], self._count))
+        modes[:, body.members] = body.modes.T
+        modes = np.array([self.heights(mode) for mode in modes])
+        members = np.flatnonzero(modes.any(axis=0))
+        is_value = self.padded(system.operator.is_value)[members]
+        self.body = replace(body, members=members, modes=modes.take(members, axis=1).T, is_value=is_value)
+
+    def heights(self, x: Floats) -> Floats:
+        return np.concatenate([x, *(each.ends(x) for each in self._stops)])
+
+    def padded(self, unknowns: Mask) -> Mask:
+        return np.pad(unknowns, (0, len(self.floor) - self._count))
+
+    def held(self, x: Floats, active: Mask) -> Mask:
+        """The ``active`` unknowns, and the springs that touch."""
+        heights = self.heights(x)
+        held = (heights <= self.floor) | (heights >= self.ceiling)
+        held[: self._count] = active
+        return held
+
+    def obstructed(self) -> tuple[Mask, Mask]:
+        """Those that cannot fall for ever, and those that cannot rise for ever."""
+        return np.isfinite(self.floor), np.isfinite(self.ceiling)
+
+    def limits(self, below: Mask, above: Mask) -> Floats:
+        """This rank's rows of the condition limits·motion ≥ 0."""
+        members, modes = self.body.members, self.body.modes
+        return np.vstack([modes[below[members]], -modes[above[members]]])
+
+
 def check_equilibrium_exists(system: System) -> None:
     """Raise an ``UnheldError`` on every rank if some free body has no position of rest. Collective."""
     for body in system.operator.free_bodies or ():
-        below, above = _obstructed(system)
-        work, noise = _work(system, body)
-        if (unopposed := body.left_free(below | above)).size:
+        places, (work, noise) = _Places(system, body), _work(system, body)
+        below, above = places.obstructed()
+        if (unopposed := places.body.left_free(below | above)).size:
             is_driven = np.linalg.norm(work @ unopposed) > noise
             motion = unopposed @ (work @ unopposed) if is_driven else unopposed[:, 0]
             name, line = _described(body, motion)
@@ -42,7 +91,7 @@ def check_equilibrium_exists(system: System) -> None:
                 "definite, and there is no single equilibrium. Add a support, an obstacle or a foundation "
                 "there."
             )
-        limits = _limits(body, below, above)
+        limits = places.limits(below, above)
         motion = _projected(body.comm, work, limits, noise)
         if motion.any():
             raise UnheldError(_no_equilibrium(body, work, noise, limits, motion))
@@ -60,13 +109,17 @@ def settled(system: System, x: Floats, active: Mask) -> tuple[Floats, Mask, Mask
     """
     pins = np.zeros(len(x), bool)
     for body in system.operator.free_bodies or ():
-        work, noise = _work(system, body)
-        for _ in range(len(work)):
-            free = body.left_free(active | _on_springs(system, x))
+        places, (work, noise) = _Places(system, body), _work(system, body)
+        held = places.held(x, active)
+        # A turn about a spring may leave it slack, so there may be more moves than modes.
+        for _ in range(2 * len(work)):
+            free = places.body.left_free(held)
             if np.linalg.norm(work @ free) <= noise:
                 break
-            x, active = _moved_to_contact(system, body, free @ (work @ free), x, active)
-        pins |= body.pins(active | _on_springs(system, x))
+            x, active = _moved_to_contact(system, places, free @ (work @ free), x, held)
+            held = places.held(x, active)
+        if free.size:
+            pins |= places.body.pins(held)[: len(x)]
     return x, active, pins
 
 
@@ -101,15 +154,18 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
     forces = np.abs(np.where(sides, point.residual, 0.0))
     forces += np.abs(sum(energy.gradient(x) for energy in system.nonlinear if energy.is_convex))
     for body in system.operator.free_bodies:
-        work, noise = _work(system, body)
-        limits = _limits(body, *_obstructed(system))
+        places, (work, noise) = _Places(system, body), _work(system, body)
+        limits = places.limits(*places.obstructed())
         if np.linalg.norm(work) > noise:
             limits = np.vstack([limits, work / np.linalg.norm(work)])
         motion = _any_motion(body.comm, limits)
         if motion is None:
             loads = body.comm.allreduce(np.abs(system.load + system.lift_coupling)[body.members].sum())
             free = body.left_free(forces > _NO_FORCE * loads)
-            touching = _limits(body, (sides < 0) | (x <= _floor(system)), x >= _ceiling(system))
+            heights = places.heights(x)
+            touching = places.limits(
+                places.padded(sides < 0) | (heights <= places.floor), heights >= places.ceiling
+            )
             among_free = _any_motion(body.comm, touching @ free)
             motion = None if among_free is None else free @ among_free
         if motion is not None:
@@ -120,30 +176,6 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
                 "bending is unique, and this is one of the positions. Add a support, or a load that presses "
                 "it on to the obstacle, to choose one."
             )
-
-
-def _obstructed(system: System) -> tuple[Mask, Mask]:
-    """The unknowns that cannot fall for ever, and those that cannot rise for ever."""
-    return np.isfinite(_floor(system)), np.isfinite(_ceiling(system))
-
-
-def _floor(system: System) -> Floats:
-    """The height at which each unknown first meets something below it."""
-    return np.maximum(system.lower, system.soft_floor)
-
-
-def _ceiling(system: System) -> Floats:
-    """The height at which each unknown first meets something above it."""
-    return np.minimum(system.upper, system.soft_ceiling)
-
-
-def _on_springs(system: System, x: Floats) -> Mask:
-    return (x <= system.soft_floor) | (x >= system.soft_ceiling)
-
-
-def _limits(body: FreeBody, below: Mask, above: Mask) -> Floats:
-    """This rank's rows of the condition limits·motion ≥ 0."""
-    return np.vstack([body.modes[below[body.members]], -body.modes[above[body.members]]])
 
 
 def _work(system: System, body: FreeBody) -> tuple[Floats, float]:
@@ -185,21 +217,24 @@ def _any_motion(comm: MPI.Comm, limits: Floats) -> Floats | None:
 
 
 def _moved_to_contact(
-    system: System, body: FreeBody, motion: Floats, x: Floats, active: Mask
+    system: System, places: _Places, motion: Floats, x: Floats, held: Mask
 ) -> tuple[Floats, Mask]:
-    direction = np.zeros(len(x))
+    """The new x, and the new active set."""
+    body, heights, count = places.body, places.heights(x), len(x)
+    direction = np.zeros(len(heights))
     direction[body.members] = body.displacement(motion / np.linalg.norm(motion))
-    direction[active] = 0
-    moving = np.flatnonzero((np.abs(direction) > IN_LINE / 10) & ~_on_springs(system, x))
-    stops = np.where(direction > 0, _ceiling(system), _floor(system))[moving]
-    reach = np.maximum((stops - x[moving]) / direction[moving], 0.0)
-    distance = body.comm.allreduce(reach.min(initial=np.inf), MPI.MIN)
+    direction[held] = 0
+    moving = np.flatnonzero(np.abs(direction) > IN_LINE / 10)
+    stops = np.where(direction > 0, places.ceiling, places.floor)[moving]
+    reach = np.maximum((stops - heights[moving]) / direction[moving], 0.0)
+    scale = body.comm.allreduce(np.abs(x).max(initial=0.0), MPI.MAX)
+    reach = np.where(moving < count, reach, reach * (1 + _INTO_SPRING) + 64 * EPSILON * scale)
+    distance, active = body.comm.allreduce(reach.min(initial=np.inf), MPI.MIN), held[:count].copy()
     if np.isinf(distance):
         return x, active
-    x, active = system.clip(x + distance * direction), active.copy()
-    arrived = reach <= distance * (1 + 1e-12)
-    x[moving[arrived]] = stops[arrived]
-    active[moving[arrived]] = ((x == system.lower) | (x == system.upper))[moving[arrived]]
+    x = system.clip(x + distance * direction[:count])
+    arrived = (reach <= distance * (1 + 1e-12)) & (moving < count)
+    x[moving[arrived]], active[moving[arrived]] = stops[arrived], True
     return x, active
 
 

@@ -1,58 +1,77 @@
-"""A few one-sided springs that act on combinations of the unknowns."""
+"""One-sided springs that act on combinations of the unknowns."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
 
-from mpi4py import MPI
-
 import numpy as np
-from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Mask
-from dolfinx_vi4.system.nonlinear import Energy, Hessian, OneSidedSprings
+from dolfinx_vi4.system.nonlinear import Energy, Hessian, OneSidedSprings, Stops
+
+
+class Links(ABC):
+    """A linear map W from the unknowns to the ends of this rank's springs. Every method is collective."""
+
+    @abstractmethod
+    def ends(self, x: Floats) -> Floats:
+        """W x."""
+
+    @abstractmethod
+    def spread(self, forces: Floats) -> Floats:
+        """Wᵀ forces."""
+
+    @abstractmethod
+    def lumped(self, stiffness: Floats) -> Floats:
+        """A diagonal that is close to Wᵀ diag(stiffness) W."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedSprings(Energy):
-    """N(x) = S(W x). It claims no soft floor, so solvers do not count on it to stop a rigid motion.
+    """N(x) = S(W x).
 
     Attributes:
-        springs: S, which every rank has whole.
-        links: This rank's columns of W.
-        nearest: This rank's rows of a matrix with a one for each spring, at the unknown that is most like it.
+        springs, links: S and W.
+        lumped: Springs on the unknowns themselves, which are much like these.
     """
 
-    comm: MPI.Comm
     springs: OneSidedSprings
-    links: csr_array
-    nearest: csr_array
+    links: Links
+    lumped: OneSidedSprings
 
     def value(self, x: Floats) -> float:
-        return self.springs.value(self._ends(x))
+        return self.springs.value(self.links.ends(x))
 
     def gradient(self, x: Floats) -> Floats:
-        return self.links.T @ self.springs.gradient(self._ends(x))
+        return self.links.spread(self.springs.gradient(self.links.ends(x)))
 
     def decrease(self, before: Floats, after: Floats) -> float:
         # Measured from the start, the step keeps its digits.
-        springs, step = self.springs.shifted(self._ends(before)), self._ends(after - before)
+        springs, step = self.springs.shifted(self.links.ends(before)), self.links.ends(after - before)
         return springs.decrease(np.zeros(len(step)), step)
 
     def hessian(self, x: Floats, rest: Hessian) -> Hessian:
-        stiffness = self.springs.stiffness * self.springs.piece(self._ends(x))
-        exact = rest.plus(lambda v: self.links.T @ (stiffness * self._ends(v)))
-        return replace(exact, added_diagonal=rest.added_diagonal + self.nearest @ stiffness)
+        links, stiffness = self.links, self.springs.stiffness * self.piece(x)
+        exact = rest.plus(lambda v: links.spread(stiffness * links.ends(v)))
+        return replace(exact, added_diagonal=rest.added_diagonal + links.lumped(stiffness))
 
     def shifted(self, origin: Floats) -> Self:
-        return replace(self, springs=self.springs.shifted(self._ends(origin)))
+        springs = self.springs.shifted(self.links.ends(origin))
+        return replace(self, springs=springs, lumped=self.lumped.shifted(origin))
 
     def majorant(self, x: Floats, rest: Hessian) -> Hessian:
-        """By (w·x)² ≤ Σ|wᵢ| Σ|wᵢ|xᵢ²."""
-        sizes = abs(self.links)
-        return rest.plus_diagonal(sizes.T @ (self.springs.stiffness * self.comm.allreduce(sizes.sum(axis=1))))
+        return self.lumped.majorant(x, rest)
 
     def piece(self, x: Floats) -> Mask:
-        return self.nearest @ self.springs.piece(self._ends(x)).astype(float) > 0
+        return self.springs.piece(self.links.ends(x))
 
-    def _ends(self, x: Floats) -> Floats:
-        return self.comm.allreduce(self.links @ x)
+    def stops(self) -> list[Stops]:
+        return [self.springs.stops()[0]._replace(ends=self.links.ends)]
+
+    @property
+    def soft_floor(self) -> Floats:
+        return self.lumped.soft_floor
+
+    @property
+    def soft_ceiling(self) -> Floats:
+        return self.lumped.soft_ceiling

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Self, cast
+from typing import ClassVar, NamedTuple, Self, cast
 
 from mpi4py import MPI
 
@@ -67,6 +67,19 @@ class Hessian:
         return -self.operator.residual(-others, x)
 
 
+class Stops(NamedTuple):
+    """Places where one-sided springs wait.
+
+    Attributes:
+        ends: From the unknowns to the heights of this rank's places. It is collective.
+        floor, ceiling: The heights beyond which a spring pushes each back. They may be infinite.
+    """
+
+    ends: LinearMap
+    floor: Floats
+    ceiling: Floats
+
+
 class Energy(ABC):
     """A function N of the unknowns, with a continuous gradient, that is a part of what solvers minimise.
 
@@ -74,7 +87,7 @@ class Energy(ABC):
 
     Attributes:
         is_convex: Whether solvers may take it as it is. If not, Newton's method gives them models of it.
-        resists_rising, resists_turning: Whether it may change in such a rigid motion, beyond ``soft_floor``.
+        resists_rising, resists_turning: Whether it may change in such a rigid motion, beyond its ``stops``.
     """
 
     is_convex: ClassVar[bool] = True
@@ -114,21 +127,25 @@ class Energy(ABC):
         return self.hessian(x, rest)
 
     def piece(self, x: Floats) -> Floats | Mask:
-        """A label for each unknown, such that N is one quadratic on all points with the same labels."""
+        """Labels, such that N is one quadratic on all points with the same labels."""
         return x
 
     def may_kink(self, comm: MPI.Comm, x: Floats, y: Floats) -> bool:
         """Whether the Hessian may jump between two close points."""
         return self.is_convex and anywhere(comm, self.piece(x) != self.piece(y))
 
+    def stops(self) -> list[Stops]:
+        """Where it holds a free body up or down."""
+        return []
+
     @property
     def soft_floor(self) -> Floats | float:
-        """For each unknown, the height below which N pushes it up like a spring, or −∞."""
+        """For each unknown, about the height below which N pushes it up like a spring, or −∞."""
         return -np.inf
 
     @property
     def soft_ceiling(self) -> Floats | float:
-        """For each unknown, the height above which N pushes it down like a spring, or ∞."""
+        """For each unknown, about the height above which N pushes it down like a spring, or ∞."""
         return np.inf
 
 
@@ -243,6 +260,9 @@ class OneSidedSprings(Energy):
     def piece(self, x: Floats) -> Mask:
         """Whether each spring touches the plate."""
         return (self._engaged(x) == x) & (self.stiffness > 0)
+
+    def stops(self) -> list[Stops]:
+        return [Stops(lambda x: x, self.soft_floor, self.soft_ceiling)]
 
     @cached_property
     def soft_floor(self) -> Floats:

@@ -69,9 +69,8 @@ def test_two_anchors_hold_a_rigid_base_plate(cells, solver):
 def test_the_answer_is_that_of_the_one_admissible_set_of_two_sided_pins(seed, element, cell, enforce):
     rng, domain = np.random.default_rng(seed), square(5, cell)
     points, heights = rng.uniform(0.05, 0.95, (3, 2)), rng.normal(0, 3e-3, 3)
-    # A rigid two-sided pin takes a spring from a tensionless bed, so is no exact reference there.
     bed = vi4.Winkler(300, level=2e-3, tensionless=bool(seed % 2))
-    springs = [10 ** rng.uniform(1, 4) if bed.tensionless or k == 0 else None for k in range(3)]
+    springs = [10 ** rng.uniform(1, 4) if k == 0 else None for k in range(3)]
     ways = rng.permutation(["up", "down", "up"])
     signs = np.array([SIGNS[way] for way in ways])
     others = [vi4.SimplySupported(line(0, 0), 1e-3), vi4.PointSupport(points[1] + 0.03, -1e-3)]

@@ -118,16 +118,17 @@ def test_springs_and_bounds_against_a_general_optimiser():
     plate = free_plate(domain=domain, foundation=bed, lower=1e-3, curvature=0.2)
     plate.solve()
     system = discrete_of(plate).system()
-    (springs,) = system.nonlinear
-    matrix, stiffness, level = system.operator.matrix[:, :], springs.stiffness, springs.level
+    (linked,) = system.nonlinear
+    matrix, stiffness, level = system.operator.matrix[:, :], linked.springs.stiffness, linked.springs.level
+    ends = np.array([linked.links.ends(unit) for unit in np.eye(len(matrix))])
 
     def energy(x):
-        compression = np.maximum(level - x, 0)
+        compression = np.maximum(level - x @ ends, 0)
         value = x @ matrix @ x / 2 - system.load @ x + stiffness @ compression**2 / 2
-        return value, matrix @ x - system.load - stiffness * compression
+        return value, matrix @ x - system.load - ends @ (stiffness * compression)
 
     bounds, options = np.column_stack([system.lower, system.upper]), {"ftol": 0, "gtol": 1e-12}
-    best = minimize(energy, 0 * level, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
+    best = minimize(energy, 0 * system.load, jac=True, bounds=bounds, method="L-BFGS-B", options=options)
     assert answer_of(plate).x == pytest.approx(best.x, abs=1e-7)
     assert plate.report.energy == pytest.approx(best.fun + system.energy_at_zero, rel=1e-9)
 
