@@ -5,6 +5,7 @@ from benchmarks.suites import (
     calls,
     control,
     large_deflection,
+    loops,
     peers,
     preconditioner,
     reading,
@@ -54,6 +55,7 @@ SUITES = {
     "vibration": [vibration.six_modes],
     "large_deflection": [large_deflection.plate_on_a_floor],
     "preconditioner": [preconditioner.against_gamg],
+    "loops": [loops.damage_against_snes],
     "reading": [reading.mesh_formats],
     "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
 }

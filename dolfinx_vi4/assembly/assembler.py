@@ -111,16 +111,18 @@ class SupportRows:
     Args:
         rows: The rows ``near`` of the carrier's matrix. They are taken over.
         near: The owned dofs near the supports, sorted.
-        on_constant: a(1, φ) for each basis function φ.
+        on_constant: a(1, φ) for each basis function φ. With ``None`` the rows are taken to be exact.
     """
 
-    def __init__(self, rows: GlobalRows, near: Ints, on_constant: Floats) -> None:
+    def __init__(self, rows: GlobalRows, near: Ints, on_constant: Floats | None) -> None:
         self._near = near
         self._rows = OwnedRows(rows)
         indptr, columns, values = self._rows.matrix
         shape = self._rows.halo.size, len(near)
         self._transpose = csc_array((values, columns.view(np.int32), indptr.view(np.int32)), shape)
-        self._defect = self._rows.residual(on_constant[near], np.ones(len(on_constant)))
+        self._defect: Floats | float = 0.0
+        if on_constant is not None:
+            self._defect = self._rows.residual(on_constant[near], np.ones(len(on_constant)))
 
     def coupling(self, lift: Floats) -> Floats:
         """a(g, φ) for every φ, where g is zero away from the supports."""

@@ -82,6 +82,11 @@ class Bounds:
         self.at_nodes = self._box = np.zeros(0), np.zeros(0)
         self._is_resting = np.zeros(self.nodes.size, bool)
 
+    def are_in(self, space: fem.FunctionSpace) -> bool:
+        """Whether the obstacles are functions of that space, and ``at_nodes`` has their nodal values."""
+        varying = sum(not each.is_uniform for each in (self.lower, self.upper))
+        return self.nodes.space is space and len(self._nodal) == varying
+
     def on_unknowns(self, lift: Floats) -> tuple[Floats, Floats]:
         """The present bounds on each unknown, once they are found to agree with each other and with g."""
         nodes = self.nodes

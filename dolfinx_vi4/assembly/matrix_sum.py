@@ -9,6 +9,7 @@ same front, so few are needed at any time, and only those exist.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -119,9 +120,6 @@ class MatrixSum:
 
     Args:
         groups: As many on each rank, with the same orders.
-
-    Attributes:
-        on_constant: This rank's share of the sum's action on the constant function, for each local dof.
     """
 
     def __init__(self, comm: MPI.Comm, index_map: IndexMap, groups: Sequence[LocalMatrices]) -> None:
@@ -141,12 +139,18 @@ class MatrixSum:
             self._is_kept[first + shipment.sent] = False
         self._index = transpose(self._pattern, self._owned + len(self._ghosts), np.flatnonzero(self._is_kept))
         self._greatest_order = int(orders.max())
+        self._local_size = self._owned + index_map.num_ghosts
 
-        self.on_constant = np.zeros(self._owned + index_map.num_ghosts)
-        for group in groups:
+    @cached_property
+    def on_constant(self) -> Floats:
+        """This rank's share of the sum's action on the constant function, for each local dof."""
+        action = np.zeros(self._local_size)
+        for group in self._groups:
             for places in [] if group.annul_constants else in_batches(np.arange(len(group.dofs))):
-                sums = group.triangles(places) @ _row_sums(group.dofs.shape[1])
-                np.add.at(self.on_constant, group.dofs[places].ravel(), sums.ravel())
+                with np.errstate(over="ignore", invalid="ignore"):
+                    sums = group.triangles(places) @ _row_sums(group.dofs.shape[1])
+                    np.add.at(action, group.dofs[places].ravel(), sums.ravel())
+        return action
 
     def submatrix(self, dofs: Ints) -> GlobalRows:
         """The rows and the columns of some owned dofs, which are sorted."""

@@ -36,7 +36,7 @@ from dolfinx_vi4.mesh.cells import (
 )
 from dolfinx_vi4.mesh.location import point_text
 from dolfinx_vi4.mesh.topology import count_facets
-from dolfinx_vi4.parallel.collective import failing_together
+from dolfinx_vi4.parallel.collective import anywhere, failing_together
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 # The samples are the nodes, moved this fraction of the way to the cell's centre.
@@ -178,12 +178,16 @@ class Field:
         index_map, sign = space.dofmap.index_map, -1 if least else 1
         if self.is_uniform and self.facets is None:
             return np.full(local_size(index_map), self.value())
-        values = np.full(local_size(index_map), -np.inf)
-        points = space.element.interpolation_points
-        for facet, chosen, cells in self._nodes_to_sample(points):
-            for batch in batches(self.mesh.comm, cells):
-                sampled = sign * self.sample(points[chosen], batch, facet)
-                np.maximum.at(values, space.dofmap.list[batch][:, chosen].ravel(), sampled.ravel())
+        own = self._source.nodal_values(space) if self.facets is None else None
+        if own is not None and not anywhere(self.mesh.comm, ~self._allowed.holds(own)):
+            values = sign * self._map(own)
+        else:
+            values = np.full(local_size(index_map), -np.inf)
+            points = space.element.interpolation_points
+            for facet, chosen, cells in self._nodes_to_sample(points):
+                for batch in batches(self.mesh.comm, cells):
+                    sampled = sign * self.sample(points[chosen], batch, facet)
+                    np.maximum.at(values, space.dofmap.list[batch][:, chosen].ravel(), sampled.ravel())
         reduce_over_ghosts(self.mesh.comm, index_map, values, MPI.MAX)
         return sign * (values if self.facets is None else np.where(values == -np.inf, 0.0, values))
 

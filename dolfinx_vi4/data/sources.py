@@ -53,6 +53,11 @@ class Source(ABC):
         Collective.
         """
 
+    def nodal_values(self, space: fem.FunctionSpace) -> Floats | None:
+        """Its own array, if it is a Function of that space."""
+        is_of_space = isinstance(self._datum, fem.Function) and self._datum.function_space == space
+        return self._datum.x.array if is_of_space else None
+
     def scattered_values(self, points: Floats, cells: Ints) -> Floats:
         """The value at one reference point in each listed cell, by interpolation. Collective."""
         degree = ASSUMED_DEGREE if self.degree is None else self.degree

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.assembly.bounds import Bounds, has_nodes_of
 from dolfinx_vi4.assembly.discretisation import Discretisation, dofs_near
+from dolfinx_vi4.assembly.reaction import assembler_for
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem
@@ -64,7 +65,8 @@ class DiscreteForms(DiscreteProblem):
         # A Bernstein lift reaches the other nodes of the cells that have a fixed one.
         near = dofs_near(space, fixed[space.dofmap.list].any(axis=1))
         discretisation = Discretisation(subspace, [UserForms(a, L, _NOT_DEFINITE)], near, compiler)
-        super().__init__(discretisation, Bounds(subspace, lower, upper), options)
+        assembler = assembler_for(discretisation, a, L, options.prefix)
+        super().__init__(discretisation, Bounds(subspace, lower, upper), options, assembler=assembler)
 
     def _bcs(self) -> Sequence[BoundaryCondition]:
         self._conditions.values()
@@ -149,7 +151,7 @@ def _lacks_edge_terms(a: ufl.Form, space: fem.FunctionSpace, compiler: Compiler)
     bending = ufl.Form([each for each in a.integrals() if highest_derivative([each]) > 1])
     if any(domain != space.ufl_domain() for domain in ufl.domain.extract_domains(bending)):
         return False
-    return ExtraTerm(lambda *_: bending, space).lacks_edge_terms
+    return ExtraTerm(lambda *_: bending, space, compiler).lacks_edge_terms
 
 
 def _is_nodal(bound: Any, space: fem.FunctionSpace) -> bool:

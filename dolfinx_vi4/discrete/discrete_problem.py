@@ -233,7 +233,6 @@ class Solution:
         size: The norm of ``u`` against which solvers measure.
         error_estimate: The solver's error, over ``size``.
         failure: The cause and the remedy, if the solver stopped short.
-        resting_forces: Those of ``Resting`` supports, at the nodes that carry bounds.
     """
 
     def __init__(
@@ -241,15 +240,33 @@ class Solution:
     ) -> None:
         self.problem, self.system, self._lift, self._history = problem, system, lift, history
         self.error_estimate, self.failure = outcome.error_estimate, outcome.failure
-        self._point = self.x, self.residual = x, residual = outcome.point(system)
-        self.u, bounds = problem.subspace.function(x, lift), problem.bounds
+        self._point = self.x, self.residual = outcome.point(system)
+        self.u, bounds = problem.subspace.function(self.x, lift), problem.bounds
         self.active = system.active_sides(self._point)
-        on_vertices, self.resting_forces = bounds.split(np.where(self.active, -residual, 0.0))
-        self.contact_force = function_with(bounds.space, on_vertices)
+        self.penetration = Penetration(bounds, self.u, problem.subspace.enforce)
+        if bounds.resting or bounds.one_sided is not None:
+            # Which forces are the supports' depends on the bounds as they are now.
+            _ = self._split_forces, self.contact_set
+
+    @cached_property
+    def contact_force(self) -> fem.Function:
+        return function_with(self.problem.bounds.space, self._split_forces[0])
+
+    @property
+    def resting_forces(self) -> Floats:
+        """Those of ``Resting`` supports, at the nodes that carry bounds."""
+        return self._split_forces[1]
+
+    @cached_property
+    def contact_set(self) -> fem.Function:
+        system, bounds, (x, residual) = self.system, self.problem.bounds, self._point
         touched = (x >= system.upper).astype(float) - (x <= system.lower)
         sides = np.where((self.active != 0) & (residual != 0), np.sign(residual), touched)
-        self.contact_set = function_with(bounds.space, bounds.contact_set(sides))
-        self.penetration = Penetration(bounds, self.u, problem.subspace.enforce)
+        return function_with(bounds.space, bounds.contact_set(sides))
+
+    @cached_property
+    def _split_forces(self) -> tuple[Floats, Floats]:
+        return self.problem.bounds.split(np.where(self.active, -self.residual, 0.0))
 
     @cached_property
     def size(self) -> float:

@@ -17,7 +17,7 @@ from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.halo import Halo
 
 # Finding the rows that a vector reaches pays if at most this fraction of its entries are not zero.
-_SPARSE = 0.05
+_SPARSE = 0.3
 
 
 class GlobalRows(NamedTuple):
@@ -137,13 +137,10 @@ class OwnedRows:
 
     def add_differences(self, x: Floats, result: Floats) -> None:
         """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ), for a symmetric pattern. It is cheap if x is zero in most places."""
-        is_needed = x != 0
-        if _SPARSE * len(x) < np.count_nonzero(is_needed):
-            is_needed[:] = True
-        else:
-            neighbours = self.matrix.take(np.flatnonzero(is_needed)).columns
-            is_needed[neighbours[neighbours < len(x)]] = True
-            is_needed |= self.is_border
+        is_needed = np.ones(self.halo.size, bool)
+        if np.count_nonzero(x) <= _SPARSE * len(x):
+            is_needed[: len(x)] = self.is_border
+            _mark_reached(*self.matrix[:2], x != 0, is_needed)
         _add_differences(*self.matrix, is_needed, self.halo.readable(x), result)
 
     def squared_differences(self, x: Floats, *, weighted: bool = True) -> Floats:
@@ -205,6 +202,14 @@ def subtract_product(indptr: Indices, columns: Indices, values: Floats, x: Float
             lost += (total - (updated - taken)) + (product - taken) + _fused_multiply_add(a, b, -product)
             total = updated
         result[row] = total + lost
+
+
+@exact_kernel
+def _mark_reached(indptr: Indices, columns: Indices, is_source: Mask, is_reached: Mask) -> None:
+    for row in range(len(is_source)):
+        if is_source[row]:
+            for entry in range(indptr[row], indptr[row + 1]):
+                is_reached[columns[entry]] = True
 
 
 @exact_kernel

@@ -20,6 +20,7 @@ from dolfinx_vi4.mesh.cells import entities_of_cells, owned_cells
 from dolfinx_vi4.mesh.measures import CellSums, each_cell
 from dolfinx_vi4.mesh.topology import boundary_facets, entity_mask
 from dolfinx_vi4.model.bending import Bending, StiffenedBending, unit_curvature
+from dolfinx_vi4.model.compiler import Compile
 from dolfinx_vi4.model.integrands import derivative_orders, highest_derivative, with_derivatives
 from dolfinx_vi4.model.user_forms import UserForms, is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import failing_together
@@ -56,7 +57,8 @@ _SOME_CURVATURE = [[1, 0.3, 0.2], [0.3, 0.6, 0.1], [0.2, 0.1, 0.8]]
 class ExtraTerm(UserForms):
     """The terms of ``extra_form(u, v)``, split as ``ufl.lhs`` and ``ufl.rhs`` do. Collective."""
 
-    def __init__(self, extra_form: Any, space: fem.FunctionSpace) -> None:
+    def __init__(self, extra_form: Any, space: fem.FunctionSpace, compiler: Compile = fem.form) -> None:
+        self._compiler = compiler
         self._mesh, self._degree = space.mesh, space.ufl_element().degree
         self._u, self._v = u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         if not callable(extra_form) or isinstance(extra_form, ufl.Form | Expr):
@@ -203,7 +205,7 @@ class ExtraTerm(UserForms):
         if is_zero(form):
             return 0.0
         self.refresh()
-        return float(self._mesh.comm.allreduce(fem.assemble_scalar(fem.form(form))))
+        return float(self._mesh.comm.allreduce(fem.assemble_scalar(self._compiler(form))))
 
 
 def _split(form: Any, u: ufl.Argument, v: ufl.Argument) -> tuple[Sequence[ufl.Integral], ...]:

@@ -45,12 +45,17 @@ class UserEnergy:
         length = fem.Constant(space.mesh, self.diameter / 6)
         product = trial * test + length**2 * ufl.dot(ufl.grad(trial), ufl.grad(test))
         self.product = product * ufl.dx
+        if any(each.ufl_domain() != space.ufl_domain() for each in form.integrals()):
+            # The space is on a submesh, and one form can have only one mesh of integration.
+            in_cells = self.hessian.integrals_by_type("cell")
+            self.product = ufl.Form([each.reconstruct(product, metadata={}) for each in in_cells])
         covers = [
             each.reconstruct(_cover(each.integrand(), trial, test, length))
             for each in self.hessian.integrals()
             if each.integral_type() in ("cell", "exterior_facet")
         ]
-        self.convexifier = self.shift * product * ufl.dx + ufl.Form(covers)
+        shifts = [each.reconstruct(self.shift * each.integrand()) for each in self.product.integrals()]
+        self.convexifier = ufl.Form([*shifts, *covers])
 
     def data(self) -> list[Floats]:
         """Copies of the present values of the user's Constants and Functions."""

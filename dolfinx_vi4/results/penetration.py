@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.data.fields import Field
-from dolfinx_vi4.mesh.cells import along_edges, batches, lattice, owned_cells, reference_corners
+from dolfinx_vi4.mesh.cells import along_edges, basis_values, batches, lattice, owned_cells, reference_corners
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 
 _SAMPLES_PER_DEGREE = 4
@@ -50,9 +50,11 @@ class Penetration:
         """The message, if it is too deep. Call this right after the solve."""
         if not self._bounds.exist:
             return None
-        comm, cells, most = self._mesh.comm, owned_cells(self._mesh), _SAMPLES // len(self._points)
+        comm, cells, most = self._mesh.comm, self._suspects(), _SAMPLES // len(self._points)
         is_complete = not anywhere(comm, len(cells) > most)
-        self._found = _Finding(self._deepest(cells if is_complete else self._likeliest(most)), is_complete)
+        self._found = _Finding(
+            self._deepest(cells if is_complete else self._likeliest(cells, most)), is_complete
+        )
         bottom, top = _range(comm, self._u.x.array)
         depth, rounding = self._found.depth, _ROUNDING * max(abs(top), abs(bottom))
         excess = self._bounds.unenforced_excess(self._u)
@@ -112,12 +114,25 @@ class Penetration:
             depths[rows] = np.maximum(lower - values, values - upper).max(axis=1)
         return depths
 
-    def _likeliest(self, count: int) -> Ints:
+    def _suspects(self) -> Ints:
+        """The cells that need a search. A gap that is a polynomial is bounded by its values at the nodes."""
+        space, cells = self._u.function_space, owned_cells(self._mesh)
+        if not self._bounds.are_in(space):
+            return cells
+        basis = basis_values(space.element.basix_element, self._points)
+        undershoot = -np.minimum(basis, 0).sum(axis=1).min()
+        is_suspect = np.zeros(len(cells), bool)
+        for gap in self._u.x.array - self._obstacles[0], self._obstacles[1] - self._u.x.array:
+            if undershoot > _ROUNDING or (gap < 0).any():
+                low, high = _range_on_cells(gap, space, cells)
+                is_suspect |= (1 + undershoot) * low < max(undershoot, _ROUNDING) * high
+        return cells[is_suspect]
+
+    def _likeliest(self, cells: Ints, count: int) -> Ints:
         """Of the cells where the solution's and an obstacle's ranges meet, the deepest at a few points."""
-        cells = owned_cells(self._mesh)
-        low, high = _range_on_cells(self._u.x.array, self._u.function_space, len(cells))
+        low, high = _range_on_cells(self._u.x.array, self._u.function_space, cells)
         lower, upper = (
-            _range_on_cells(values, self._bounds.nodes.space, len(cells)) for values in self._obstacles
+            _range_on_cells(values, self._bounds.nodes.space, cells) for values in self._obstacles
         )
         # Between the nodes, a solution may leave its nodal range by about that range again.
         near = cells[(2 * low - high <= lower[1]) | (2 * high - low >= upper[0])]
@@ -132,9 +147,9 @@ def _range(comm: MPI.Comm, values: Floats) -> tuple[float, float]:
     return lowest, highest
 
 
-def _range_on_cells(values: Floats, space: fem.FunctionSpace, cells: int) -> tuple[Floats, Floats]:
-    low, high = np.full(cells, np.inf), np.full(cells, -np.inf)
-    for dofs in space.dofmap.list[:cells].T:
+def _range_on_cells(values: Floats, space: fem.FunctionSpace, cells: Ints) -> tuple[Floats, Floats]:
+    low, high = np.full(len(cells), np.inf), np.full(len(cells), -np.inf)
+    for dofs in space.dofmap.list.take(cells, axis=0).T:
         at_dofs = values.take(dofs)
         np.minimum(low, at_dofs, out=low)
         np.maximum(high, at_dofs, out=high)

@@ -12,7 +12,7 @@ from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.newton import suited
 from dolfinx_vi4.solvers.null_space import free_bodies
 from dolfinx_vi4.solvers.solver import Outcome, Solver
-from dolfinx_vi4.system.free_body import IN_LINE
+from dolfinx_vi4.system.free_body import IN_LINE, FreeBody
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
 
@@ -21,7 +21,9 @@ _ANCHOR = 1e-11
 # Rounding leaves a symmetric form unsymmetric by about ε times the distance from the origin in cells.
 _UNSYMMETRIC = 1e-7
 # Up to this many unknowns, the pivots of a factorisation decide. Beyond, they do only if multigrid fails.
-_FACTORISED = 20_000
+_FACTORISED = 5_000
+# A rigid motion is surely resisted if its energy is this fraction of the sum of the diagonal.
+_RESISTED = 10 * IN_LINE**2
 _CERTAINTY = 1e-2
 _MAX_ITERATIONS = 30
 
@@ -49,6 +51,7 @@ def minimise(
         outcome = suited(solver, system)._minimise(system, start, history)
     except BaseException:
         operator.release_workspace()
+        operator.base.release_workspace()
         raise
     if not outcome.failure:
         warn_if_not_unique(system, outcome.x)
@@ -58,7 +61,7 @@ def minimise(
 def find_free_bodies(operator: Operator) -> None:
     """Look for its null space once, and anchor that in the stored matrix. Collective."""
     if operator.free_bodies is None:
-        operator.free_bodies = free_bodies(operator)
+        operator.free_bodies = [] if _inherits_definiteness(operator) else free_bodies(operator)
         if operator.free_bodies:
             operator.anchor(_ANCHOR * operator.diagonal * anchors(operator))
 
@@ -80,10 +83,13 @@ def _check_rigid_motions(system: System) -> None:
 
 def is_symmetric(operator: Operator) -> bool:
     """Compare A x with Aᵀx for a random x, in the scale that gives A a unit diagonal. Collective."""
-    scale = np.sqrt(operator.diagonal)
-    x = _noise(operator) / scale
-    difference = multiply(operator.matrix, x) - multiply(operator.matrix, x, transposed=True)
-    return not anywhere(operator.comm, np.abs(difference) > _UNSYMMETRIC * scale)
+    base = operator.base
+    if base.is_symmetric is None:
+        scale = np.sqrt(base.diagonal)
+        x = _noise(base) / scale
+        difference = multiply(base.matrix, x) - multiply(base.matrix, x, transposed=True)
+        base.is_symmetric = not anywhere(base.comm, np.abs(difference) > _UNSYMMETRIC * scale)
+    return base.is_symmetric
 
 
 def check_symmetric(operator: Operator) -> None:
@@ -95,7 +101,38 @@ def check_symmetric(operator: Operator) -> None:
 
 
 def check_definite(operator: Operator) -> None:
-    """Raise ``IndefiniteError`` on every rank if any direction but a rigid motion has no positive energy.
+    """Raise ``IndefiniteError`` on every rank if any direction but a rigid motion has no positive energy."""
+    if not (operator.is_definite or _inherits_definiteness(operator)):
+        _test_definite(operator)
+    operator.is_definite = True
+
+
+def _inherits_definiteness(operator: Operator) -> bool:
+    """Whether it lies above a base that passes the test, and resists the rigid motions which that leaves."""
+    base = operator.base
+    if not operator.is_above_base:
+        return False
+    if base.is_definite is None:
+        try:
+            find_free_bodies(base)
+            check_definite(base)
+        except IndefiniteError:
+            base.is_definite = False
+            base.release_workspace()
+    return bool(base.is_definite) and all(_resists(operator, body) for body in base.free_bodies or ())
+
+
+def _resists(operator: Operator, body: FreeBody) -> bool:
+    """Whether each motion of the body has an energy far above what rounding could give it."""
+    motions = np.zeros((body.modes.shape[1], len(operator.diagonal)))
+    motions[:, body.members] = body.modes.T
+    energies = np.array([body.work(operator.apply(motion)) for motion in motions])
+    stiffness = operator.comm.allreduce(operator.diagonal[body.members].sum())
+    return bool(np.linalg.eigvalsh(energies)[0] > _RESISTED * stiffness)
+
+
+def _test_definite(operator: Operator) -> None:
+    """``check_definite``, by a solve.
 
     A solver's own check is not enough: it sees negative curvature only if the load excites it, and only among
     the unknowns that the obstacle leaves free. A random load with no obstacle excites everything.

@@ -18,9 +18,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.linalg.addition import summed
 from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot
-from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.free_body import FreeBody
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -63,23 +63,29 @@ class Operator:
         is_value: Which unknowns are values, not derivatives.
         free_bodies: The null space of A, once it has been looked for.
         anchorage: The weak springs in the stored matrix that make it definite even so.
+        is_symmetric, is_definite: What the tests of a user's matrix have found, once they have been made.
+        is_above_base: Whether A less its ``base`` is known to be semidefinite.
     """
 
     def __init__(
         self,
-        matrix: PETSc.Mat | GlobalRows,
+        matrix: PETSc.Mat | GlobalRows | OwnedRows,
         unknowns: Unknowns,
         options_prefix: str,
         on_constant: Floats | None = None,
     ) -> None:
         self.comm: MPI.Comm = unknowns.mesh.comm
-        self._matrix = None if isinstance(matrix, GlobalRows) else matrix
+        self._matrix = matrix if isinstance(matrix, PETSc.Mat) else None
         self.unknowns = unknowns
         self.options_prefix = options_prefix
         self.free_bodies: list[FreeBody] | None = None
         self.anchorage: Floats | float = 0.0
         self._workspace: tuple[Hashable, Workspace] | None = None
-        self.rows = OwnedRows(matrix)
+        self.is_symmetric: bool | None = None
+        self.is_definite: bool | None = None
+        self._base: Operator | None = None
+        self.is_above_base = False
+        self.rows = matrix if isinstance(matrix, OwnedRows) else OwnedRows(matrix)
         self.diagonal = self.rows.diagonal()
         if anywhere(self.comm, ~(self.diagonal > 0)):
             self.destroy()
@@ -103,6 +109,11 @@ class Operator:
             self._matrix = self.rows.to_petsc()
             self._matrix.setOptionsPrefix(f"{self.options_prefix}A_")
         return self._matrix
+
+    @property
+    def base(self) -> "Operator":
+        """The part that outlasts it in a loop, or else itself. They differ by a symmetric matrix."""
+        return self._base or self
 
     @property
     def is_destroyed(self) -> bool:
@@ -148,17 +159,23 @@ class Operator:
             self._matrix.setDiagonal(diagonal)
             diagonal.destroy()
 
-    def plus(self, matrix: PETSc.Mat) -> "Operator":
+    def plus(self, matrix: PETSc.Mat | GlobalRows) -> "Operator":
         """A new operator of the same pattern. ``matrix`` is of lower order, and has no entry outside that."""
-        total, excess = self.matrix.copy(), self.matrix.createVecLeft()
-        excess.array_w[:] = -self.excess
-        total.setDiagonal(excess, PETSc.InsertMode.ADD_VALUES)
-        excess.destroy()
-        total.axpy(1.0, matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-        on_constant = self.on_constant + multiply(matrix, self.is_value.astype(float))
+        added = OwnedRows(matrix)
+        try:
+            added.symmetrise()
+            on_constant = -added.residual(-self.on_constant, self.is_value.astype(float))
+            total = summed(self.rows, added)
+        finally:
+            added.destroy()
+        total.matrix.values[self._diagonal_places] -= self.excess
         operator = Operator(total, self.unknowns, self.options_prefix, on_constant)
         operator.anchor(self.anchorage)
         return operator
+
+    def rest_on(self, base: "Operator", *, is_above: bool) -> None:
+        """Note that it is ``base.plus`` a matrix, which ``is_above`` says is semidefinite."""
+        self._base, self.is_above_base = base, is_above
 
     def anchor(self, springs: Floats | float) -> None:
         """Put weak springs in the stored matrix, so that it can be factorised. A has none."""

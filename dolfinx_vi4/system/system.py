@@ -198,14 +198,8 @@ class System:
 
     def active_on_bounds(self, point: Point) -> Mask:
         """The part of the active set that is on its bound already."""
-        is_active = (point.x == self.upper) | (point.x == self.lower)
-        touching = np.flatnonzero(is_active)
-        x, residual, lower, upper, diagonal = (
-            each[touching] for each in (*point, self.lower, self.upper, self.operator.diagonal)
-        )
-        sides = _sides(x, residual / diagonal, lower, upper, 0.0)
-        is_active[touching] = np.where(sides > 0, x == upper, (sides < 0) & (x == lower))
-        return is_active
+        x, residual = point
+        return ((x == self.upper) & (residual >= 0)) | ((x == self.lower) & (residual <= 0))
 
 
 def _sides(x: Floats, relaxation: Floats, lower: Floats, upper: Floats, margin: Floats | float) -> Ints:

@@ -43,14 +43,16 @@ _BELOW_FLOOR = 1e-3
 
 
 class Levels:
-    """What is kept from solve to solve, for as long as the system has the same operator.
+    """What is kept from solve to solve, for as long as the system's operator has the same base.
 
     Attributes:
-        last_step: From the start to the answer of the latest solve, if any. It is zero after a cold start.
+        last_step: From the start to the answer of the latest solve, if that had the present operator. It is
+            zero after a cold start.
     """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.multigrid = Multigrid(operator)
+        self.operator = operator
         self.last_step: Floats | None = None
         self._local_solves = LocalSolves(operator, local_solver)
 

@@ -63,17 +63,17 @@ class MultilevelSchwarz(IterativeSolver):
             return Outcome(system.load, 0.0)
         with history.timing("hierarchy"):
             levels = self._levels(system)
+        if levels.operator is not system.operator:
+            levels.operator, levels.last_step = system.operator, None
         outcome = _Solve(system, levels, history, self.rtol).run(start, self.max_it)
         levels.last_step = np.zeros(len(outcome.x)) if start is None else outcome.x - start
         return outcome
 
     def _preconditioner(self, system: System, hessian: Hessian, fixed: Mask) -> LinearMap:
-        multigrid = self._levels(system).multigrid
-        multigrid.follow(hessian, fixed)
-        return multigrid.hierarchy.apply
+        return self._levels(system).multigrid.preconditioner(hessian, fixed)
 
     def _levels(self, system: System) -> Levels:
-        return system.operator.workspace(
+        return system.operator.base.workspace(
             (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
         )
 

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.multilevel.inactive_factor import inactive_factor
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
-from dolfinx_vi4.system.nonlinear import Hessian
+from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.operator import Operator
 
 # Conjugate gradients pause after this many cycles, so that ``max_it`` bounds the work.
@@ -57,6 +59,25 @@ class Multigrid:
     def __init__(self, operator: Operator) -> None:
         self.hierarchy, self.spectrum = Hierarchy(operator.rows, operator.unknowns), Spectrum()
         self._operator = operator
+        self._factorised: tuple[Hessian, Mask, LinearMap] | None = None
+
+    def preconditioner(self, hessian: Hessian, active: Mask) -> LinearMap:
+        """A cycle, or a ``factor`` if there is one. It holds until the next call."""
+        if (factor := self.factor(hessian, active)) is not None:
+            return factor
+        self.follow(hessian, active)
+        return self.hierarchy.apply
+
+    def factor(self, hessian: Hessian, active: Mask) -> LinearMap | None:
+        """The inverse on the inactive unknowns, if they are so few that it costs less than cycles."""
+        if self._factorised is not None:
+            earlier, was_active, factor = self._factorised
+            differs = (active != was_active) | (hessian.added_diagonal != earlier.added_diagonal)
+            if hessian.operator is earlier.operator and not anywhere(hessian.operator.comm, differs):
+                return factor
+        factor = inactive_factor(hessian, active)
+        self._factorised = None if factor is None else (hessian, active.copy(), factor)
+        return factor
 
     def follow(self, hessian: Hessian, active: Mask) -> None:
         """From now on, precondition this Hessian less the rows and columns that are ``active``."""
@@ -71,7 +92,7 @@ class TruncatedProblem:
     """H x = residual, with x = 0 where ``active``, until ``multigrid`` follows another. Collective."""
 
     def __init__(self, multigrid: Multigrid, hessian: Hessian, active: Mask, residual: Floats) -> None:
-        multigrid.follow(hessian, active)
+        precondition = multigrid.preconditioner(hessian, active)
         self._spectrum, fixed = multigrid.spectrum, np.flatnonzero(active)
 
         def truncated(vector: Floats) -> Floats:
@@ -81,7 +102,7 @@ class TruncatedProblem:
         self._cg = ConjugateGradients(
             hessian.operator.comm,
             lambda x: truncated(hessian.apply(x)),
-            multigrid.hierarchy.apply,
+            precondition,
             truncated(residual.copy()),
         )
 

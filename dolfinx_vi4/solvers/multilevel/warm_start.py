@@ -49,7 +49,10 @@ def looks_far(system: System, start: Point, multigrid: Multigrid) -> bool:
     if not anywhere(system.comm, system.is_obstructed):
         return False
     x, active, pins = settled(system, start.x, system.active_on_bounds(start))
-    multigrid.follow(system.hessian_at(x), active | pins)
+    hessian = system.hessian_at(x)
+    if multigrid.factor(hessian, active | pins) is not None:
+        return False
+    multigrid.follow(hessian, active | pins)
     norm = multigrid.hierarchy.smooth_norm(np.where(active | pins, 0.0, start.residual))
     across = math.sqrt(system.comm.allreduce(len(x)))
     return norm > system.rounding_floor(x) and system.relative(norm, *start) * across > _FAR
