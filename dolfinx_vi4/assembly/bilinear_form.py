@@ -1,6 +1,6 @@
 """The matrix of a sum of terms on the carrier.
 
-Terms that have local matrices on affine cells are summed directly. The others are compiled by FFCx and
+Terms that have local matrices are summed directly. The others are compiled by FFCx and
 assembled by DOLFINx, and then the whole matrix is PETSc's.
 """
 
@@ -19,7 +19,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.classes import Grad
 
 from dolfinx_vi4.arrays import Floats, Ints
-from dolfinx_vi4.assembly.affine_terms import has_affine_cells, is_direct, local_matrices
+from dolfinx_vi4.assembly.direct_terms import is_direct, local_matrices
 from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.linalg.rows import GlobalRows
@@ -44,11 +44,10 @@ class BilinearForm:
         self._carrier, self._compiler = carrier, compiler
         self._direct_terms: list[Term] = []
         self._forms: list[ufl.Form] = []
-        is_affine = has_affine_cells(carrier.mesh)
         data: list[object] = []
         u, v = ufl.TrialFunction(carrier), ufl.TestFunction(carrier)
         for term in terms:
-            if is_affine and term.plain_form is not None and is_direct(term, carrier.mesh):
+            if term.plain_form is not None and is_direct(term, carrier.mesh):
                 self._direct_terms.append(term)
                 data += term.plain_form.coefficients
             elif (form := term.bilinear_form(u, v)) is not None:

@@ -25,10 +25,11 @@ class CellPolynomial:
     """The present values of a number, a scalar Constant, or a scalar Lagrange or discontinuous Function.
 
     Attributes:
-        degree: Its degree on this rank's cells: zero if it is constant on each, whatever its space.
+        degree: Its degree on this rank's cells: zero if it is constant on each, whatever its space. If the
+            cells are curved it is that of its space, since the rule then shows in the integrals.
     """
 
-    def __init__(self, coefficient: Coefficient) -> None:
+    def __init__(self, coefficient: Coefficient, is_curved: bool) -> None:
         self.degree = 0
         if not isinstance(coefficient, fem.Function):
             self._values = np.array(float(coefficient))
@@ -36,7 +37,7 @@ class CellPolynomial:
         space = coefficient.function_space
         self._element = space.ufl_element().basix_element
         self._values = coefficient.x.array[space.dofmap.list]
-        if (self._values != self._values[:, :1]).any():
+        if is_curved or (self._values != self._values[:, :1]).any():
             self.degree = self._element.degree
 
     def at(self, points: Floats, cells: Ints, frames: Ints | int = 0) -> Floats:
@@ -65,9 +66,9 @@ class BendingValues:
         degree: The law's polynomial degree on this rank's cells.
     """
 
-    def __init__(self, bending: Bending) -> None:
+    def __init__(self, bending: Bending, is_curved: bool) -> None:
         self._bending = bending
-        self._coefficients = [CellPolynomial(each) for each in bending.coefficients]
+        self._coefficients = [CellPolynomial(each, is_curved) for each in bending.coefficients]
         self.is_isotropic = bending.is_isotropic
         self.degree = bending.degree_with([each.degree for each in self._coefficients])
 
@@ -75,9 +76,9 @@ class BendingValues:
         return self._bending.moduli(*(each.at(points, cells, frames) for each in self._coefficients))
 
     def products(self, moduli: tuple[Floats, ...], left: Floats, right: Floats) -> Floats:
-        """κ:Cκ' (a, b, point, cell) for the tensors κ of ``left`` (3, a, cell) and κ' of ``right``."""
+        """κ:Cκ' (a, b, point, cell) for the tensors κ of ``left`` (3, a, point, cell) and κ' of ``right``."""
         d11, d22, d12, d66, *angle = moduli
-        left, right = left[:, :, None, None], right[:, :, None]
+        left = left[:, :, None]
         k11, k22, k12 = left if self.is_isotropic else turned(*left, *angle)
         r11, r22, r12 = right if self.is_isotropic else turned(*right, *angle)
         return (d11 * k11 + d12 * k22) * r11 + (d12 * k11 + d22 * k22) * r22 + 4 * d66 * k12 * r12

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.assembly.affine_terms import slope_load, with_direct_load
+from dolfinx_vi4.assembly.direct_terms import slope_load, with_direct_load
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import entities_of_cells

@@ -2,7 +2,8 @@
 
 On an affine cell each physical derivative is a combination of the reference derivatives Dₐ, with weights that
 are constant on the cell. So a local matrix is Σ gₐᵦ ∫Dₐφᵢ Dᵦφⱼ, and those of many cells are one matrix
-product. This is the tensor representation. If the data vary within cells, each quadrature point has its gₐᵦ.
+product. This is the tensor representation. If the data vary within cells, or the cells are curved, each
+quadrature point has its gₐᵦ.
 """
 
 from collections.abc import Callable
@@ -74,11 +75,12 @@ class EdgeTraces(NamedTuple):
 
 
 @cache
-def cell_tensor(element: FiniteElement, order: int, data_degree: int) -> ReferenceTensor:
-    """The integrals over the cell of products of two derivatives of one ``order``."""
+def cell_tensor(element: FiniteElement, order: int, data_degree: int, is_curved: bool) -> ReferenceTensor:
+    """The integrals over the cell of products of the derivatives that make up those of one ``order``."""
     lost = 2 * order if element.cell_type == basix.CellType.triangle else 0
     points, weights = basix.make_quadrature(element.cell_type, 2 * element.degree - lost + data_degree)
-    derivatives = element.tabulate(order, points)[_OF_ORDER[order], ..., 0]
+    rows = slice(1, 6) if is_curved and order == 2 else _OF_ORDER[order]
+    derivatives = element.tabulate(order, points)[rows, ..., 0]
     return ReferenceTensor(_products(derivatives, derivatives, weights, data_degree), points[None])
 
 
@@ -107,6 +109,13 @@ def edge_traces(element: FiniteElement, sides: int, data_degree: int) -> EdgeTra
     first = np.array([tangential[1], *on_sides[:, 2]])
     second = np.array([tangential[3], *np.concatenate(on_sides[:, 4:])])
     return EdgeTraces(first, second, weights, start[:, None] + along * (end - start)[:, None])
+
+
+@cache
+def edge_shapes(geometry: FiniteElement, points: int) -> Floats:
+    """∂X, ∂Y, ∂XX, ∂XY and ∂YY (derivative, point, node in its frame) of a cell's map, at Gauss points."""
+    along = basix.make_quadrature(basix.CellType.interval, 2 * points - 1)[0]
+    return geometry.tabulate(2, np.column_stack([along, 0 * along]))[1:, ..., 0][..., _edge_first(geometry)]
 
 
 @cache

@@ -1,16 +1,16 @@
-"""Direct assembly on affine cells, against DOLFINx's matrix of the same UFL forms."""
+"""Direct assembly, against DOLFINx's matrix of the same UFL forms."""
 
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
 from scipy import sparse
 
 import dolfinx_vi4 as vi4
 from cases import COMM, from_arrays, largest, perturbed_square, square
 from cases.internals import discrete_of
-from cases.meshes import grid, line, quadratic_disc
+from cases.meshes import curved_disc, grid, line, quadratic_disc
 from cases.periodic_meshes import periodic_square, sector
 from dolfinx_vi4.assembly import (
     bilinear_form,
@@ -287,12 +287,30 @@ def test_ranks_may_own_nothing():
     assert check_against_dolfinx(vi4.PlateProblem(domain)).shape == (1, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.study
+@pytest.mark.parallel
+@pytest.mark.usefixtures("no_compiler")
 @pytest.mark.parametrize(
-    "make",
-    [lambda: quadratic_disc(1), lambda: perturbed_square(3, 0, "quadrilateral", 1e-9)],
-    ids=["curved", "skew"],
+    ("make", "data"),
+    [
+        (lambda: quadratic_disc(1), {}),
+        (
+            lambda: perturbed_square(4, 0, "quadrilateral", 0.1),
+            {"tension": 3, "foundation": vi4.Winkler(50), "element": vi4.C0IP(2, 40)},
+        ),
+        (
+            lambda: curved_disc(2, 3),
+            {"stiffness": vi4.Orthotropic(smooth, 2, 0.3, 0.7, 0.4), "element": vi4.C0IP(3)},
+        ),
+    ],
+    ids=["curved", "skew", "orthotropic"],
 )
-def test_other_cells_are_left_to_dolfinx(make, monkeypatch):
-    monkeypatch.delattr(bilinear_form, "MatrixSum")
-    check_against_dolfinx(vi4.PlateProblem(make()))
+def test_cells_that_are_not_affine(make, data):
+    plate = vi4.PlateProblem(make(), supports=[vi4.Clamped(value=smooth, slope=smooth)], **data)
+    check_against_dolfinx(plate)
+    discrete = discrete_of(plate)
+    form = discrete.energy.linear_form(ufl.TestFunction(discrete.subspace.carrier))
+    theirs = fem.assemble_vector(fem.form(form))
+    theirs.scatter_reverse(la.InsertMode.add)
+    ours = discrete.discretisation.load()
+    assert largest(ours - theirs.array[: len(ours)]) < 1e-10 * largest(ours)
