@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix
+from dolfinx.fem.petsc import assemble_matrix, create_matrix
 from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
@@ -122,7 +122,9 @@ class ControlAssembler:
         subspace = self._subspace
         self._on_carrier, reduced = [], []
         for form in self._forms:
-            matrix = assemble_matrix(form)
+            # Both have the pattern of the cells, which takes as long to find as the entries.
+            matrix = self._on_carrier[0].duplicate() if self._on_carrier else create_matrix(form)
+            assemble_matrix(matrix, form)
             matrix.assemble()
             self._on_carrier.append(matrix)
             reduced.append(subspace.reduce(matrix))

@@ -1,5 +1,7 @@
 """The integral of a datum against the basis functions, with finer rules where the datum is rough."""
 
+from collections.abc import Callable
+
 import basix
 import numpy as np
 from dolfinx import fem
@@ -31,47 +33,69 @@ _TOLERANCE, _UNRESOLVED = 1e-4, 5e-3
 _REFINEMENT = 4
 # On this few cells a second look is cheap, and finds a load that lies between all points of the first.
 _SCANNED_CELLS = 1024
-_SAMPLES_AT_ONCE = 2**17
+_SAMPLES_AT_ONCE = 2**16
+# A solid with too many cells to afford the usual rule has a datum's degree taken to be this.
+_DEGREE_ON_FINE_SOLIDS = 4
+
+#: From a density's samples (cell, point) at reference points in some cells, those of another integrand.
+type Companion = Callable[[Floats, Floats, Ints], Floats]
 
 
 class AreaIntegral:
     """∫ density·v over some owned cells. It needs no compiler, and stores no samples. Collective.
 
+    Args:
+        companion: Another integrand that follows from the same samples, so that they are taken only once.
+
     Attributes:
         why_unresolved: A warning, if the latest call could not integrate the density well.
+        of_companion: This rank's share of the companion's integral, in the latest call.
     """
 
-    def __init__(self, space: fem.FunctionSpace, density: Field, cells: Ints | None = None) -> None:
-        self._space, self._density = space, density
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        density: Field,
+        cells: Ints | None = None,
+        companion: Companion | None = None,
+    ) -> None:
+        self._space, self._density, self._companion = space, density, companion
         self._mesh = mesh = space.mesh
         self._cells = owned_cells(mesh) if cells is None else cells
-        degree = space.element.basix_element.degree + (
-            ASSUMED_DEGREE if density.degree is None else density.degree
-        )
-        curvature = 0 if is_affine(mesh) else mesh.topology.dim * mesh.geometry.cmaps[0].degree - 1
-        self._rule = density.rule or cell_rule(mesh, degree + curvature)
+        d, degree = mesh.topology.dim, space.element.basix_element.degree
+        degree += 0 if is_affine(mesh) else d * mesh.geometry.cmaps[0].degree - 1
+        assumed = ASSUMED_DEGREE if density.degree is None else density.degree
         self._may_be_rough = density.degree is None and density.rule is None
+        if self._may_be_rough and d == 3:
+            count = mesh.topology.index_map(d).size_global
+            if not density.affords(count, len(cell_rule(mesh, degree + assumed)[1])):
+                assumed = _DEGREE_ON_FINE_SOLIDS
+        self._rule = density.rule or cell_rule(mesh, degree + assumed)
         if self._may_be_rough:
             points, weights = self._rule
-            basis = basix.tabulate_polynomials(basix.PolynomialType.legendre, mesh.basix_cell(), 3, points)
-            # Samples times the columns of this are their parts in an orthonormal basis, cubics first.
+            basis = basix.tabulate_polynomials(
+                basix.PolynomialType.legendre, mesh.basix_cell(), assumed // 2, points
+            )
+            # Samples times the columns of this are their parts in an orthonormal basis, the smooth first.
             scale = np.sqrt(weights / weights.sum())[:, None]
             self._spectrum = scale * np.linalg.qr(scale * basis.T, "complete")[0]
             self._smooth = len(basis)
         self.why_unresolved: str | None = None
+        self.of_companion = 0.0
 
     def __call__(self) -> Floats:
         """This rank's share of the integral, for each basis function v."""
-        terms, errors = self._integrate(self._cells, 1)
+        terms, errors, others = self._integrate(self._cells, 1)
         if self._may_be_rough:
-            self._improve(terms, errors)
+            self._improve(terms, errors, others)
+        self.of_companion = float(others.sum())
         dofmap = self._space.dofmap
         dofs = dofmap.list.take(self._cells, axis=0)
         return np.bincount(dofs.ravel(), terms.ravel(), local_size(dofmap.index_map)).astype(
             float, copy=False
         )
 
-    def _improve(self, terms: Floats, errors: Floats) -> None:
+    def _improve(self, terms: Floats, errors: Floats, others: Floats) -> None:
         """Integrate the cells with an error again, by ever finer rules, while the samples are affordable."""
         mesh, comm, cells = self._mesh, self._mesh.comm, self._cells
         total, error, divisions = (
@@ -91,7 +115,7 @@ class AreaIntegral:
         while (count := comm.allreduce(len(chosen))) and self._density.affords(
             count, divisions**mesh.topology.dim * len(self._rule[1])
         ):
-            finer = self._integrate(cells[chosen], divisions)[0]
+            finer, _, others[chosen] = self._integrate(cells[chosen], divisions)
             changes = np.abs(finer - terms[chosen]).sum(axis=1)
             terms[chosen], errors[chosen] = finer, changes / _REFINEMENT
             total, error = comm.allreduce(np.abs(terms).sum()), comm.allreduce(errors.sum())
@@ -99,26 +123,30 @@ class AreaIntegral:
             divisions *= _REFINEMENT
         self.why_unresolved = self._complaint(errors, error / total) if error > _UNRESOLVED * total else None
 
-    def _integrate(self, cells: Ints, divisions: int) -> tuple[Floats, Floats]:
-        """The terms (cell, basis function), and for the plain rule an estimate of each cell's error."""
+    def _integrate(self, cells: Ints, divisions: int) -> tuple[Floats, Floats, Floats]:
+        """The terms (cell, basis function); each cell's error, for the plain rule; and its companion."""
         mesh, (points, weights) = self._mesh, self._rule
         if divisions > 1:
             pieces = in_sub_cells(mesh, points, divisions)
             points = pieces.reshape(-1, mesh.topology.dim)
             weights = np.tile(weights / len(pieces), len(pieces))
         weighted_basis = weights[:, None] * basis_values(self._space.element.basix_element, points)
-        terms, errors = np.empty((len(cells), weighted_basis.shape[1])), np.zeros(len(cells))
+        terms, (errors, others) = np.empty((len(cells), weighted_basis.shape[1])), np.zeros((2, len(cells)))
         for rows in batches(mesh.comm, np.arange(len(cells)), max(_SAMPLES_AT_ONCE // len(points), 1)):
             area = np.abs(
                 determinants(jacobians(mesh, points[:1] if is_affine(mesh) else points, cells[rows]))
             )
             samples = self._density.sample(points, cells[rows])
             terms[rows] = (samples * area) @ weighted_basis
+            if self._companion is not None:
+                others[rows] = (self._companion(samples, points, cells[rows]) * area) @ weights
             if self._may_be_rough and divisions == 1:
                 squares = ((samples - samples[:, :1]) @ self._spectrum) ** 2
-                missed, variation = (np.sqrt(squares[:, first:].sum(axis=1)) for first in (self._smooth, 1))
+                missed, variation = np.sqrt(
+                    squares @ (np.arange(len(points))[:, None] >= [self._smooth, 1])
+                ).T
                 errors[rows] = np.where(missed > _ROUGH * variation, missed * area[:, 0] * weights.sum(), 0)
-        return terms, errors
+        return terms, errors, others
 
     def _complaint(self, errors: Floats, relative: float) -> str:
         worst = np.argsort(errors)[-1:]

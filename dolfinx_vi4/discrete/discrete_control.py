@@ -239,7 +239,7 @@ class ControlSolution(Solution):
 
     @cached_property
     def cost(self) -> float:
-        return self.report.energy + self.problem.tracking.constant_cost(self.problem.subspace.carrier)
+        return self.report.energy + self.problem.tracking.constant_cost()
 
 
 class SmoothSolution(ControlSolution):

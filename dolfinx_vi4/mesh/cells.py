@@ -227,7 +227,7 @@ def determinants(jacobian: Floats) -> Floats:
         return jacobian[0, 0]
     if len(jacobian) == 2:
         return jacobian[0, 0] * jacobian[1, 1] - jacobian[0, 1] * jacobian[1, 0]
-    return (jacobian[0] * np.cross(jacobian[1], jacobian[2], axis=0)).sum(axis=0)
+    return (jacobian[0] * _cross(jacobian[1], jacobian[2])).sum(axis=0)
 
 
 def adjugates(jacobian: Floats) -> Floats:
@@ -237,7 +237,12 @@ def adjugates(jacobian: Floats) -> Floats:
     if len(jacobian) == 2:
         (a, b), (c, d) = jacobian
         return np.array([[d, -b], [-c, a]])
-    return np.array([np.cross(jacobian[:, a - 2], jacobian[:, a - 1], axis=0) for a in range(3)])
+    return np.array([_cross(jacobian[:, a - 2], jacobian[:, a - 1]) for a in range(3)])
+
+
+def _cross(a: Floats, b: Floats) -> Floats:
+    """Several times faster than NumPy's, which moves the components to the last axis."""
+    return np.array([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
 
 
 def lengths(vectors: Floats) -> Floats:

@@ -202,7 +202,10 @@ def _is_ascending(vertices: Ints) -> Mask:
     count = vertices.shape[-1]
     if count <= 2:
         return vertices[..., 0] <= vertices[..., -1]
-    cycle = vertices if count == 3 else vertices[..., [0, 1, 3, 2]]
+    if count == 3:
+        a, b, c = np.moveaxis(vertices, -1, 0)
+        return (a > b) ^ (b > c) ^ (c > a)
+    cycle = vertices[..., [0, 1, 3, 2]]
     lowest = cycle.argmin(axis=-1, keepdims=True)
     after, before = (np.take_along_axis(cycle, (lowest + step) % count, -1)[..., 0] for step in (1, -1))
     return after < before

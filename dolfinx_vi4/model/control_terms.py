@@ -18,7 +18,7 @@ from dolfinx_vi4.mesh.cells import batches, facet_noun, owned_cells, positions, 
 from dolfinx_vi4.mesh.measures import EdgeIntegral
 from dolfinx_vi4.mesh.topology import boundary_facets
 from dolfinx_vi4.model.loads import DistributedLoad
-from dolfinx_vi4.model.term import BoundaryCondition, Term
+from dolfinx_vi4.model.term import BoundaryCondition, Functional, Term
 from dolfinx_vi4.parallel.collective import anywhere, require, warn
 
 # The degree of the polynomials that stand for the data on each cell or edge.
@@ -141,27 +141,42 @@ class Tracking(DistributedLoad):
     def __init__(self, mesh: Mesh, target: Datum, weight: Datum) -> None:
         given = Field("weight", weight, mesh, NOT_NEGATIVE)
         self.weight = given.in_form(_WEIGHT_DEGREE)
-        fitted = Field("weight", self.weight, mesh)
-        super().__init__(_WeightedPower(target, 1, fitted))
+        self._weighted = _WeightedTarget(target, Field("weight", self.weight, mesh))
+        super().__init__(self._weighted)
         self.fields = [*self.fields, given]
-        self._square = _WeightedPower(target, 2, fitted)
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
         return self.weight * u * v * ufl.dx
 
-    def constant_cost(self, space: fem.FunctionSpace) -> float:
-        """½∫weight·target², by the rule that the load has on a Lagrange ``space``. Collective."""
-        return float(space.mesh.comm.allreduce(AreaIntegral(space, self._square)().sum())) / 2
+    def functional(self, space: fem.FunctionSpace) -> Functional | None:
+        if not self.density.is_zero:
+            self._integral = self._integral or AreaIntegral(
+                space, self.density, companion=self._weighted.squared
+            )
+        return self._integral
+
+    def constant_cost(self) -> float:
+        """½∫weight·target², as the latest load found it. Collective."""
+        share = 0.0 if self._integral is None else self._integral.of_companion
+        return float(self.density.mesh.comm.allreduce(share)) / 2
 
 
-class _WeightedPower(Field):
-    """weight·targetᵖ."""
+class _WeightedTarget(Field):
+    """weight·target. Its degree is such that a rule for the load suits weight·target² too."""
 
-    def __init__(self, target: Datum, power: int, weight: Field) -> None:
+    def __init__(self, target: Datum, weight: Field) -> None:
         super().__init__("target", target, weight.mesh)
-        self._power, self._weight = power, weight
+        self._weight = weight
         if self.degree is not None:
-            self.degree = power * self.degree + (weight.degree or 0)
+            self.degree = max(self.degree, 2 * self.degree - 1) + (weight.degree or 0)
 
-    def sample(self, points: Floats, cells: Ints, edge: int | None = None) -> Floats:
-        return super().sample(points, cells, edge) ** self._power * self._weight.sample(points, cells, edge)
+    def sample(self, points: Floats, cells: Ints, facet: int | None = None) -> Floats:
+        return super().sample(points, cells, facet) * self._weights(points, cells, facet)
+
+    def squared(self, samples: Floats, points: Floats, cells: Ints) -> Floats:
+        """weight·target², given this field's samples."""
+        weights = self._weights(points, cells, None)
+        return samples**2 / np.where(weights == 0, np.inf, weights)
+
+    def _weights(self, points: Floats, cells: Ints, facet: int | None) -> Floats | float:
+        return self._weight.value() if self._weight.is_uniform else self._weight.sample(points, cells, facet)
