@@ -1,7 +1,8 @@
-"""Control in one, two and three dimensions: meshes, a closed form, and a solid with a notch."""
+"""Meshes in one, two and three dimensions; for control, a closed form and a solid with a notch."""
 
 from itertools import permutations
 
+import basix.ufl
 import numpy as np
 from dolfinx import mesh
 
@@ -34,6 +35,20 @@ def box(n, cell, low=0.0, jitter=0.0, comm=COMM):
     """(low, 1)ᵈ."""
     points, cells = box_arrays(n, cell, jitter=jitter)
     return from_arrays(low + (1 - low) * points, cells, cell, comm=comm)
+
+
+def curved_box(n, cell, comm=COMM):
+    """The unit box in quadratic cells, all of whose sides are bent."""
+    points, corners = box_arrays(n, cell)
+    linear, quadratic = (basix.ufl.element("Lagrange", cell, degree).basix_element for degree in (1, 2))
+    nodes = linear.tabulate(0, quadratic.points)[0, ..., 0] @ points[corners]
+    places, cells = np.unique(
+        np.rint(2 * n * nodes).reshape(-1, points.shape[1]), axis=0, return_inverse=True
+    )
+    x = places / (2 * n)
+    return from_arrays(
+        x + 0.05 * np.sin(3 * np.roll(x, 1, axis=1)), cells.reshape(len(corners), -1), cell, 2, comm
+    )
 
 
 def notched_cube(n, cell="tetrahedron", comm=COMM) -> mesh.Mesh:

@@ -29,7 +29,7 @@ _PIN_SLACK = 1e-6
 # A missed obstacle is sought on these lattices in each cell, while their samples are affordable.
 _SEARCH_DIVISIONS = (4, 16, 64)
 _SAMPLES_AT_ONCE = 2**20
-_CUTS = "cuts a support, so no deflection meets both:"
+_CUTS = "cuts a support or boundary condition, so no solution meets both:"
 _MOVE = "Move the obstacle, or make it infinite where it is absent."
 _TOO_CLOSE = (
     'The bounds are too close for enforce="everywhere" on this mesh, so refine it or use enforce="nodes": '
@@ -55,6 +55,7 @@ class Bounds:
         lower, upper: The obstacles.
         resting: The supports.
         exist: Whether there is any of these.
+        has_pins: Whether there are point supports.
         one_sided: The point supports that act one way.
         at_nodes: The obstacles' latest values at those nodes.
     """
@@ -73,6 +74,7 @@ class Bounds:
         self.upper = Field("upper", np.inf if upper is None else upper, mesh, UPPER_BOUND)
         self.resting, self._pins = ([], []) if supports is None else (supports.resting, supports.pins)
         self.exist = lower is not None or upper is not None or bool(self.resting)
+        self.has_pins = bool(self._pins) or one_sided is not None
         self.space = fem.functionspace(mesh, ("Lagrange", 1))
         self.nodes = NodalUnknowns(subspace, self.space, all_nodes=subspace.enforce != "vertices")
         self._nodal = [bound for bound in (lower, upper) if has_nodes_of(bound, self.nodes.space)]
@@ -96,10 +98,10 @@ class Bounds:
         supported[nodes.fixed] = True
         given = self._at_nodes(lift)
         self._require_order(
-            lower, given, _CUTTING_SLACK, f"lower {_CUTS} it is {{}}, the support {{}}", supported
+            lower, given, _CUTTING_SLACK, f"lower {_CUTS} it is {{}}, the given value {{}}", supported
         )
         self._require_order(
-            given, upper, _CUTTING_SLACK, f"upper {_CUTS} it is {{1}}, the support {{0}}", supported
+            given, upper, _CUTTING_SLACK, f"upper {_CUTS} it is {{1}}, the given value {{0}}", supported
         )
         self._check_pins(lower, upper)
         heights = self._resting_heights(given, upper, supported)
@@ -149,14 +151,14 @@ class Bounds:
             )
         if nodes.bernstein is not None:
             dofs = np.concatenate([dofs, nodes.fixed])
-        elif not self._pins and self.one_sided is None:
+        elif not self.has_pins:
             return 0.0
         values = nodes.coefficients(Field("u", u, self._mesh))[dofs]
         excess = np.maximum(lower[dofs] - values, values - upper[dofs]).max(initial=0.0)
         return float(self._mesh.comm.allreduce(excess, MPI.MAX))
 
     def why_missed(self) -> str | None:
-        """For a plate that nothing holds: a message, if no bounded node lies on some part of an obstacle."""
+        """For a body that nothing holds: a message, if no bounded node lies on some part of an obstacle."""
         for field, values in zip((self.lower, self.upper), self.at_nodes, strict=True):
             if field.is_uniform:
                 continue

@@ -90,7 +90,7 @@ class Equilibrium:
             x,
             moved,
             f"The solution is out of equilibrium: rounding in the matrix moves it by about {moved:.1e} of "
-            "its range. The plate is too slender, or a part of it too stiff, for double precision on this "
+            "its range. The domain is too slender, or a part of it too stiff, for double precision on this "
             "mesh. Use less stretched cells, a lower degree, or a smaller ratio of stiffnesses.",
         )
 

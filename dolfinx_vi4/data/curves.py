@@ -108,7 +108,7 @@ def closed_if_polygon(mesh: Mesh, points: Any) -> Any:
     return points
 
 
-def edges_along(name: str, where: Any, mesh: Mesh) -> Mask:
+def edges_along(name: str, where: Any, mesh: Mesh, for_points: str) -> Mask:
     """The local facets that make up a circle or a polyline, all of which they must cover. Collective."""
     if not anywhere(mesh.comm, isinstance(where, Circle)):
         where = closed_if_polygon(mesh, where)
@@ -118,14 +118,14 @@ def edges_along(name: str, where: Any, mesh: Mesh) -> Mask:
     else:
         sides = [(a, b) for a, b in pairwise(curve) if abs(b - a) > edges.tolerance]
         if not sides:
-            raise ValueError(f"{name} has no length. For a point, use PointSupport or point_loads.")
+            raise ValueError(f"{name} has no length. {for_points}")
         stretches = [edges.on_segment(*side) for side in sides]
     chosen = entity_mask(mesh, 1, np.concatenate([facets for facets, _ in stretches]))
     if gaps := [gap for _, gap in stretches if gap is not None]:
         fault = "edges follow only in part" if anywhere(mesh.comm, chosen) else "no edges follow"
         raise ValueError(
             f"{name} is a curve that {fault}: the mesh has none along it at {place_text(gaps[0])}. Check its "
-            "coordinates, or give it to mesh_shape among the lines. For separate points, use PointSupport."
+            f"coordinates, or give it to mesh_shape among the lines. {for_points}"
         )
     if not isinstance(curve, Circle) and _lacks_last_side(mesh, edges, curve, chosen):
         warn(

@@ -43,6 +43,7 @@ from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 _INSET = 1e-3
 # A fit may pass the range of its samples by this fraction of their least magnitude, so it keeps their sign.
 _OVERSHOOT = 0.25
+_VALUES_AT_ONCE = 2**18
 
 
 class Range(NamedTuple):
@@ -281,7 +282,8 @@ class CellFit:
 
     def refresh(self) -> None:
         space = self.coefficient.function_space
-        for cells in batches(space.mesh.comm, local_cells(space.mesh)):
+        at_once = _VALUES_AT_ONCE // self._to_lattice.shape[1] + 1
+        for cells in batches(space.mesh.comm, local_cells(space.mesh), at_once):
             samples = self._sample(self._points, cells)
             nodal = samples[:, :1] + (samples - samples[:, :1]) @ self._to_nodes
             between = nodal @ self._to_lattice

@@ -40,7 +40,6 @@ from dolfinx_vi4.parallel.collective import anywhere, failing_together, require,
 
 type Where = Callable[[Floats], Mask] | Curve | Ints | Sequence[int] | NamedEdges | None
 
-_POINT_REMEDY = "Use PointSupport or point_loads for points, and a mesh with edges along any inner line."
 _SUPPORT_REMEDY = (
     "Pass interior=True to take its inner edges too, or interior=False to leave them out on purpose."
 )
@@ -67,11 +66,17 @@ class _Marks(NamedTuple):
 
 
 def select_facets(
-    name: str, where: Where, mesh: Mesh, interior: bool | None = None, remedy: str = _SUPPORT_REMEDY
+    name: str,
+    where: Where,
+    mesh: Mesh,
+    interior: bool | None = None,
+    remedy: str = _SUPPORT_REMEDY,
+    for_points: str = "Name whole facets of the mesh.",
 ) -> Ints:
     """The sorted local facets, ghosts included, that the argument ``name`` names. Collective.
 
     There must be some. A warning, which ends in ``remedy``, tells of marked parts that are left out.
+    ``for_points`` ends the messages to a user who seems to mean single points.
     """
     if isinstance(where, NamedEdges):
         return where.facets
@@ -82,7 +87,7 @@ def select_facets(
         chosen, advice = boundary, ""
     elif anywhere(mesh.comm, isinstance(where, Circle) or is_point_list(where)):
         require_plane(mesh, f"A curve for {name}", "Give a marker function or facet indices.")
-        chosen, advice = edges_along(name, where, mesh), ""
+        chosen, advice = edges_along(name, where, mesh, for_points), ""
     elif callable(where):
         marks = _marks(name, where, mesh)
         chosen = facet_mask(mesh, _marked_edges(mesh, marks, boundary, interior))
@@ -91,14 +96,14 @@ def select_facets(
         if interior is None and marks.is_region:
             advice += f" It marks a region, of which only boundary {noun}s count. {remedy}"
         if anywhere(mesh.comm, chosen) and (omission := find_omission(mesh, marks.corners, chosen, interior)):
-            warn(f"{name} {omission.words} {remedy if omission.has_edges else _POINT_REMEDY}")
+            warn(f"{name} {omission.words} {remedy if omission.has_edges else for_points}")
     else:
         with failing_together(mesh.comm):
-            indices = _checked_indices(name, where, len(boundary))
-        if anywhere(mesh.comm, isinstance(where, tuple) and len(where) == 2):
+            indices = _checked_indices(name, where, len(boundary), for_points)
+        if anywhere(mesh.comm, isinstance(where, tuple) and len(where) == mesh.topology.dim > 1):
             warn(
-                f"{name} looks like a point, but is read as two facet indices. Give indices as an array; for "
-                "a point, use PointSupport or point_loads."
+                f"{name} looks like a point, but is read as facet indices. Give indices as an array. "
+                f"{for_points}"
             )
         chosen = facet_mask(mesh, indices)
         advice = "Check the tag against np.unique(facet_tags.values)."
@@ -107,12 +112,12 @@ def select_facets(
     return np.flatnonzero(chosen).astype(np.int32)
 
 
-def _checked_indices(name: str, where: Any, count: int) -> Ints:
+def _checked_indices(name: str, where: Any, count: int, for_points: str) -> Ints:
     indices = np.asarray(where)
     if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
         raise TypeError(
             f"{name} must be None, a marker function, a Circle, a polyline or an array of facet indices such "
-            f"as facet_tags.find(3), not {type(where).__name__}. For points, use PointSupport."
+            f"as facet_tags.find(3), not {type(where).__name__}. {for_points}"
         )
     if ((indices < 0) | (indices >= count)).any():
         raise ValueError(f"{name} holds indices that are no facets here. Take them from this mesh's tags.")
@@ -183,7 +188,7 @@ def find_omission(mesh: Mesh, corner_marks: Mask, chosen: Mask, interior: bool |
     where = where or _stray_region(mesh, points, marked, taken, covered, ends, chosen)
     if where is None:
         return None
-    return Omission(f"marks a part of the plate at {where} whose inner edges are left out.", True)
+    return Omission(f"marks a part of the mesh at {where} whose inner edges are left out.", True)
 
 
 def _stray_region(

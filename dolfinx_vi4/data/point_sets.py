@@ -46,7 +46,7 @@ class PointSet:
 
     def __init__(self, mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> None:
         self.x, self.mesh = x, mesh
-        self.rows, self.cells, self.reference = locate(mesh, x, describe)
+        self.rows, self.cells, self.reference = locate(mesh, x, describe, "plate")
         self.shares = 1 / mesh.comm.allreduce(np.bincount(self.rows, minlength=len(x)))[self.rows]
 
     def basis(self, space: fem.FunctionSpace) -> Floats:

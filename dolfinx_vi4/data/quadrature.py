@@ -33,9 +33,13 @@ _TOLERANCE, _UNRESOLVED = 1e-4, 5e-3
 _REFINEMENT = 4
 # On this few cells a second look is cheap, and finds a load that lies between all points of the first.
 _SCANNED_CELLS = 1024
+# Fewer cells than this do not stand for the others.
+_LEAST_SURVEYED = 100
 _SAMPLES_AT_ONCE = 2**16
 # A solid with too many cells to afford the usual rule has a datum's degree taken to be this.
 _DEGREE_ON_FINE_SOLIDS = 4
+# On an interval the usual rule has so few points that a cubic fits them, whatever the density.
+_FURTHER_ON_INTERVALS = 8
 
 #: From a density's samples (cell, point) at reference points in some cells, those of another integrand.
 type Companion = Callable[[Floats, Floats, Ints], Floats]
@@ -66,6 +70,8 @@ class AreaIntegral:
         degree += 0 if is_affine(mesh) else d * mesh.geometry.cmaps[0].degree - 1
         assumed = ASSUMED_DEGREE if density.degree is None else density.degree
         self._may_be_rough = density.degree is None and density.rule is None
+        if self._may_be_rough and d == 1:
+            degree += _FURTHER_ON_INTERVALS
         if self._may_be_rough and d == 3:
             count = mesh.topology.index_map(d).size_global
             if not density.affords(count, len(cell_rule(mesh, degree + assumed)[1])):
@@ -121,7 +127,23 @@ class AreaIntegral:
             total, error = comm.allreduce(np.abs(terms).sum()), comm.allreduce(errors.sum())
             chosen = chosen[(changes * count > _TOLERANCE * total) & (error > _TOLERANCE * total)]
             divisions *= _REFINEMENT
+        if divisions == _REFINEMENT and error > _UNRESOLVED * total:
+            error = min(error, self._surveyed_error(terms, np.flatnonzero(errors)))
         self.why_unresolved = self._complaint(errors, error / total) if error > _UNRESOLVED * total else None
+
+    def _surveyed_error(self, terms: Floats, rough: Ints) -> float:
+        """The integral's error, from a finer rule on as many ``rough`` cells as are affordable, at random.
+
+        A jump across a solid cuts too many cells to refine them all, and most of their errors cancel.
+        """
+        comm, points = self._mesh.comm, _REFINEMENT**self._mesh.topology.dim * len(self._rule[1])
+        count = taken = comm.allreduce(len(rough))
+        while not self._density.affords(taken, points):
+            if (taken := taken // 2) < _LEAST_SURVEYED:
+                return np.inf
+        chosen = rough[np.random.default_rng(comm.rank).random(len(rough)) < taken / count]
+        changes = self._integrate(self._cells[chosen], _REFINEMENT)[0] - terms[chosen]
+        return abs(comm.allreduce(changes.sum())) * count / taken
 
     def _integrate(self, cells: Ints, divisions: int) -> tuple[Floats, Floats, Floats]:
         """The terms (cell, basis function); each cell's error, for the plain rule; and its companion."""
@@ -155,6 +177,5 @@ class AreaIntegral:
         where = point_text(candidates[candidates[:, 0].argmax(), 1:])
         return (
             f"The mesh does not resolve {self._density.name} near {where}, so its integral may be off by "
-            f"{relative:.1%}. Refine the mesh there, or use adapt(). On a plate, PatchLoad, LineLoad and "
-            "point_loads are exact on any mesh."
+            f"{relative:.1%}. Refine the mesh there, or use adapt()."
         )

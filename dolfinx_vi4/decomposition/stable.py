@@ -69,7 +69,7 @@ def stable_decomposition(
     start, step = (space.sample(interpolated(name, f, space.carrier)) for name, f in (("v", v), ("w", w)))
     _require_feasible(system, start, step)
     cover = Cover(system.operator, layout, overlap)
-    basis = chosen_basis(coarse, space.unknowns, cover.shape)
+    basis = chosen_basis(coarse, space.unknowns, cover)
     smooth = np.zeros_like(step)
     if basis is not None:
         smooth = interpolate_positive(

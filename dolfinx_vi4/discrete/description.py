@@ -56,6 +56,7 @@ class Refinable(DiscreteProblem, ABC):
 
     description: Description
     scheme: Scheme
+    can_adapt = True
 
     @abstractmethod
     def difference(self, coarse: Solution, rich: Solution, refinement: Refinement) -> Difference:

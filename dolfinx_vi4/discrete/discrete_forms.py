@@ -133,15 +133,15 @@ def _space_of(a: Any, compiler: Compiler) -> fem.FunctionSpace:
     in_cells, on_edges = (derivative_orders(a.integrals_by_type(kind)) for kind in ("cell", "interior_facet"))
     if (2, 2) in in_cells and not on_edges & {(1, 1), (1, 2)}:
         warn(
-            "a has second derivatives, as hessian_form has, but no terms for the jumps of the slope on inner "
-            "edges. Lagrange functions can then kink at no cost, so the answer is wrong on any mesh. Use "
-            "c0ip_form, add interior penalty terms on ufl.dS, or use PlateProblem."
+            "a has second derivatives, as hessian_form has, but no terms for the jumps of the slope between "
+            "cells. Lagrange functions can then kink at no cost, so the answer is wrong on any mesh. Use "
+            "c0ip_form, or add interior penalty terms on ufl.dS."
         )
     elif (2, 2) in in_cells and (1, 2) in on_edges and _lacks_edge_terms(a, space, compiler):
         warn(
-            "a has second derivatives that its terms on inner edges do not cover, so the answer is wrong on "
-            "any mesh. Add −{M_nn(u)}[∂ₙv] and its transpose for the whole moment M, or give the further "
-            "terms to PlateProblem as its extra_form, which supplies them."
+            "a has second derivatives that its terms between cells do not cover, so the answer is wrong on "
+            "any mesh. Add −{M_nn(u)}[∂ₙv] and its transpose on ufl.dS, for the whole tensor M(u) that "
+            "multiplies ∇²v."
         )
     return space
 

@@ -103,7 +103,8 @@ class DiscretePlate(Refinable):
 
     def __init__(self, plate: PlateDescription, scheme: Scheme, enforce: str | None) -> None:
         mesh, degree, self.scheme = plate.mesh, scheme.degree, scheme
-        pressure = DistributedLoad(Field("load", plate.load, mesh))
+        hint = "PatchLoad, LineLoad and point_loads are exact on any mesh."
+        pressure = DistributedLoad(Field("load", plate.load, mesh), hint=hint)
         self.material = material = Material(mesh, plate.stiffness, plate.poisson, plate.curvature, degree)
         tension = Tension(mesh, plate.tension, degree)
         self.tension = None if tension.is_zero else tension

@@ -61,6 +61,8 @@ class DiscreteProblem:
         flexure: Its bending, if it has a plate's energy.
     """
 
+    can_adapt = False
+
     def __init__(
         self,
         discretisation: Discretisation,
@@ -243,7 +245,7 @@ class Solution:
         self._point = self.x, self.residual = outcome.point(system)
         self.u, bounds = problem.subspace.function(self.x, lift), problem.bounds
         self.active = system.active_sides(self._point)
-        self.penetration = Penetration(bounds, self.u, problem.subspace.enforce)
+        self.penetration = Penetration(bounds, self.u, problem.subspace)
         if bounds.resting or bounds.one_sided is not None:
             # Which forces are the supports' depends on the bounds as they are now.
             _ = self._split_forces, self.contact_set
@@ -287,7 +289,7 @@ class Solution:
 
     def why_unresolved(self) -> list[str]:
         """What it shows the mesh to be too coarse for. Call it right after the solve."""
-        penetration = self.penetration.warning()
+        penetration = self.penetration.warning(self.problem.can_adapt)
         return self.problem.discretisation.why_unresolved() + ([] if penetration is None else [penetration])
 
 

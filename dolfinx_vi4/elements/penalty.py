@@ -20,7 +20,6 @@ from functools import cached_property
 from itertools import chain, combinations, combinations_with_replacement, repeat
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx import fem
 
@@ -31,6 +30,7 @@ from dolfinx_vi4.mesh.cells import (
     axis_corners,
     batches,
     cell_nodes,
+    cell_rule,
     determinants,
     facet_corners,
     facet_normals,
@@ -147,7 +147,7 @@ class TraceEigenproblems:
         mesh = space.mesh
         element, geometry = space.element.basix_element, geometry_element(mesh)
         degree = 2 * element.degree + (-4 if is_affine(mesh) else 2 * geometry.degree - 2)
-        inside, cell_weights = basix.make_quadrature(mesh.basix_cell(), degree + varying)
+        inside, cell_weights = cell_rule(mesh, degree + varying)
         along, edge_weights = facet_rule(mesh, degree + varying_on_edges)
         d, points = mesh.topology.dim, np.vstack([inside, *on_facets(mesh, along)])
         axes = on_facets(mesh, np.eye(d - 1)) - on_facets(mesh, np.zeros((1, d - 1)))

@@ -17,6 +17,7 @@ from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
 from dolfinx_vi4.io.save import output_path
+from dolfinx_vi4.io.sections import Curves, Slices
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.problems.problem import AdaptiveProblem, Problem, discrete_of, is_solved, solution_of
 from dolfinx_vi4.solvers.report import Report
@@ -35,6 +36,7 @@ def plot_solution(
 
     The picture marks a plate's supports and loads, the size of the contact forces, and where a tensionless
     foundation bears. It shows the mesh if ``adapt`` made it, and adds the control of a control problem.
+    On intervals it has curves, and in a solid three slices through the contact set.
 
     Args:
         problem: A problem that has been solved. If it has not, ``result`` must be a Function, such as the
@@ -53,6 +55,16 @@ def plot_solution(
         chosen = _chosen(problem, results, result)
         figure = _new_figure() if mesh.comm.rank == 0 else None
 
+    if mesh.topology.dim != 2:
+        shown = [chosen, results["control"]] if "control" in results and chosen is results["u"] else [chosen]
+        solution = None if is_alone else solution_of(problem, "plot_solution()")
+        picture = (Curves if mesh.topology.dim == 1 else Slices)(mesh, shown, solution)
+        with failing_together(mesh.comm):
+            if figure is not None:
+                picture.draw(figure)
+                _finish(figure, target, is_alone or problem.report.converged)
+        return figure
+
     raster = Raster(mesh)
     outline, markings = raster.outline(), supports_and_loads(discrete_of(problem), problem.u, raster)
     views = _views(problem, raster, results, chosen)
@@ -67,10 +79,14 @@ def plot_solution(
                 else:
                     panels.draw_sets(axes, view, mesh.topology.index_map(0).size_global, force)
             panels.draw_legend()
-            if not is_alone and not problem.report.converged:
-                figure.suptitle("Not converged")
-            _write_figure(figure, target)
+            _finish(figure, target, is_alone or problem.report.converged)
     return figure
+
+
+def _finish(figure: "Figure", path: Path, is_converged: bool) -> None:
+    if not is_converged:
+        figure.suptitle("Not converged")
+    _write_figure(figure, path)
 
 
 def _views(
@@ -113,18 +129,17 @@ def _chosen(problem: Problem, results: dict[str, Result], result: object) -> Res
     if isinstance(result, str):
         if result not in results:
             raise ValueError(
-                f"result must be one of {', '.join(results)}, or a scalar Function such as "
-                f"plate.von_mises(thickness), not {result!r}."
+                f"result must be one of {', '.join(results)}, or a scalar Function, not {result!r}."
             )
         return results[result]
     if not isinstance(result, fem.Function):
         raise TypeError(
-            f'result must be a name such as "moment_xx", or a scalar Function, not {type(result).__name__}. '
+            f'result must be a name such as "u", or a scalar Function, not {type(result).__name__}. '
             "Interpolate a UFL expression into a Function first."
         )
     if result.ufl_shape:
         raise ValueError(
-            f'result must be scalar, but has shape {result.ufl_shape}. Name a component, such as "moment_xx".'
+            f"result must be scalar, but has shape {result.ufl_shape}. Name or pass a component."
         )
     if result.function_space.mesh.ufl_domain() != problem.mesh.ufl_domain():
         raise ValueError("result is a Function on another mesh. After adapt, take it from the new problem.")

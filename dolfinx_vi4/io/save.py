@@ -82,9 +82,7 @@ def _make_room(comm: MPI.Comm, path: Path, *, is_folder: bool) -> None:
 def _checked_functions(mesh: Mesh, result: object) -> list[fem.Function]:
     functions: list[Any] = list(result) if isinstance(result, list | tuple) else [result]
     if not functions or not all(isinstance(each, fem.Function) and not each.ufl_shape for each in functions):
-        raise TypeError(
-            "result must be a scalar Function, or a list of them such as plate.modes(...).shapes."
-        )
+        raise TypeError("result must be a scalar Function, or a list of them.")
     if any(each.function_space.mesh.ufl_domain() != mesh.ufl_domain() for each in functions):
         raise ValueError("result has a Function on another mesh. After adapt, take it from the new problem.")
     if len({each.name for each in functions}) < len(functions):
@@ -110,7 +108,7 @@ def _write_vtx(path: Path, space: fem.FunctionSpace, fields: dict[str, Floats]) 
 
 def _write_xdmf(path: Path, mesh: Mesh, degree: int, fields: dict[str, Floats]) -> None:
     space = fem.functionspace(mesh, ("Lagrange", degree))
-    owned = space.dofmap.list[: mesh.topology.index_map(2).size_local]
+    owned = space.dofmap.list[: mesh.topology.index_map(mesh.topology.dim).size_local]
 
     def summed(name: str, values: Floats) -> fem.Function:
         function = fem.Function(space, name=name)

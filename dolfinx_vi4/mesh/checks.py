@@ -115,15 +115,20 @@ def _checksum(mesh: Mesh) -> int:
     return zlib.crc32(np.ascontiguousarray(mesh.geometry.x).ravel().data)
 
 
+def check_cell_type(mesh: Mesh) -> None:
+    kinds = mesh.topology.entity_types[mesh.topology.dim]
+    if len(kinds) > 1:
+        raise ValueError(f"mesh mixes {' and '.join(map(_plural, kinds))}. Mesh it with one kind of cell.")
+    if kinds[0] not in _CELL_TYPES:
+        *others, last = map(_plural, _CELL_TYPES)
+        raise ValueError(f"mesh is made of {_plural(kinds[0])}. Use {', '.join(others)} or {last}.")
+
+
 def check_cells(mesh: Mesh) -> None:
     """The part of ``check_mesh`` that the multigrid needs: one known kind of cell, along the first axes."""
     hold_communicator(mesh)
     topology, x, d = mesh.topology, mesh.geometry.x, mesh.topology.dim
-    kinds = topology.entity_types[d]
-    if len(kinds) > 1:
-        raise ValueError(f"mesh mixes {' and '.join(map(_plural, kinds))}. Mesh it with one kind of cell.")
-    if kinds[0] not in _CELL_TYPES:
-        raise ValueError(f"mesh is made of {_plural(kinds[0])}. Use {', '.join(map(_plural, _CELL_TYPES))}.")
+    check_cell_type(mesh)
     if x.dtype != np.float64:
         raise TypeError(
             f"mesh has coordinates of type {x.dtype}, and fourth-order problems need double precision. "

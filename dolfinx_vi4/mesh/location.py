@@ -54,11 +54,13 @@ class Locator:
         return rows[near], cells[near], points[near], shortfall[near]
 
 
-def locate(mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> tuple[Ints, Ints, Floats]:
+def locate(
+    mesh: Mesh, x: Floats, describe: Callable[[int], str], domain: str = "mesh"
+) -> tuple[Ints, Ints, Floats]:
     """Each row of ``x`` with each owned cell that contains it: the row, the cell and the reference point.
 
     Every rank gives the same points. One just outside the mesh moves to the nearest point of it. For one that
-    is off the mesh, ``describe(row)`` begins the error's message. Collective.
+    is off it, ``describe(row)`` begins the error's message, which calls the mesh ``domain``. Collective.
     """
     rows, cells, reference, _ = Locator(mesh).find(x)
     missed = np.flatnonzero(mesh.comm.allreduce(np.bincount(rows, minlength=len(x))) == 0)
@@ -75,11 +77,11 @@ def locate(mesh: Mesh, x: Floats, describe: Callable[[int], str]) -> tuple[Ints,
     for outside in np.flatnonzero(least > allowed * lengths(high - low)):
         row, gap = missed[outside], least[outside]
         advice = (
-            f" by about {gap:.2g}. Straight edges cut off a curved boundary: move the point inside."
+            f" by about {gap:.2g}. Straight cells cut off a curved boundary: move the point inside."
             if np.isfinite(gap)
             else f". The mesh lies between {point_text(low)} and {point_text(high)}."
         )
-        raise ValueError(f"{describe(int(row))} at {point_text(x[row])}, which is off the plate{advice}")
+        raise ValueError(f"{describe(int(row))} at {point_text(x[row])}, which is off the {domain}{advice}")
     nearest = distances <= (1 + 1e-7) * least[near_rows]
     return (
         np.concatenate([rows, missed[near_rows[nearest]]]),

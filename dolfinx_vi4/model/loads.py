@@ -76,10 +76,10 @@ type Load = LineLoad | EdgeMoment | PatchLoad
 
 
 class DistributedLoad(Term):
-    """∫ density·v over some owned cells, or over the whole mesh."""
+    """∫ density·v over some owned cells, or over the whole mesh. ``hint`` ends its warning."""
 
-    def __init__(self, density: Field, cells: Ints | None = None) -> None:
-        self.density, self._cells = density, cells
+    def __init__(self, density: Field, cells: Ints | None = None, hint: str = "") -> None:
+        self.density, self._cells, self._hint = density, cells, hint
         self.fields, self.pressures = [density] if cells is None else [], [density]
         self._integral: AreaIntegral | None = None
 
@@ -88,7 +88,9 @@ class DistributedLoad(Term):
         return self._integral
 
     def why_unresolved(self) -> str | None:
-        return None if self._integral is None else self._integral.why_unresolved
+        if self._integral is None or self._integral.why_unresolved is None:
+            return None
+        return f"{self._integral.why_unresolved} {self._hint}".rstrip()
 
 
 class PolygonLoad(DistributedLoad):

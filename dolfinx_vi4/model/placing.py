@@ -42,6 +42,7 @@ from dolfinx_vi4.model.supports import (
 from dolfinx_vi4.model.term import BoundaryCondition, Term
 from dolfinx_vi4.parallel.collective import anywhere, failing_together, require, warn
 
+_POINT_REMEDY = "Use PointSupport or point_loads for points, and a mesh with edges along any inner line."
 _LOAD_REMEDY = (
     "Give facet indices, such as those of dolfinx.mesh.locate_entities, or a polyline for a LineLoad."
 )
@@ -68,7 +69,9 @@ class Supports:
                     entry.in_plane in (None, "fixed", "free"),
                     f'supports[{index}].in_plane must be "fixed", "free" or None, not {entry.in_plane!r}.',
                 )
-                facets = select_facets(f"supports[{index}].where", entry.where, mesh, entry.interior)
+                facets = select_facets(
+                    f"supports[{index}].where", entry.where, mesh, entry.interior, for_points=_POINT_REMEDY
+                )
                 self.entries[index], slopes[facets] = replace(entry, where=NamedEdges(facets)), index
                 if not is_rotational_only(entry):
                     deflections[facets] = index
@@ -123,7 +126,9 @@ class Loads:
                 self.entries[index] = entry = replace(entry, where=closed_if_polygon(mesh, entry.where))
                 self.terms.append(PolylineLoad(entry, name, mesh, degree))
             else:
-                facets = select_facets(f"{name}.where", entry.where, mesh, remedy=_LOAD_REMEDY)
+                facets = select_facets(
+                    f"{name}.where", entry.where, mesh, remedy=_LOAD_REMEDY, for_points=_POINT_REMEDY
+                )
                 self.entries[index] = replace(entry, where=NamedEdges(facets))
                 if isinstance(entry, LineLoad):
                     self.terms.append(EdgeForce(entry, name, mesh, facets, degree))

@@ -1,14 +1,15 @@
 """The greatest and least values of a Function, between its nodes too."""
 
+from itertools import product
 from typing import NamedTuple
 
-import basix
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import cell_by_cell
-from dolfinx_vi4.mesh.cells import lattice, owned_cells, scattered_positions
+from dolfinx_vi4.mesh.cells import into_reference_cell, lattice, owned_cells, scattered_positions
+from dolfinx_vi4.mesh.checks import check_cell_type
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.lifetime import hold_communicator
 
@@ -16,12 +17,11 @@ from dolfinx_vi4.parallel.lifetime import hold_communicator
 _SAMPLES = 4
 # By Markov's inequality, samples this close miss a peak by well under this share of their range in its cell.
 _MARGIN = 0.5
-_CELLS_AT_ONCE, _MOST_STEPS, _LEAST_STEP = 4096, 200, 1e-8
-_DIRECTIONS = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, -1), (-1, 1), (1, 1), (-1, -1)])
+_SAMPLES_AT_ONCE, _MOST_STEPS, _LEAST_STEP = 2**18, 200, 1e-8
 
 
 class Extremum(NamedTuple):
-    """A Function's greatest or least ``value``, and a ``point`` (x, y) at which it is taken."""
+    """A Function's greatest or least ``value``, and a ``point`` at which it is taken."""
 
     value: float
     point: Floats
@@ -55,6 +55,7 @@ def _extremum(name: str, function: fem.Function, sign: int) -> Extremum:
             "such as function.sub(0)."
         )
     mesh = function.function_space.mesh
+    check_cell_type(mesh)
     hold_communicator(mesh)
     if anywhere(mesh.comm, ~np.isfinite(function.x.array)):
         raise ValueError(f"{name} needs finite values, but the Function '{function.name}' has inf or nan.")
@@ -67,14 +68,15 @@ def _extremum(name: str, function: fem.Function, sign: int) -> Extremum:
     samples = lattice(mesh, divisions)
     basis = element.tabulate(0, samples)[0, ..., 0]
 
-    best, place = -np.inf, np.zeros(2)
-    for first in range(0, len(coefficients), _CELLS_AT_ONCE):
-        values = coefficients[first : first + _CELLS_AT_ONCE] @ basis.T
+    best, place, at_once = -np.inf, np.zeros(mesh.geometry.dim), _SAMPLES_AT_ONCE // len(samples) + 1
+    for first in range(0, len(coefficients), at_once):
+        values = coefficients[first : first + at_once] @ basis.T
         highest = values.max(axis=1)
-        rows = np.flatnonzero(highest + _MARGIN * np.ptp(values, axis=1) >= max(best, highest.max()))
+        at_most = highest + _MARGIN * np.ptp(values, axis=1)
+        rows = np.flatnonzero((at_most >= highest.max()) & (at_most > best))
         if len(rows):
             cells, starts = first + rows, samples[values[rows].argmax(axis=1)]
-            peaks, points = _climb(element, coefficients[cells], starts, 1 / divisions)
+            peaks, points = _climb(space, coefficients[cells], starts, 1 / divisions)
             if peaks.max() > best:
                 top: Ints = peaks.argmax(keepdims=True)
                 best, place = peaks.max(), scattered_positions(mesh, points[top], cells[top])[:, 0]
@@ -83,20 +85,20 @@ def _extremum(name: str, function: fem.Function, sign: int) -> Extremum:
 
 
 def _climb(
-    element: basix.finite_element.FiniteElement, coefficients: Floats, points: Floats, step: float
+    space: fem.FunctionSpace, coefficients: Floats, points: Floats, step: float
 ) -> tuple[Floats, Floats]:
     """A compass search in each cell, from these reference points: the peaks, and where they are.
 
     Its directions include those of the cell's edges, so it finds a peak on the boundary too.
     """
+    element, d = space.element.basix_element, points.shape[1]
+    directions = np.array(list(product((0, 1, -1), repeat=d)))
     peaks, steps = np.empty(len(points)), np.full(len(points), step)
     for _ in range(_MOST_STEPS):
         if not len(rows := np.flatnonzero(steps > _LEAST_STEP)):
             break
-        trials = (points[rows, None] + steps[rows, None, None] * _DIRECTIONS).clip(0, 1)
-        if element.cell_type == basix.CellType.triangle:
-            trials /= trials.sum(axis=2, keepdims=True).clip(min=1)
-        basis = element.tabulate(0, trials.reshape(-1, 2))[0].reshape(len(rows), len(_DIRECTIONS), -1)
+        trials = into_reference_cell(space.mesh, points[rows, None] + steps[rows, None, None] * directions)
+        basis = element.tabulate(0, trials.reshape(-1, d))[0].reshape(len(rows), len(directions), -1)
         values = np.einsum("cpn,cn->cp", basis, coefficients[rows])
         choice = values.argmax(axis=1)
         points[rows], peaks[rows] = trials[np.arange(len(rows)), choice], values.max(axis=1)

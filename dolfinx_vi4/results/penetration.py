@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import along_edges, basis_values, batches, lattice, owned_cells, reference_corners
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
 
@@ -32,11 +33,15 @@ class Penetration:
 
     The obstacles may change after the solve, and a callable cannot be copied. So ``warning`` searches the
     likeliest cells at once, and its finding stands if the obstacles are no longer the same.
+
+    Attributes:
+        obstacles: The lower and the upper one of this solution, at the nodes that carry bounds.
     """
 
-    def __init__(self, bounds: Bounds, u: fem.Function, enforce: str) -> None:
-        self._bounds, self._u, self._enforce = bounds, u, enforce
-        self._mesh, self._obstacles = u.function_space.mesh, bounds.at_nodes
+    def __init__(self, bounds: Bounds, u: fem.Function, subspace: Subspace) -> None:
+        self._bounds, self._u, self._enforce = bounds, u, subspace.enforce
+        self._is_nodal = subspace.unpinned.dofs is not None
+        self._mesh, self.obstacles = u.function_space.mesh, bounds.at_nodes
         self._solution = Field("u", u, self._mesh)
         self._points = lattice(self._mesh, _SAMPLES_PER_DEGREE * u.ufl_element().degree)
         self._found = None if bounds.exist else _Finding(0.0, True)
@@ -46,7 +51,7 @@ class Penetration:
             self._found = _Finding(self._deepest(owned_cells(self._mesh)), True)
         return self._found.depth
 
-    def warning(self) -> str | None:
+    def warning(self, can_adapt: bool) -> str | None:
         """The message, if it is too deep. Call this right after the solve."""
         if not self._bounds.exist:
             return None
@@ -59,33 +64,35 @@ class Penetration:
         depth, rounding = self._found.depth, _ROUNDING * max(abs(top), abs(bottom))
         excess = self._bounds.unenforced_excess(self._u)
         if excess > rounding and depth > rounding:
+            pins = ", and give it a vertex at each point support" if self._bounds.has_pins else ""
             return (
-                f"The solution passes a bound by {depth:.3g}, in part next to a support, where the bound "
-                "cannot be enforced. Refine the mesh there, and give it a vertex at each point support."
+                f"The solution passes a bound by {depth:.3g}, in part next to a support or boundary "
+                f"condition, where the bound cannot be enforced. Refine the mesh there{pins}."
             )
         if depth <= max(_TOLERATED * (top - bottom), rounding) or self._lies_flat(top - bottom):
             return None
         stricter = {"vertices": 'enforce="nodes" or "everywhere"', "nodes": 'enforce="everywhere"'}
+        element = "" if self._is_nodal else " with C0IP"
         remedy = (
-            f"Use {stricter[self._enforce]} with C0IP, or refine" if self._enforce in stricter else "Refine"
+            f"Use {stricter[self._enforce]}{element}, or refine" if self._enforce in stricter else "Refine"
         )
         between = "vertices" if self._enforce == "vertices" else "nodes"
         # With one digit the text seldom changes, so Python shows it once in a loop over load steps.
         share = f"about {float(f'{100 * depth / (top - bottom):.0e}'):g}% of" if top > bottom else "more than"
         return (
             f"The solution passes a bound between {between} by {share} its range: see penetration. "
-            f"{remedy} the mesh, as adapt() does."
+            f"{remedy} the mesh{', as adapt() does' if can_adapt else ''}."
         )
 
     def _lies_flat(self, spread: float) -> bool:
-        """Whether the whole plate lies on a level obstacle, so that its range is only its sag in between."""
+        """Whether all of it lies on a level obstacle, so that its range is only its sag in between."""
         assert self._found is not None
         comm, at_nodes = self._mesh.comm, self._solution.at_nodes(self._bounds.nodes.space)
         lowest, highest = _range(comm, at_nodes)
         if highest - lowest > _TOLERATED * spread or self._found.depth > 2 * spread:
             return False
         return any(
-            not anywhere(comm, np.abs(at_nodes - each) > _TOLERATED * spread) for each in self._obstacles
+            not anywhere(comm, np.abs(at_nodes - each) > _TOLERATED * spread) for each in self.obstacles
         )
 
     def _obstacles_changed(self) -> bool:
@@ -93,7 +100,7 @@ class Penetration:
             now = self._bounds.read()
         except (TypeError, ValueError):
             return True
-        return anywhere(self._mesh.comm, not all(map(np.array_equal, now, self._obstacles)))
+        return anywhere(self._mesh.comm, not all(map(np.array_equal, now, self.obstacles)))
 
     def _deepest(self, cells: Ints) -> float:
         deepest = self._depths(self._points, cells).max(initial=0.0)
@@ -122,7 +129,7 @@ class Penetration:
         basis = basis_values(space.element.basix_element, self._points)
         undershoot = -np.minimum(basis, 0).sum(axis=1).min()
         is_suspect = np.zeros(len(cells), bool)
-        for gap in self._u.x.array - self._obstacles[0], self._obstacles[1] - self._u.x.array:
+        for gap in self._u.x.array - self.obstacles[0], self.obstacles[1] - self._u.x.array:
             if undershoot > _ROUNDING or (gap < 0).any():
                 low, high = _range_on_cells(gap, space, cells)
                 is_suspect |= (1 + undershoot) * low < max(undershoot, _ROUNDING) * high
@@ -131,9 +138,7 @@ class Penetration:
     def _likeliest(self, cells: Ints, count: int) -> Ints:
         """Of the cells where the solution's and an obstacle's ranges meet, the deepest at a few points."""
         low, high = _range_on_cells(self._u.x.array, self._u.function_space, cells)
-        lower, upper = (
-            _range_on_cells(values, self._bounds.nodes.space, cells) for values in self._obstacles
-        )
+        lower, upper = (_range_on_cells(values, self._bounds.nodes.space, cells) for values in self.obstacles)
         # Between the nodes, a solution may leave its nodal range by about that range again.
         near = cells[(2 * low - high <= lower[1]) | (2 * high - low >= upper[0])]
         points = np.vstack(

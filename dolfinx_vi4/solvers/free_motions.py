@@ -1,8 +1,8 @@
-"""Plates that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
+"""Bodies that contact alone holds: whether an equilibrium exists, how they settle, whether it is unique.
 
 A rigid motion of zero energy is *admissible* if it can go on for ever: it rises wherever there is a lower
 bound or a spring below, and falls wherever there is an upper bound or a spring above. The energy has a
-minimum exactly if the load does no positive work in any such motion. That is a linear programme in three
+minimum exactly if the load does no positive work in any such motion. That is a linear programme in d + 1
 unknowns for each piece.
 """
 
@@ -88,8 +88,7 @@ def check_equilibrium_exists(system: System) -> None:
             raise UnheldError(
                 f"The supports leave {name} a rigid motion that nothing opposes: it can "
                 f"{f'turn about {line}' if line else 'move up and down'}. So the energy is not positive "
-                "definite, and there is no single equilibrium. Add a support, an obstacle or a foundation "
-                "there."
+                "definite, and there is no single equilibrium. Add a support or an obstacle there."
             )
         limits = places.limits(below, above)
         motion = _projected(body.comm, work, limits, noise)
@@ -173,7 +172,7 @@ def warn_if_not_unique(system: System, x: Floats) -> None:
             warn(
                 f"The position of {name} is not unique: it can "
                 f"{f'turn about {line}' if line else 'move up or down'} with no change of energy. The "
-                "bending is unique, and this is one of the positions. Add a support, or a load that presses "
+                "shape is unique, and this is one of the positions. Add a support, or a load that presses "
                 "it on to the obstacle, to choose one."
             )
 
@@ -260,30 +259,34 @@ def _most_moved(body: FreeBody, motion: Floats) -> int:
 
 def _translation(body: FreeBody) -> Floats | None:
     """The motion that raises the whole body by one, if it is free to."""
-    wanted = np.tile([1.0, 0.0, 0.0], len(body.centres))
+    wanted = np.tile(np.eye(body.linear_parts.shape[1])[0], len(body.centres))
     parts = body.linear_parts.reshape(len(wanted), -1)
     translation = np.linalg.lstsq(parts, wanted)[0]
     return translation if np.allclose(parts @ translation, wanted, atol=IN_LINE) else None
 
 
 def _described(body: FreeBody, motion: Floats) -> tuple[str, str | None]:
-    """The piece that moves most, and the line about which it turns, if it does."""
+    """The piece that moves most, and the point, line or plane about which it turns, if it does."""
     piece = _most_moved(body, motion)
     height, *slope = body.linear_parts[piece] @ motion
     centre, radius = body.centres[piece], body.half_sizes[piece].max()
-    name = "the plate" if body.is_whole else f"the piece around {point_text(centre)}"
-    steepness = np.hypot(*slope)
+    name = "the solution" if body.is_whole else f"the piece around {point_text(centre)}"
+    steepness = np.linalg.norm(slope)
     if steepness <= IN_LINE * abs(height):
         return name, None
     normal = np.array(slope) / steepness
-    nearest, along = -radius * height / steepness * normal, normal[::-1] * [-1, 1]
-    # The line is named by where it leaves the bounding box.
+    nearest, digits = -radius * height / steepness * normal, 5 - int(np.floor(np.log10(radius)))
+    if len(normal) != 2:
+        point = point_text(np.round(centre + nearest, digits) + 0.0)
+        direction = point_text(np.round(normal, 5) + 0.0)
+        return name, point if len(normal) == 1 else f"the plane through {point} with the normal {direction}"
+    # A line is named by where it leaves the bounding box.
+    along = normal[::-1] * [-1, 1]
     axes = np.abs(along) > IN_LINE
     crossings = np.sort(
         ((np.outer([-1, 1], body.half_sizes[piece]) - nearest)[:, axes] / along[axes]), axis=0
     )
     first, last = crossings[0].max(), crossings[1].min()
     reaches = (first, last) if last - first > 0.01 * radius else (-radius, radius)
-    digits = 5 - int(np.floor(np.log10(radius)))
     ends = sorted(tuple(np.round(centre + nearest + reach * along, digits) + 0.0) for reach in reaches)
     return name, f"the line through {' and '.join(point_text(np.array(end)) for end in ends)}"

@@ -1,4 +1,4 @@
-"""A part of a plate that has rigid motions of zero energy."""
+"""A part of a mesh that has rigid motions of zero energy."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,8 @@ class FreeBody:
         members: The owned unknowns of the body.
         modes: Shape (members, k): the null vectors, whose values are of order one.
         is_value: Which members are values, not derivatives.
-        linear_parts: Shape (pieces, 3, k): each mode as c₀ + (c₁, c₂)·(point − centre)/radius on each piece.
-        centres, half_sizes: Of the pieces' bounding boxes. The radius is the larger half size.
+        linear_parts: Shape (pieces, 1 + d, k): each mode as c₀ + c·(point − centre)/radius on each piece.
+        centres, half_sizes: Of the pieces' bounding boxes. The radius is the largest half size.
         is_whole: Whether the body is the whole mesh, in one piece.
     """
 

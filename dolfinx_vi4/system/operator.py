@@ -36,8 +36,8 @@ class IndefiniteError(ValueError):
     def __init__(self, *_: object) -> None:
         super().__init__(
             "The bilinear form is not positive definite, so the energy has no minimum. Raise the interior "
-            "penalty (penalty=None chooses a safe one), check the signs of the form's terms, and support "
-            "the plate against rigid motion. If all that is right, the cells are too stretched, or the "
+            "penalty (penalty=None chooses a safe one), check the signs of the form's terms, and let the "
+            "supports stop rigid motions. If all that is right, the cells are too stretched, or the "
             "stiffnesses too unequal, for double precision."
         )
 

@@ -64,15 +64,15 @@ def test_the_rim_of_a_curved_disc_in_any_unit(cell, scale, shift):
     rim = np.column_stack([np.cos(angles), np.sin(angles)])
     assert vi4.evaluate(function, scale * 0.9 * rim + shift) == pytest.approx(0.9 * rim @ [1, -2], abs=1e-9)
     assert vi4.evaluate(function, scale * rim + shift) == pytest.approx(rim @ [1, -2], abs=1e-3)
-    with pytest.raises(ValueError, match="off the plate"):
+    with pytest.raises(ValueError, match="off the mesh"):
         vi4.evaluate(function, scale * 1.01 * rim + shift)
 
 
 @pytest.mark.parametrize(
     ("points", "error", "words"),
     [
-        ([(0.5, 0.5), (1.5, 0.5)], ValueError, r"points\[1\] is at \(1.5, 0.5\), which is off the plate"),
-        ((1.0001, 0.5), ValueError, "off the plate by about 0.0001"),
+        ([(0.5, 0.5), (1.5, 0.5)], ValueError, r"points\[1\] is at \(1.5, 0.5\), which is off the mesh"),
+        ((1.0001, 0.5), ValueError, "off the mesh by about 0.0001"),
         ([(0.5, np.nan)], ValueError, "finite"),
         ([(0.5, 0.5, 1)], ValueError, r"\(x, y, 0\)"),
         (np.zeros((2, 5)), ValueError, "one point to a row"),

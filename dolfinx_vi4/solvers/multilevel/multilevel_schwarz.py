@@ -25,7 +25,7 @@ _SINGULAR_STEP, _SINGULAR_UNKNOWNS = 0.1, 30_000
 
 _SLOW = (
     "Multigrid converges slowly on this problem. Look for a huge penalty, or springs or parts that are far "
-    "stiffer than the plate, and put rigid supports in their place; or use ActiveSet()."
+    "stiffer than the rest, and put rigid supports in their place; or use ActiveSet()."
 )
 
 

@@ -48,10 +48,10 @@ class AdditiveSchwarz(IterativeSolver):
 
     Args:
         subdomains: ``(nx, ny)`` boxes on the mesh's bounding box, a number of parts for the graph
-            partitioner, or ``None`` for boxes about eight cells wide.
+            partitioner, or ``None`` for boxes about eight cells wide. Off the plane there are only parts.
         overlap: δ/h, the layers of cells added around each subdomain.
         coarse: Whether to add the coarse space, on a grid with boxes of the subdomains' size. Or a
-            ``CoarseSpace`` of the problem.
+            ``CoarseSpace`` of the problem. It needs a plane mesh.
         step: τ. ``None`` is 1/N_c, the number of colours with the coarse space counted as one.
         acceleration: ``None``, ``"momentum"`` (FISTA with restart) or ``"backtracking"`` (on τ).
         local_solver: ``"snes"``, ``"tao"`` or ``"active-set"``. PETSc's two read their options under the

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
-from dolfinx_vi4.mesh.cells import entities_of_cells
+from dolfinx_vi4.mesh.cells import entities_of_cells, facet_corners, reference_corners
 from dolfinx_vi4.parallel.products import product, transposed_product
 
 
@@ -19,18 +19,19 @@ class Cells:
     owned entity and a column for each set.
 
     Attributes:
-        nodes: The geometry's points, shape (cell, point, 2), with the corners first.
+        nodes: The geometry's points, shape (cell, point, d), with the corners first.
     """
 
     def __init__(self, mesh: Mesh) -> None:
         self.mesh, self.comm = mesh, mesh.comm
-        self.owned, self.count = mesh.topology.index_map(2).size_local, mesh.topology.index_map(2).size_global
-        self.corners = 3 if mesh.topology.cell_type.name == "triangle" else 4
-        self.nodes: Floats = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.owned], :2]
+        self.dimension, self._map = mesh.topology.dim, mesh.topology.index_map(mesh.topology.dim)
+        self.owned, self.count = self._map.size_local, self._map.size_global
+        self.corners = len(reference_corners(mesh))
+        self.nodes: Floats = mesh.geometry.x[mesh.geometry.dofmaps[0][: self.owned], : self.dimension]
 
     @cached_property
     def areas(self) -> Floats:
-        """Of the polygons through the corners."""
+        """Of the polygons through the corners, in the plane."""
         first = self.nodes[:, self.corners - 1] - self.nodes[:, 0]
         second = self.nodes[:, 2] - self.nodes[:, 1]
         return np.abs(first[:, 0] * second[:, 1] - first[:, 1] * second[:, 0]) / 2
@@ -53,7 +54,7 @@ class Cells:
 
     def interior(self, dimension: int, sets: csr_array) -> csr_array:
         """The entities that have all their cells in a set."""
-        if dimension == 2:
+        if dimension == self.dimension:
             return sets
         inside = self._round(dimension, sets)
         total = self._round(dimension, csr_array(np.ones((self.owned, 1)))).toarray()[:, 0]
@@ -68,11 +69,11 @@ class Cells:
         """A part for each cell, from DOLFINx's graph partitioner."""
         if parts == 1:
             return np.zeros(self.owned, np.int64)
-        first = self.mesh.topology.index_map(2).local_range[0]
+        first = self._map.local_range[0]
         own = membership(np.arange(self.owned) + first, self.count)
-        neighbours = _pattern(
-            product(self.comm, self._incidence(1), self._round(1, own)) - self.corners * own
-        )
+        facets = self.dimension - 1
+        shared = product(self.comm, self._incidence(facets), self._round(facets, own))
+        neighbours = _pattern(shared - len(facet_corners(self.mesh)) * own)
         links = graph.adjacencylist(neighbours.indices.astype(np.int64), neighbours.indptr.astype(np.int32))
         return np.array(graph.partitioner()(self.comm, parts, links._cpp_object, False).array, np.int64)
 

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, diags_array, eye_array
 from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.mesh.checks import require_plane
 from dolfinx_vi4.parallel.products import summed
 from dolfinx_vi4.solvers.schwarz.boxes import Boxes, monomial_powers, monomials, shape_functions
 from dolfinx_vi4.solvers.schwarz.cell_sets import Cells
@@ -17,6 +18,12 @@ from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 # dependent column from the others.
 _VANISHING = 1e-12
 _DEPENDENT = 1e-7
+
+
+def check_plane(unknowns: Unknowns) -> None:
+    require_plane(
+        unknowns.mesh, "Park's coarse space", "Use the default solver, or AdditiveSchwarz(coarse=False)."
+    )
 
 
 class CoarseBasis:
@@ -32,6 +39,7 @@ class CoarseBasis:
     """
 
     def __init__(self, unknowns: Unknowns, shape: tuple[int, int], degree: int) -> None:
+        check_plane(unknowns)
         self.unknowns = unknowns
         self.cells = Cells(unknowns.mesh)
         self.grid = Boxes(self.cells, shape)

@@ -8,8 +8,9 @@ from dolfinx import fem
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.parallel.collective import Route, anywhere, failing_together
 from dolfinx_vi4.solvers.schwarz.boxes import monomials
-from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis
+from dolfinx_vi4.solvers.schwarz.coarse_basis import CoarseBasis, check_plane
 from dolfinx_vi4.solvers.schwarz.coarse_problem import CoarseProblem, least_distance
+from dolfinx_vi4.solvers.schwarz.subdomains import Cover
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.unknowns import Unknowns
 
@@ -29,13 +30,16 @@ def check_coarse(coarse: object) -> None:
         raise TypeError(f"coarse must be True, False or a CoarseSpace, not {coarse!r}.")
 
 
-def chosen_basis(
-    coarse: bool | GivenCoarseSpace, unknowns: Unknowns, shape: tuple[int, int]
-) -> CoarseBasis | None:
-    """What ``coarse`` stands for, given the subdomains' grid; ``None`` if it is {0}. Collective."""
+def chosen_basis(coarse: bool | GivenCoarseSpace, unknowns: Unknowns, cover: Cover) -> CoarseBasis | None:
+    """What ``coarse`` stands for, given the subdomains; ``None`` if it is {0}. Collective."""
     if coarse is False:
         return None
-    basis = coarse._basis if isinstance(coarse, GivenCoarseSpace) else CoarseBasis(unknowns, shape, 1)
+    check_plane(unknowns)
+    basis = (
+        coarse._basis
+        if isinstance(coarse, GivenCoarseSpace)
+        else CoarseBasis(unknowns, cover.grid_shape(), 1)
+    )
     if basis.unknowns is not unknowns:
         raise ValueError("coarse was built for another problem. Make a CoarseSpace from this one.")
     return basis if basis.prolongation.shape[1] else None

@@ -61,7 +61,7 @@ class Corrections:
         operator, added_diagonal = hessian.operator, hessian.added_diagonal
         self._comm, self._hessian = operator.comm, hessian
         self._cover = cover = Cover(operator, layout, overlap)
-        basis = chosen_basis(coarse, operator.unknowns, cover.shape)
+        basis = chosen_basis(coarse, operator.unknowns, cover)
         self._coarse = None if basis is None else CoarseProblem(operator, basis, added_diagonal)
         self.colours = int(cover.colours.max()) + 1 + (basis is not None)
         # Contact will stop the rigid motions, whose eigenvalue would say nothing.

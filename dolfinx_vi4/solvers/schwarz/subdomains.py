@@ -1,5 +1,6 @@
 """Overlapping subdomains: the local spaces V_k as sets of unknowns, and their colours."""
 
+import math
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 from typing import Any
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array, vstack
 
 from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.mesh.cells import is_simplex
+from dolfinx_vi4.mesh.checks import require_plane
 from dolfinx_vi4.parallel.collective import Route
 from dolfinx_vi4.parallel.products import local_rows, product, summed
 from dolfinx_vi4.solvers.schwarz.boxes import Boxes, checked_shape, square_boxes
@@ -53,7 +56,6 @@ class Cover:
     them. Every method is collective.
 
     Attributes:
-        shape: The grid whose boxes are, or are as large as, the subdomains without their overlap.
         regions: Owned cells × subdomains.
         members: Owned unknowns × subdomains.
         colours: Of all subdomains.
@@ -63,13 +65,18 @@ class Cover:
 
     def __init__(self, operator: Operator, layout: Partition, overlap: int) -> None:
         self.cells = cells = Cells(operator.unknowns.mesh)
-        self.shape, labels, classes = _split(cells, layout, overlap)
+        self._layout = _chosen_layout(cells, layout, overlap)
+        labels, classes = _split(cells, self._layout)
         self.regions = membership(labels, len(classes))
         for _ in range(overlap):
             self.regions = cells.grown(self.regions)
         self.members = self._members(operator.unknowns)
         self.colours = _colour(operator, self.members, classes)
         self._gather(operator)
+
+    def grid_shape(self) -> tuple[int, int]:
+        """The plane grid whose boxes are, or are as large as, the subdomains without their overlap."""
+        return square_boxes(self.cells, self._layout) if isinstance(self._layout, int) else self._layout
 
     def restrict(self, values: NDArray[Any]) -> list[NDArray[Any]]:
         """R_k of a vector, for each owned subdomain."""
@@ -94,7 +101,9 @@ class Cover:
         return (matrix[positions[part]][:, positions[part]] for part in self._parts)
 
     def _members(self, unknowns: Unknowns) -> csr_array:
-        inside = [self.cells.interior(dimension, self.regions) for dimension in range(3)]
+        inside = [
+            self.cells.interior(dimension, self.regions) for dimension in range(self.cells.dimension + 1)
+        ]
         first_rows = np.cumsum([0, *(entities.shape[0] for entities in inside)])
         return vstack(inside, format="csr")[first_rows[unknowns.entity_dimensions] + unknowns.entities]
 
@@ -114,22 +123,29 @@ class Cover:
         ]
 
 
-def _split(cells: Cells, layout: Partition, overlap: int) -> tuple[tuple[int, int], Ints, Ints]:
-    """A grid of like size, the subdomain of each owned cell, and a guess at each subdomain's colour."""
+def _chosen_layout(cells: Cells, layout: Partition, overlap: int) -> tuple[int, int] | int:
+    if isinstance(layout, tuple):
+        require_plane(cells.mesh, "A grid of subdomains", "Let subdomains be their number, or None.")
+    if layout is not None:
+        return layout
+    cubes = cells.count / (math.factorial(cells.dimension) if is_simplex(cells.mesh) else 1)
+    count = cubes / max(_WIDTH_PER_LAYER * overlap, _LEAST_WIDTH) ** cells.dimension
+    return square_boxes(cells, count) if cells.dimension == 2 else max(round(count), 1)
+
+
+def _split(cells: Cells, layout: tuple[int, int] | int) -> tuple[Ints, Ints]:
+    """The subdomain of each owned cell, and a guess at each subdomain's colour."""
     if isinstance(layout, int):
         if layout > cells.count:
             raise ValueError(
                 f"subdomains={layout} is more than the mesh's {cells.count} cells. Ask for fewer."
             )
         labels, used = _renumbered(cells, cells.partition(layout))
-        return square_boxes(cells, layout), labels, np.zeros_like(used)
-    if layout is None:
-        squares = cells.count / (2 if cells.corners == 3 else 1)
-        layout = square_boxes(cells, squares / max(_WIDTH_PER_LAYER * overlap, _LEAST_WIDTH) ** 2)
+        return labels, np.zeros_like(used)
     grid = Boxes(cells, layout)
     labels, used = _renumbered(cells, grid.number(grid.boxes(cells.nodes[:, : cells.corners].mean(axis=1))))
     i, j = np.divmod(used, layout[1] + 1)
-    return layout, labels, 2 * (i % 2) + j % 2
+    return labels, 2 * (i % 2) + j % 2
 
 
 def _renumbered(cells: Cells, labels: Ints) -> tuple[Ints, Ints]:
