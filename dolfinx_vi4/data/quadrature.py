@@ -118,13 +118,17 @@ class AreaIntegral:
             chosen = np.flatnonzero(entity_mask(mesh, 0, vertices[errors > 0].ravel())[vertices].any(axis=1))
         else:
             chosen = cells[:0]
+        # In a solid, the errors of a cell's many pieces fall faster, but for the part that has one sign.
+        gain, biases = _REFINEMENT ** max(mesh.topology.dim - 1, 1), np.zeros(len(cells))
         while (count := comm.allreduce(len(chosen))) and self._density.affords(
             count, divisions**mesh.topology.dim * len(self._rule[1])
         ):
             finer, _, others[chosen] = self._integrate(cells[chosen], divisions)
             changes = np.abs(finer - terms[chosen]).sum(axis=1)
-            terms[chosen], errors[chosen] = finer, changes / _REFINEMENT
-            total, error = comm.allreduce(np.abs(terms).sum()), comm.allreduce(errors.sum())
+            biases[chosen] = (finer - terms[chosen]).sum(axis=1) / _REFINEMENT
+            terms[chosen], errors[chosen] = finer, changes / gain
+            total = comm.allreduce(np.abs(terms).sum())
+            error = max(comm.allreduce(errors.sum()), abs(comm.allreduce(biases.sum())))
             chosen = chosen[(changes * count > _TOLERANCE * total) & (error > _TOLERANCE * total)]
             divisions *= _REFINEMENT
         if divisions == _REFINEMENT and error > _UNRESOLVED * total:
