@@ -24,6 +24,7 @@ from dolfinx_vi4.adaptivity.estimate import (
     posed_on,
     refinable,
     solved,
+    solver_for,
     warn_if_wrong,
     with_missed_data,
 )
@@ -37,6 +38,7 @@ from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.mesh.cells import geometry_element
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter, triangulate
+from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import check_count
 
@@ -50,7 +52,9 @@ _AIM = 0.85
 # A step that would pass max_unknowns is shortened, but to no less than this reduction.
 _LEAST_REDUCTION = 1.1
 # The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
-_SOLVER_SHARE = 0.03
+_SOLVER_SHARE = 0.1
+# That on the last mesh, over the norm of the bending, if a bed or a tension has nearly all of the energy.
+_STRESS_ACCURACY = 1e-5
 # From this size on, a run that cannot succeed is stopped before it reaches max_unknowns.
 _WORTH_STOPPING = 50_000
 _MOST_STEPS = 100
@@ -158,7 +162,7 @@ class _Adaptation:
         comparison, before = compared(solution, stage.expected), math.inf
         while solution.error_estimate < before / 2:
             needed = _SOLVER_SHARE * max(comparison.relative, self._tolerance) * comparison.stressed
-            if (before := solution.error_estimate) <= 5 * needed:
+            if (before := solution.error_estimate) <= 2 * needed:
                 break
             # The mesh is better than expected, so the solver's error is a large part of the estimate.
             solution = solved(stage.problem, needed, solution)
@@ -242,7 +246,9 @@ class _Adaptation:
     def _finished(self, solution: Solution, comparison: Comparison, reason: str | None) -> Adapted:
         """With the solution taken to the default solver's own tolerance, so that its forces balance."""
         problem, (*earlier, last) = refinable(solution), self._steps
-        solution = converged(problem.solve(direct_if_deep(problem), solution))
+        rtol = min(MultilevelSchwarz.rtol, _STRESS_ACCURACY * comparison.stressed)
+        solver = direct_if_deep(problem) if comparison.is_stress_free else solver_for(problem, rtol, solution)
+        solution = converged(problem.solve(solver, solution))
         if comparison.is_local:  # it stopped short
             with suppress(NotConvergedError):
                 comparison = completed(solution, compared_again(solution, comparison))

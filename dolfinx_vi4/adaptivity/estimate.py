@@ -31,7 +31,7 @@ from dolfinx_vi4.mesh.subdivision import quarter
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, warn
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
-from dolfinx_vi4.solvers.multilevel.stars import StarSweeps, is_within
+from dolfinx_vi4.solvers.multilevel.star_solvers import StarMultigrid, StarSweeps, is_within
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import Solver
 from dolfinx_vi4.system.system import Point
@@ -149,8 +149,13 @@ def solved(
     problem: Refinable, rtol: float, start: Solution | None, step: Refinement | None = None
 ) -> Solution:
     """Solve quietly from an earlier solution, or from one on the parent mesh of a ``step``."""
-    solver = direct_if_deep(problem) or MultilevelSchwarz(min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL))
-    return _solved_by(solver, problem, start, step)
+    return _solved_by(solver_for(problem, rtol, start), problem, start, step)
+
+
+def solver_for(problem: Refinable, rtol: float, start: Solution | None) -> Solver:
+    suits_stars = problem.scheme.has_hessians and start is not None and start.system.is_convex
+    iterative = StarMultigrid if suits_stars else MultilevelSchwarz
+    return direct_if_deep(problem) or iterative(min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL))
 
 
 def _solved_by(

@@ -53,8 +53,7 @@ class BoxProblems:
 
     def __init__(self, matrix: BlockMatrix, diagonal: Floats, members: Ints, bounds: Ints) -> None:
         self._blocks = blocks = Submatrices(matrix, len(diagonal), members.astype(np.uint32), bounds)
-        self._diagonal = diagonal
-        blocks.fill(diagonal, np.arange(len(bounds) - 1))
+        self._diagonal, self._is_filled = diagonal, np.zeros(len(bounds) - 1, bool)
         rows = np.diff(blocks.tile_bounds).max(initial=0)
         tiles = np.diff(blocks.factors.starts[blocks.tile_bounds]).max(initial=0)
         step, residual, change = np.zeros((3, rows, 4))
@@ -64,6 +63,8 @@ class BoxProblems:
     def sweep(self, chosen: Ints, x: Floats, residual: Floats, lower: Floats, upper: Floats) -> None:
         """Solve the ``chosen`` problems in turn, and update x, which need not be feasible, and b − Ax."""
         blocks = self._blocks
+        blocks.fill(self._diagonal, chosen[~self._is_filled[chosen]])
+        self._is_filled[chosen] = True
         layout = blocks.members, blocks.bounds, blocks.tile_bounds
         arguments: Any = *blocks.matrix, self._diagonal, *layout, *blocks.factors, self._local
         _sweep(*arguments, chosen, x, residual, lower, upper)

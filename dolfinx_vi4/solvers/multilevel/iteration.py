@@ -14,6 +14,7 @@ from dolfinx_vi4.solvers.free_motions import settled
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel.newton_step import Multigrid, NewtonStep, TruncatedProblem
 from dolfinx_vi4.solvers.multilevel.patches import LocalSolves
+from dolfinx_vi4.solvers.multilevel.stars import Stars
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import Point, System
 
@@ -48,20 +49,27 @@ class Levels:
     Attributes:
         last_step: From the start to the answer of the latest solve, if that had the present operator. It is
             zero after a cold start.
+        stars: What a solve has put here comes before the patches, and takes their place until it is late.
     """
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.multigrid = Multigrid(operator)
         self.operator = operator
         self.last_step: Floats | None = None
+        self.stars: Stars | None = None
         self._local_solves = LocalSolves(operator, local_solver)
 
-    def local_solves(self, operator: Operator) -> LocalSolves:
-        """Those with this operator's matrix. Collective."""
-        if operator is not self._local_solves.operator:
+    def relaxed(self, system: System, start: Point, negligible: float, is_late: bool) -> Floats:
+        """``LocalSolves.relaxed``, for the system's majorant at ``start``. Collective."""
+        if self.stars is not None:
+            start = self.stars.relaxed(system, start, negligible)
+            if not is_late:
+                return start.x
+        majorant = system.majorant_at(start.x)
+        if majorant.operator is not self._local_solves.operator:
             self._local_solves.destroy()
-            self._local_solves = LocalSolves(operator, self._local_solves.local_solver)
-        return self._local_solves
+            self._local_solves = LocalSolves(majorant.operator, self._local_solves.local_solver)
+        return self._local_solves.relaxed(system, start, majorant.added_diagonal, negligible, is_late)
 
     def destroy(self) -> None:
         self.multigrid.hierarchy.destroy()
@@ -197,11 +205,7 @@ class NewtonIteration:
         """The feasible point that local obstacle problems make of x."""
         system, point = self._system, self.point(x)
         with self._history.timing("repair"):
-            majorant = system.majorant_at(x)
-            local_solves = self._levels.local_solves(majorant.operator)
-            relaxed = local_solves.relaxed(
-                system, point, majorant.added_diagonal, negligible, self._count > 2
-            )
+            relaxed = self._levels.relaxed(system, point, negligible, self._count > 2)
         relaxed = system.clip(relaxed)
         return self._moved(point, relaxed) if anywhere(system.comm, relaxed != x) else point
 
