@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -15,7 +15,6 @@ from dolfinx_vi4.adaptivity.estimate import (
     FINEST,
     FIRST_GUESS,
     Comparison,
-    ErrorEstimate,
     compared,
     compared_again,
     completed,
@@ -28,7 +27,8 @@ from dolfinx_vi4.adaptivity.estimate import (
     warn_if_wrong,
     with_missed_data,
 )
-from dolfinx_vi4.adaptivity.marking import is_smallest, refined_for
+from dolfinx_vi4.adaptivity.marking import graded, is_smallest, refined_for
+from dolfinx_vi4.adaptivity.verdict import Verdict, judged, slow_corners
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.discrete.description import Refinable
 from dolfinx_vi4.discrete.discrete_problem import Solution
@@ -38,6 +38,7 @@ from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.mesh.cells import geometry_element
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter, triangulate
+from dolfinx_vi4.results.singular_points import SingularPoints
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import check_count
@@ -53,7 +54,10 @@ _AIM = 0.85
 _LEAST_REDUCTION = 1.1
 # The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
 _SOLVER_SHARE = 0.1
-# That on the last mesh, over the norm of the bending, if a bed or a tension has nearly all of the energy.
+# That error may be concentrated on a few small cells.
+_POINTWISE_SOLVER_SHARE = 1e-3
+# The error on the last mesh, over the norm of the bending, if a bed or a tension has nearly all of the
+# energy.
 _STRESS_ACCURACY = 1e-5
 # From this size on, a run that cannot succeed is stopped before it reaches max_unknowns.
 _WORTH_STOPPING = 50_000
@@ -68,7 +72,7 @@ class AdaptiveStep:
 
     Attributes:
         unknowns: Their number, on all ranks together.
-        estimate: The estimated relative error.
+        estimate: The estimated relative error. With ``pointwise``, the greater of the two errors.
         seconds: The time taken to make the mesh, solve on it and estimate the error.
     """
 
@@ -80,19 +84,25 @@ class AdaptiveStep:
 class Adapted(NamedTuple):
     """The last and most accurate solution, and the cause and the remedy if that is not accurate enough."""
 
-    solution: Solution
-    estimate: ErrorEstimate
+    verdict: Verdict
     history: tuple[AdaptiveStep, ...]
     failure: str | None
 
 
 def adapt(
-    problem: Refinable, latest: Solution | None, tolerance: float, max_unknowns: int, progress: bool
+    problem: Refinable,
+    latest: Solution | None,
+    tolerance: float,
+    pointwise: bool,
+    max_unknowns: int,
+    progress: bool,
 ) -> Adapted:
     """If the problem may have several solutions, this follows the ``latest``. Collective."""
     _check_tolerance(tolerance)
+    if not isinstance(pointwise, bool | np.bool_):
+        raise TypeError(f"pointwise must be True or False, not {pointwise!r}.")
     check_count("max_unknowns", max_unknowns, 1)
-    return _Adaptation(problem, float(tolerance), int(max_unknowns), progress).run(latest)
+    return _Adaptation(problem, float(tolerance), bool(pointwise), int(max_unknowns), progress).run(latest)
 
 
 class _Stage(NamedTuple):
@@ -114,7 +124,9 @@ class _Stage(NamedTuple):
 class _Adaptation:
     """One run of ``adapt``. Each stage takes its data straight from the original problem."""
 
-    def __init__(self, original: Refinable, tolerance: float, max_unknowns: int, progress: bool) -> None:
+    def __init__(
+        self, original: Refinable, tolerance: float, pointwise: bool, max_unknowns: int, progress: bool
+    ) -> None:
         self._original, self._tolerance, self._max_unknowns = original, tolerance, max_unknowns
         self._comm = original.mesh.comm
         self._prints = progress and self._comm.rank == 0
@@ -125,68 +137,88 @@ class _Adaptation:
         self._order = self._scheme.degree - 1 if self._scheme.has_hessians else 2
         self._steps: list[AdaptiveStep] = []
         self._streaks: Ints | None = None
+        self._is_pointwise = pointwise
+        self._slow: SingularPoints | None = None
+        self._description = original.description.for_point_values() if pointwise else original.description
 
     def run(self, latest: Solution | None) -> Adapted:
         mesh = self._original.mesh
         stage = self._stage_on(
             Refinement.identity(mesh) if self._scheme.needs_rectangles else triangulate(mesh)
         )
-        solution, comparison = self._solved(stage.on_branch_of(latest, stage.refinement))
-        while comparison.relative > self._tolerance:
+        verdict = self._solved(stage.on_branch_of(latest, stage.refinement))
+        while verdict.error > self._tolerance:
+            solution, comparison = verdict.solution, verdict.counted
             if comparison.is_stress_free and self._may_enforce_everywhere():
                 # Only with Bernstein coefficients does a plate lie flat on a floor or a tensionless bed.
                 self._enforce = "everywhere"
                 same_mesh = Refinement.identity(stage.refinement.mesh)
                 stage = self._stage_on(stage.refinement).on_branch_of(solution, same_mesh)
-            elif (reason := self._why_hopeless(comparison)) is not None:
-                return self._finished(solution, comparison, reason)
-            elif (finer := self._next(solution, stage.refinement, comparison)) is None:
+            elif (reason := self._why_hopeless(verdict)) is not None:
+                return self._finished(verdict, reason)
+            elif (finer := self._next(verdict, stage.refinement)) is None:
                 reason = f"A finer mesh would pass max_unknowns={self._max_unknowns:,}. Raise one of the two."
-                return self._finished(solution, comparison, reason)
+                return self._finished(verdict, reason)
             else:
                 stage = finer
             for done in solution, comparison.rich:
                 done.problem.assembler.release()
             try:
-                solution, comparison = self._solved(stage)
+                verdict = self._solved(stage)
             except NotConvergedError as error:
-                return self._finished(solution, comparison, f"On a finer mesh the solver failed. {error}")
-        return self._finished(solution, comparison, None)
+                return self._finished(verdict, f"On a finer mesh the solver failed. {error}")
+        return self._finished(verdict, None)
 
     def _stage_on(self, refinement: Refinement) -> _Stage:
-        return _Stage(posed_on(self._original, refinement, self._scheme, self._enforce), refinement)
+        return _Stage(posed_on(self._description, refinement, self._scheme, self._enforce), refinement)
 
-    def _solved(self, stage: _Stage) -> tuple[Solution, Comparison]:
+    def _solved(self, stage: _Stage) -> Verdict:
         """Solve and estimate. What only the last mesh needs is left out until a mesh seems to be the last."""
-        solution = solved(stage.problem, _SOLVER_SHARE * stage.expected, stage.start, stage.step)
+        share = _POINTWISE_SOLVER_SHARE if self._is_pointwise else _SOLVER_SHARE
+        solution = solved(stage.problem, share * stage.expected, stage.start, stage.step)
         comparison, before = compared(solution, stage.expected), math.inf
         while solution.error_estimate < before / 2:
-            needed = _SOLVER_SHARE * max(comparison.relative, self._tolerance) * comparison.stressed
+            needed = share * max(comparison.relative, self._tolerance) * comparison.stressed
             if (before := solution.error_estimate) <= 2 * needed:
                 break
             # The mesh is better than expected, so the solver's error is a large part of the estimate.
             solution = solved(stage.problem, needed, solution)
             comparison = compared_again(solution, comparison)
-        if comparison.relative <= self._tolerance:
+        if self._slow is None:
+            self._slow = slow_corners(solution)
+        verdict = judged(solution, comparison, self._slow, self._is_pointwise)
+        if verdict.error <= self._tolerance:
             comparison = completed(solution, comparison)
         elif stage.may_miss_data:
             comparison = with_missed_data(solution, comparison)
-        self._record(AdaptiveStep(stage.problem.count_unknowns(), float(comparison.relative), self._lap()))
-        return solution, comparison
+        if comparison.squares is not verdict.plain.squares:
+            verdict = judged(solution, comparison, self._slow, self._is_pointwise)
+        self._record(AdaptiveStep(stage.problem.count_unknowns(), float(verdict.error), self._lap()))
+        return verdict
 
-    def _next(self, solution: Solution, refinement: Refinement, comparison: Comparison) -> _Stage | None:
+    def _next(self, verdict: Verdict, refinement: Refinement) -> _Stage | None:
         """The next stage, unless even a short step would pass ``max_unknowns``."""
         # The cells that can still be cut have to make up for those that cannot.
+        comparison, points = verdict.counted, verdict.at_points
         mesh, (squares, stuck) = refinement.mesh, self._without_stuck_cells(comparison)
-        remaining = math.sqrt((comparison.relative**2 - stuck**2) / (self._tolerance**2 - stuck**2)) / _AIM
+        remaining = (
+            math.sqrt(max(comparison.relative**2 - stuck**2, 0) / (self._tolerance**2 - stuck**2)) / _AIM
+        )
         most = _MOST_REDUCTION if self._steps[-1].unknowns > _SMALL_MESH else _MOST_REDUCTION_IF_SMALL
-        reduction = remaining ** (1 / math.ceil(math.log(remaining, most)))
-        start = comparison.rich if comparison.refinement.is_identity else solution
+        of_mean = remaining ** (1 / math.ceil(math.log(remaining, most))) if remaining > 1 / _AIM else 1.0
+        reduction = of_mean if points is None else most
+        start = comparison.rich if comparison.refinement.is_identity else verdict.solution
         while reduction >= _LEAST_REDUCTION:
+            least = None if points is None else points.plan(self._tolerance, reduction)
             if self._scheme.needs_rectangles:
                 step, streaks = quarter(mesh), None
+            elif least is not None and of_mean == 1:
+                step, streaks = graded(mesh, *least), None
             else:
-                step, streaks = refined_for(mesh, squares, reduction, min(self._order, 2), self._streaks)
+                rate = min(self._order, 2)
+                step, streaks = refined_for(
+                    mesh, squares, min(of_mean, reduction), rate, self._streaks, least
+                )
             stage = self._stage_on(refinement.then(step))
             if stage.problem.count_unknowns() <= self._max_unknowns:
                 self._streaks, expected = streaks, comparison.relative * comparison.stressed / reduction
@@ -206,7 +238,10 @@ class _Adaptation:
         is_ours = self._original.description.enforce is None and self._enforce == "nodes"
         return is_ours and self._scheme.bounds_nodes and self._scheme.has_hessians
 
-    def _why_hopeless(self, comparison: Comparison) -> str | None:
+    def _why_hopeless(self, verdict: Verdict) -> str | None:
+        comparison = verdict.counted
+        if (reason := verdict.why_hopeless(self._tolerance)) is not None:
+            return reason
         if comparison.is_flat:
             return (
                 "The exact solution has no curvature, so no mesh makes the error small beside it. Use C0IP "
@@ -218,7 +253,7 @@ class _Adaptation:
                 "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
             )
         unknowns = self._steps[-1].unknowns
-        needed = unknowns * (comparison.relative / self._tolerance) ** (
+        needed = unknowns * (verdict.error / self._tolerance) ** (
             self._original.mesh.topology.dim / self._order
         )
         if unknowns >= _WORTH_STOPPING and needed > 4 * self._max_unknowns:
@@ -243,23 +278,28 @@ class _Adaptation:
                 flush=True,
             )
 
-    def _finished(self, solution: Solution, comparison: Comparison, reason: str | None) -> Adapted:
+    def _finished(self, verdict: Verdict, reason: str | None) -> Adapted:
         """With the solution taken to the default solver's own tolerance, so that its forces balance."""
+        solution, comparison = verdict.solution, verdict.counted
         problem, (*earlier, last) = refinable(solution), self._steps
         rtol = min(MultilevelSchwarz.rtol, _STRESS_ACCURACY * comparison.stressed)
         solver = direct_if_deep(problem) if comparison.is_stress_free else solver_for(problem, rtol, solution)
         solution = converged(problem.solve(solver, solution))
-        if comparison.is_local:  # it stopped short
+        if verdict.at_points is not None:
+            solution.singular_points = verdict.at_points.singular
+        if verdict.plain.is_local:  # it stopped short
             with suppress(NotConvergedError):
-                comparison = completed(solution, compared_again(solution, comparison))
-        last = AdaptiveStep(last.unknowns, float(comparison.relative), last.seconds + self._lap())
+                comparison = completed(solution, compared_again(solution, verdict.plain))
+                verdict = judged(solution, comparison, verdict.slow, self._is_pointwise)
+        verdict.plain.rich.problem.assembler.release()
+        last = AdaptiveStep(last.unknowns, float(verdict.error), last.seconds + self._lap())
         history, failure = (*earlier, last), None
         if last.estimate > self._tolerance:
             failure = (
                 f"The estimated error is {last.estimate:.1e} with {last.unknowns:,} unknowns, above "
                 f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found."
             )
-        return Adapted(solution, comparison.estimate(), history, failure)
+        return Adapted(replace(verdict, solution=solution), history, failure)
 
 
 def _scheme_for(problem: Refinable) -> Scheme:

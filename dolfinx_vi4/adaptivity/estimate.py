@@ -20,12 +20,11 @@ from dolfinx_vi4.adaptivity.marking import graded, singular_corners
 from dolfinx_vi4.adaptivity.missed_data import cells_with_point_forces, missed_data, relief, rough_cells
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.data.refined_data import prolong
-from dolfinx_vi4.discrete.description import Refinable
+from dolfinx_vi4.discrete.description import Description, Refinable
 from dolfinx_vi4.discrete.discrete_problem import TIGHTEST_RTOL, Solution
 from dolfinx_vi4.elements.c0ip import InteriorPenalty
 from dolfinx_vi4.elements.element import Scheme
 from dolfinx_vi4.mesh.cells import owned_cells
-from dolfinx_vi4.mesh.measures import cell_function
 from dolfinx_vi4.mesh.refinement import Refinement
 from dolfinx_vi4.mesh.subdivision import quarter
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, warn
@@ -55,26 +54,6 @@ _SPARE_CELLS = 20_000
 # Multigrid slows down once the smallest cell is this fraction of the largest.
 _DEEPEST_MULTIGRID = 1e-7
 _MOST_FACTORISED = 500_000
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorEstimate:
-    """The estimated error of the discretisation. The numbers are the same on every rank.
-
-    Attributes:
-        relative: The mean error of a plate's moments, or of a control, over their size.
-        absolute: The estimate of ‖u − u_h‖ in the energy norm. That of a plate has its bending alone.
-        indicators: Each cell's part, as a DG0 Function. Their squares add up to ``absolute`` squared.
-    """
-
-    relative: float
-    absolute: float
-    indicators: fem.Function
-
-    def __str__(self) -> str:
-        return (
-            f"Estimated error in the energy norm: {self.relative:.2e} relative, {self.absolute:.2e} absolute"
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +89,6 @@ class Comparison:
         """The estimate, over the norm against which solvers measure."""
         return max(self.relative, FINEST) * self.stressed
 
-    def estimate(self) -> ErrorEstimate:
-        indicators = cell_function(self.refinement.parent, np.sqrt(self.squares), "error_indicators")
-        return ErrorEstimate(float(self.relative), float(self.relative * self.norm), indicators)
-
-
-def estimate_error(solution: Solution) -> ErrorEstimate:
-    """The error of a problem's latest solution."""
-    problem = refinable(solution)
-    if problem.data_have_changed():
-        raise RuntimeError(
-            "The data have changed since the last solve, so its error is unknown. Call solve() first."
-        )
-    warn_if_wrong(problem, problem.scheme)
-    return completed(solution, compared(solution, FIRST_GUESS)).estimate()
-
 
 def refinable(solution: Solution) -> Refinable:
     assert isinstance(solution.problem, Refinable)
@@ -137,12 +101,10 @@ def warn_if_wrong(problem: Refinable, scheme: Scheme) -> None:
         warn(f"The error estimate cannot be trusted. {reason}")
 
 
-def posed_on(problem: Refinable, refinement: Refinement, scheme: Scheme, enforce: str) -> Refinable:
+def posed_on(description: Description, refinement: Refinement, scheme: Scheme, enforce: str) -> Refinable:
     """The same problem on a refinement. The user has not asked for it, and is not warned about it."""
     with warnings.catch_warnings(action="ignore"):
-        return problem.description.on(refinement).discretised(
-            scheme, enforce if scheme.bounds_nodes else None
-        )
+        return description.on(refinement).discretised(scheme, enforce if scheme.bounds_nodes else None)
 
 
 def solved(
@@ -263,7 +225,9 @@ def _compared_on(solution: Solution, refinement: Refinement, expected: float) ->
     # A plate that lies on a plane floor would lift at any node whose basis function has a negative mean.
     height = np.abs(bounding_box(problem.mesh.comm, u.x.array[:, None])).max()
     lies_flat = anywhere(problem.mesh.comm, solution.contact_force.x.array) and relief(u) <= 1e-12 * height
-    rich = posed_on(problem, refinement, _richer_scheme(problem), "everywhere" if lies_flat else "nodes")
+    rich = posed_on(
+        problem.description, refinement, _richer_scheme(problem), "everywhere" if lies_flat else "nodes"
+    )
     if rich.scheme is not problem.scheme and solution.system.is_convex:
         return _compared_locally(solution, rich, refinement)
     return compared_with(solution, solved(rich, _SOLVER_SHARE * expected, solution, refinement), refinement)

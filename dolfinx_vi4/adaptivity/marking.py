@@ -45,7 +45,12 @@ def singular_corners(mesh: Mesh, squares: Floats) -> Mask:
 
 
 def refined_for(
-    mesh: Mesh, squares: Floats, reduction: float, rate: float, earlier: Ints | None
+    mesh: Mesh,
+    squares: Floats,
+    reduction: float,
+    rate: float,
+    earlier: Ints | None,
+    least: tuple[Ints, Ints] | None = None,
 ) -> tuple[Refinement, Ints]:
     """A refinement of simplices that should divide the error by ``reduction``.
 
@@ -53,6 +58,7 @@ def refined_for(
         squares: The squared error of each owned cell.
         rate: The power of h at which the error falls where the solution is not singular.
         earlier: What the step before returned, if there was one.
+        least: Bisections and halvings, as for ``graded``, that it must make in any case.
 
     Returns:
         The refinement, and for each corner of its owned cells the number of steps in a row that have found
@@ -83,7 +89,8 @@ def refined_for(
         after = squares * 0.5 ** (gain * cuts + 2 * _SINGULAR_RATE * halvings.max(axis=1))
         after = np.minimum(after, 2.0 ** (middle + cuts) * np.where(is_graded, _GRADING_COST, 1))
         low, high = (middle, high) if comm.allreduce(after.sum()) <= wanted else (low, middle)
-    refinement = graded(mesh, *plan(low))
+    cuts, halvings = plan(low) if least is None else map(np.maximum, plan(low), least)
+    refinement = graded(mesh, cuts, halvings)
     return refinement, refinement.inherit_at_corners(streaks)[owned_cells(refinement.mesh)]
 
 
@@ -109,11 +116,15 @@ def graded(mesh: Mesh, cuts: Ints, halvings: Ints | None = None) -> Refinement:
 
 def is_smallest(mesh: Mesh) -> Mask:
     """The owned cells that double precision does not allow to be cut, and those that touch them."""
+    return np.asarray(_around(mesh, (halvings_left(mesh) < 0).astype(float), MPI.MAX).any(axis=1))
+
+
+def halvings_left(mesh: Mesh) -> Floats:
+    """How often double precision allows each owned cell to be halved, if it stays as far from the origin."""
     nodes = cell_nodes(mesh, owned_cells(mesh))
     sides = nodes[..., axis_corners(mesh)] - nodes[..., :1]
     heights = np.abs(determinants(sides.swapaxes(1, 2))) / lengths(np.ptp(nodes, axis=2)) ** (len(nodes) - 1)
-    is_tiny = heights < _SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))
-    return np.asarray(_around(mesh, is_tiny.astype(float), MPI.MAX).any(axis=1))
+    return np.log2(heights / (_SMALLEST * EPSILON * np.abs(nodes).max(axis=(0, 2))))
 
 
 def _around(mesh: Mesh, values: Floats, operation: MPI.Op) -> Floats:

@@ -107,6 +107,11 @@ class Field:
         """The arrays that ``refresh`` writes."""
         return [self._constant.value] if self.is_uniform else [fit.array for fit in self._fits.values()]
 
+    def averaged_cells(self) -> Mask:
+        """The local cells in which a coefficient is only the datum's mean, as where that jumps inside."""
+        masks = [fit.is_averaged for fit in self._fits.values() if isinstance(fit, CellFit)]
+        return np.any([np.zeros(len(local_cells(self.mesh)), bool), *masks], axis=0)
+
     def on(self, facets: Ints) -> "Field":
         """The same datum on some of its facets."""
         part = copy(self)
@@ -270,7 +275,7 @@ class CellFit:
     ) -> None:
         self._sample, self._is_height = sample, is_height
         self.coefficient = fem.Function(fem.functionspace(mesh, ("DG", degree)))
-        self.array = self.coefficient.x.array
+        self.array, self.is_averaged = self.coefficient.x.array, np.zeros(len(local_cells(mesh)), bool)
         element = self.coefficient.function_space.element.basix_element
         centre = reference_corners(mesh).mean(axis=0)
         # Both sets of points move, or a linear datum that is zero at a node would seem to overshoot.
@@ -294,7 +299,7 @@ class CellFit:
             wild = excess > (
                 spread if self._is_height else _OVERSHOOT * np.abs(samples).min(axis=1) + 1e-9 * spread
             )
-            nodal[wild] = samples[wild].mean(axis=1, keepdims=True)
+            nodal[wild], self.is_averaged[cells] = samples[wild].mean(axis=1, keepdims=True), wild
             self.coefficient.x.array[space.dofmap.list[cells]] = nodal
 
 

@@ -45,6 +45,10 @@ class Description(ABC):
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> "Refinable":
         """The problem on an element's space. ``None`` is the element that was given, or else the default."""
 
+    def for_point_values(self) -> Self:
+        """The same problem, for ``adapt(pointwise=True)``."""
+        raise ValueError("pointwise=True bounds the error of a plate's moments, and this problem has none.")
+
     def _data_on(self, refinement: Refinement) -> dict[str, Any]:
         return {
             name: transferred(datum, refinement) for name, datum in vars(self).items() if name != "ancestry"

@@ -23,6 +23,7 @@ from dolfinx_vi4.data.refined_data import transferred_energy, transferred_form
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum
 from dolfinx_vi4.discrete import eigenmodes
+from dolfinx_vi4.discrete.corner_springs import CornerSprings
 from dolfinx_vi4.discrete.description import Description, Refinable
 from dolfinx_vi4.discrete.discrete_problem import Solution, Start
 from dolfinx_vi4.discrete.large_deflection import LargeDeflection, why_not_linear
@@ -72,6 +73,10 @@ class PlateDescription(Description):
     extra_form: ExtraForm | None
     large_deflection: bool = False
     extra_energy: Callable[[fem.Function], ufl.Form] | None = None
+    has_corner_springs: bool = False
+
+    def for_point_values(self) -> "PlateDescription":
+        return replace(self, has_corner_springs=True)
 
     def discretised(self, scheme: Scheme | None, enforce: str | None) -> "DiscretePlate":
         check_plane_mesh(
@@ -136,6 +141,10 @@ class DiscretePlate(Refinable):
         self._add_nonlinear_parts(plate, subspace, tension, options.prefix)
         in_plane = self.tension if self.stretching is None else self.stretching.term
         terms += filter(None, [in_plane, self.foundation, self.extra_energy, self.point_loads])
+        self.corner_springs = None
+        if plate.has_corner_springs and self.energy.penalised and CornerSprings.suit(supports.bcs):
+            self.corner_springs = CornerSprings(tuple(terms), law)
+            terms.append(self.corner_springs)
 
         bounds = Bounds(subspace, plate.lower, plate.upper, supports, self.one_sided)
         super().__init__(

@@ -25,6 +25,7 @@ from dolfinx_vi4.parallel.collective import anywhere, require
 from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.results.penetration import Penetration
+from dolfinx_vi4.results.singular_points import NO_POINTS, SingularPoints
 from dolfinx_vi4.solvers.driver import minimise
 from dolfinx_vi4.solvers.free_motions import UnheldError
 from dolfinx_vi4.solvers.history import History, Observer
@@ -278,6 +279,11 @@ class Solution:
     def report(self) -> Report:
         energy = self.problem.equilibrium.energy(self.system, self._lift, self._point)
         return self._history.report(energy, self.error_estimate, not self.failure)
+
+    @cached_property
+    def singular_points(self) -> SingularPoints:
+        """Where the exact moments are infinite."""
+        return NO_POINTS
 
     def complete(self) -> None:
         """Compute the results that need the user's own data, right after the solve, before those change."""

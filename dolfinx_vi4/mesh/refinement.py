@@ -81,6 +81,13 @@ class Refinement:
         padded = np.concatenate([values, np.zeros(len(self.parents) - len(values))])
         return np.bincount(rows, route.send(padded), len(owned_cells(self.parent))).astype(float)
 
+    def max_over_children(self, values: Floats) -> Floats:
+        """The same for the greatest of numbers that are not negative."""
+        route, rows = self._to_parents
+        result = np.zeros(len(owned_cells(self.parent)))
+        np.maximum.at(result, rows, route.send(np.append(values, np.zeros(len(self.parents) - len(values)))))
+        return result
+
     def facets(self, parent_facets: Ints) -> Ints:
         """The facets that lie on some of the parent's: sorted local indices, ghosts included."""
         return self.entities(self.mesh.topology.dim - 1, parent_facets)

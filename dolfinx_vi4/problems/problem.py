@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep, adapt
-from dolfinx_vi4.adaptivity.estimate import ErrorEstimate, estimate_error
+from dolfinx_vi4.adaptivity.verdict import ErrorEstimate, Verdict, estimate_error
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.description import Refinable
@@ -120,6 +120,8 @@ class AdaptiveProblem[S: Solution](Problem[S]):
 
     _discrete: Refinable
     _estimate: ErrorEstimate | None = None
+    _verdict: Verdict | None = None
+    _is_pointwise = False
     _history: tuple[AdaptiveStep, ...] = ()
 
     @property
@@ -128,7 +130,12 @@ class AdaptiveProblem[S: Solution](Problem[S]):
         return self._history
 
     def adapt(
-        self, tolerance: float = 1e-2, *, max_unknowns: int = 2_000_000, progress: bool = False
+        self,
+        tolerance: float = 1e-2,
+        pointwise: bool = False,
+        *,
+        max_unknowns: int = 2_000_000,
+        progress: bool = False,
     ) -> Self:
         """A new, solved problem on a refined mesh, whose relative error is within ``tolerance``. Collective.
 
@@ -138,20 +145,22 @@ class AdaptiveProblem[S: Solution](Problem[S]):
 
         Args:
             tolerance: For ``estimate_error().relative``.
+            pointwise: Whether the tolerance also holds for a plate's ``estimate_error().pointwise``, the
+                error of its moments at the worst point. Both then leave out a disc round each singular point.
             max_unknowns: No refined mesh has more.
             progress: Whether rank 0 prints a line for each mesh.
 
         Raises:
             NotConvergedError: The tolerance was not reached. Its ``problem`` is the most accurate one.
         """
-        adapted = adapt(self._discrete, self._solution, tolerance, max_unknowns, progress)
+        adapted = adapt(self._discrete, self._solution, tolerance, pointwise, max_unknowns, progress)
         fine = copy(self)
-        Problem.__init__(fine, adapted.solution.problem)
-        fine._show(adapted.solution)
-        fine._estimate, fine._history = adapted.estimate, adapted.history
+        Problem.__init__(fine, adapted.verdict.solution.problem)
+        fine._show(adapted.verdict.solution)
+        fine._verdict, fine._history, fine._is_pointwise = adapted.verdict, adapted.history, bool(pointwise)
         if adapted.failure:
             raise NotConvergedError(adapted.failure, fine.report, fine)
-        for message in adapted.solution.why_unrealistic():
+        for message in adapted.verdict.solution.why_unrealistic():
             warn(message)
         return fine
 
@@ -163,12 +172,14 @@ class AdaptiveProblem[S: Solution](Problem[S]):
         multiple of the difference, chosen to be one to three times the true error. It is kept until the next
         solve.
         """
+        if self._verdict is not None:
+            self._estimate, self._verdict = self._verdict.estimate(), None
         if self._estimate is None:
-            self._estimate = estimate_error(solution_of(self, "estimate_error()"))
+            self._estimate = estimate_error(solution_of(self, "estimate_error()"), self._is_pointwise)
         return self._estimate
 
     def _show(self, solution: Solution) -> None:
-        self._estimate = None
+        self._estimate = self._verdict = None
         super()._show(solution)
 
 

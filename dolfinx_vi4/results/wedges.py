@@ -16,11 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 
 #: Moments that vary as r^(λ−1) with λ up to this are finite, but change by a tenth of their size within 1e-4
 #: of the tip. No mesh follows them there.
 ROUGHEST_REGULAR = 1.25
+#: Below this λ a term is nearly a plane, whose slope changes a little with each halving of the distance.
+GENTLE = 0.1
 
 # The splines have this degree, on pieces of at most this angle. An anisotropic material gets half of it.
 _DEGREE, _WIDEST = 9, np.pi / 2 + 1e-3
@@ -62,17 +64,21 @@ class Tip(NamedTuple):
         exponent: The least real part of a λ, if that is below ``ROUGHEST_REGULAR``, and else infinity. It
             is 1 if the moments grow as ln r.
         takes_force: Whether a force on the tip leaves them finite, as it does on a free corner.
+        core: If the exponent is ``GENTLE``, the 2×2 matrix S for which the term has the energy ½∇u·S∇u within
+            any radius, given its slope at that radius. Else zero.
     """
 
     exponent: float
     takes_force: bool
+    core: Floats
 
 
 @lru_cache(maxsize=4096)
 def tip_of(sectors: tuple[Sector, ...], slack: float) -> Tip:
     """For sectors in anticlockwise order. An exponent within ``slack`` of 0 or 1 is that of a polynomial."""
-    pencil, load, narrowest = _assembled(sectors)
-    slack = max(slack, _ROUNDING / narrowest**2)
+    pieces, is_free, load = _divided(sectors)
+    pencil, load = _assembled(pieces, is_free, load)
+    slack = max(slack, _ROUNDING / min(piece.width for piece in pieces) ** 2)
     size = len(load)
     companion = np.eye(4 * size, k=size)
     companion[-size:] = -np.linalg.solve(pencil[4], np.hstack(list(pencil[:4])))
@@ -84,8 +90,13 @@ def tip_of(sectors: tuple[Sector, ...], slack: float) -> Tip:
     is_held = any(ray.gives_value for sector in sectors for ray in (sector.first, sector.last))
     if is_one.any() and _resonates(pencil.sum(axis=0), load, sectors):
         least = min(least, 1.0)
+    core = np.zeros((2, 2))
+    if least < GENTLE:
+        shape = np.zeros(len(is_free))
+        shape[is_free] = np.linalg.svd(np.polynomial.polynomial.polyval(least, pencil))[2][-1]
+        core = _core(pieces, shape, least)
     # A tip that is free to move always has λ = 1, for the force on it. If that is multiple, it has ln r.
-    return Tip(float(least), bool(is_held or is_one.sum() < 2))
+    return Tip(float(least), bool(is_held or is_one.sum() < 2), core)
 
 
 def _resonates(matrix: Floats, load: Floats, sectors: tuple[Sector, ...]) -> bool:
@@ -98,11 +109,26 @@ def _resonates(matrix: Floats, load: Floats, sectors: tuple[Sector, ...]) -> boo
     return bool(abs(dual @ load) > _RESONANT * size * np.abs(dual).max())
 
 
-def _assembled(sectors: tuple[Sector, ...]) -> tuple[Floats, Floats, float]:
-    """The matrices of λ⁰ to λ⁴ and the load for λ = 1, on the free unknowns; and the least piece's angle."""
+class _Piece(NamedTuple):
+    """One piece of the spline, with its functions at Gauss points, in the axes x and y.
+
+    Attributes:
+        slopes, curvatures: Those of r^(1+λ)g at r = 1, indexed (power of λ, component, point, function).
+    """
+
+    sector: Sector
+    width: float
+    unknowns: Ints
+    weights: Floats
+    slopes: Floats
+    curvatures: Floats
+
+
+def _divided(sectors: tuple[Sector, ...]) -> tuple[list[_Piece], Mask, Floats]:
+    """The pieces, the unknowns that the supports leave free, and the load of the applied moments."""
     counts = [math.ceil(each.opening / _WIDEST * (1 if _is_isotropic(each) else 2)) for each in sectors]
     size = sum(counts) * (_DEGREE - 1) + 2 * len(sectors)
-    pencil, load, is_free = np.zeros((5, size, size)), np.zeros(size), np.zeros(size, bool)
+    pieces, load, is_free = [], np.zeros(size), np.zeros(size, bool)
     given, first = [], 0
     for sector, count in zip(sectors, counts, strict=True):
         # The value and slope on the first ray, each piece's bubbles and its end's value and slope, and so on.
@@ -110,43 +136,57 @@ def _assembled(sectors: tuple[Sector, ...]) -> tuple[Floats, Floats, float]:
         first = unknowns[-1] + 1 if sector.last.is_boundary else unknowns[-2]
         if sector is sectors[-1] and not sector.last.is_boundary:
             unknowns[-2:] = 0, 1
-        for piece in range(count):
-            own = unknowns[piece * (_DEGREE - 1) :][: _DEGREE + 1]
-            width = sector.opening / count
-            blocks, stress_free = _piece(sector, sector.start + piece * width, width)
-            pencil[:, own[:, None], own] += blocks
-            load[own] += stress_free
-        is_free[unknowns] = True
-        for ray, (value, slope), outwards in (
-            (sector.first, unknowns[:2], -1),
-            (sector.last, unknowns[-2:], 1),
-        ):
+        is_free[unknowns], width = True, sector.opening / count
+        pieces += [
+            _piece(sector, sector.start + k * width, width, unknowns[k * (_DEGREE - 1) :][: _DEGREE + 1])
+            for k in range(count)
+        ]
+        sides = (sector.first, unknowns[:2], -1), (sector.last, unknowns[-2:], 1)
+        for ray, (value, slope), outwards in sides:
             given += [value] * ray.gives_value + [slope] * ray.gives_slope
             load[slope] -= outwards * ray.moment
     is_free[given] = False
-    narrowest = min(each.opening / count for each, count in zip(sectors, counts, strict=True))
-    return pencil[:, is_free][:, :, is_free], load[is_free], narrowest
+    return pieces, is_free, load
 
 
-def _piece(sector: Sector, start: float, width: float) -> tuple[Floats, Floats]:
-    """The five matrices of one piece, and the load of its stress-free curvature."""
+def _piece(sector: Sector, start: float, width: float, unknowns: Ints) -> _Piece:
     fractions, weights, table = _splines()
     scale = np.ones(_DEGREE + 1)
     scale[[1, -1]] = width
     g, dg, ddg = table * scale / width ** np.arange(3)[:, None, None]
-    zero = np.zeros_like(g)
-    # κ(g; λ), indexed (power of λ, component, point, function).
-    polar = np.array([[zero, g + ddg, zero], [g, g, 2 * dg], [g, zero, zero]])
-    c, s = np.cos(start + width * fractions), np.sin(start + width * fractions)
-    turn = np.array([[c * c, s * s, -c * s], [s * s, c * c, c * s], [2 * c * s, -2 * c * s, c * c - s * s]])
-    curvatures = np.einsum("ijq,pjqn->piqn", turn, polar)
-    moments = np.einsum("ij,pjqn->piqn", _matrix(sector), curvatures) * (width * weights)[:, None]
-    blocks = np.zeros((5, _DEGREE + 1, _DEGREE + 1))
-    for test, trial in np.ndindex(3, 3):
-        blocks[test + trial] += (-1) ** test * np.tensordot(
-            curvatures[test], moments[trial], ((0, 1), (0, 1))
-        )
-    return blocks, np.einsum("i,iqn->n", sector.curvature, moments[0] - moments[1] + moments[2])
+    zero, c, s = np.zeros_like(g), np.cos(start + width * fractions), np.sin(start + width * fractions)
+    slopes = np.einsum("ijq,pjqn->piqn", [[c, -s], [s, c]], [[g, dg], [g, zero]])
+    turn = [[c * c, s * s, -c * s], [s * s, c * c, c * s], [2 * c * s, -2 * c * s, c * c - s * s]]
+    curvatures = np.einsum("ijq,pjqn->piqn", turn, [[zero, g + ddg, zero], [g, g, 2 * dg], [g, zero, zero]])
+    return _Piece(sector, width, unknowns, width * weights, slopes, curvatures)
+
+
+def _assembled(pieces: list[_Piece], is_free: Mask, moments: Floats) -> tuple[Floats, Floats]:
+    """The matrices of λ⁰ to λ⁴, and the load for λ = 1 with the stress-free curvatures in it."""
+    pencil, load = np.zeros((5, len(is_free), len(is_free))), moments.copy()
+    for sector, _, own, weights, _, curvatures in pieces:
+        moments = np.einsum("ij,pjqn->piqn", _matrix(sector), curvatures) * weights[:, None]
+        for test, trial in np.ndindex(3, 3):
+            block = np.tensordot(curvatures[test], moments[trial], ((0, 1), (0, 1)))
+            pencil[test + trial, own[:, None], own] += (-1) ** test * block
+        load[own] += np.einsum("i,iqn->n", sector.curvature, moments[0] - moments[1] + moments[2])
+    return pencil[:, is_free][:, :, is_free], load[is_free]
+
+
+def _core(pieces: list[_Piece], shape: Floats, exponent: float) -> Floats:
+    """The energy within a radius is ½e r^2λ/2λ, with e = ∫κ·Cκ dθ, and the slope there is about r^λ d."""
+    energy, slopes, weights = 0.0, [], np.concatenate([piece.weights for piece in pieces])
+    for piece in pieces:
+        own = shape[piece.unknowns]
+        curvature = np.polynomial.polynomial.polyval(exponent, piece.curvatures @ own)
+        energy += (curvature * (_matrix(piece.sector) @ curvature)).sum(axis=0) @ piece.weights
+        slopes.append(np.polynomial.polynomial.polyval(exponent, piece.slopes @ own))
+    mean = np.average(np.hstack(slopes), axis=1, weights=weights)
+    spread = np.average(np.square(np.hstack(slopes).T - mean).sum(axis=1), weights=weights)
+    # A soft sector between stiff ones also gives a small exponent, but its term is no plane.
+    if spread > (3 * GENTLE) ** 2 * (mean @ mean):
+        return np.zeros((2, 2))
+    return energy / (2 * exponent) * np.outer(mean, mean) / (mean @ mean) ** 2
 
 
 @cache

@@ -115,6 +115,7 @@ PLATES = {
         {"stiffness": lambda x: np.where(np.abs(x[:2] - 0.5).max(axis=0) < 0.25, 10, 1)},
         [(x, y) for x in (0.25, 0.75) for y in (0.25, 0.75)],
     ),
+    "a jump inside cells": ({"stiffness": lambda x: np.where(x[0] + 0.3 * x[1] < 0.6, 10, 1)}, []),
     "a smooth stiffness": ({"stiffness": lambda x: 1 + 3 * x[0] * x[1], "supports": [HINGED]}, []),
     "plywood": ({"stiffness": vi4.Orthotropic(1, 0.1, 0.02, 0.05), "poisson": 0, "supports": [HINGED]}, []),
     "turned plywood": (
