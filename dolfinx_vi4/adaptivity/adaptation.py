@@ -45,9 +45,11 @@ from dolfinx_vi4.solvers.solver import check_count
 
 # Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
 _DEGREE = 4
-# One step tries to divide the error by at most this. On a small mesh the number of steps decides the time. On
-# a larger one, shorter steps waste fewer cells.
-_MOST_REDUCTION_IF_SMALL, _MOST_REDUCTION, _SMALL_MESH = 4.0, 2.7, 4000
+# A step tries to divide the error by at most this. A long one misplaces cells, which only later steps make use
+# of. So the last step is planned to be the second figure, and may be the third.
+_MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 8.0, 3.0, 5.0
+# Errors at points fall less predictably, so their steps are all of this length.
+_POINTWISE_REDUCTION = 4.0
 # The last step aims at this fraction of the tolerance.
 _AIM = 0.85
 # A step that would pass max_unknowns is shortened, but to no less than this reduction.
@@ -204,9 +206,8 @@ class _Adaptation:
         remaining = (
             math.sqrt(max(comparison.relative**2 - stuck**2, 0) / (self._tolerance**2 - stuck**2)) / _AIM
         )
-        most = _MOST_REDUCTION if self._steps[-1].unknowns > _SMALL_MESH else _MOST_REDUCTION_IF_SMALL
-        of_mean = remaining ** (1 / math.ceil(math.log(remaining, most))) if remaining > 1 / _AIM else 1.0
-        reduction = of_mean if points is None else most
+        of_mean = _next_reduction(remaining) if remaining > 1 / _AIM else 1.0
+        reduction = of_mean if points is None else _POINTWISE_REDUCTION
         start = comparison.rich if comparison.refinement.is_identity else verdict.solution
         while reduction >= _LEAST_REDUCTION:
             least = None if points is None else points.plan(self._tolerance, reduction)
@@ -300,6 +301,14 @@ class _Adaptation:
                 f"tolerance={self._tolerance:g}. {reason} The error's .problem is the best solution found."
             )
         return Adapted(replace(verdict, solution=solution), history, failure)
+
+
+def _next_reduction(remaining: float) -> float:
+    """The factor by which the next step should divide the error, of the ``remaining`` one."""
+    if remaining <= _MOST_LAST_REDUCTION:
+        return remaining
+    before_last = remaining / _LAST_REDUCTION
+    return float(before_last ** (1 / math.ceil(math.log(before_last, _MOST_REDUCTION))))
 
 
 def _scheme_for(problem: Refinable) -> Scheme:
