@@ -45,8 +45,8 @@ from dolfinx_vi4.solvers.solver import check_count
 
 # Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
 _DEGREE = 4
-# A step tries to divide the error by at most this. A long one misplaces cells, which only later steps make use
-# of. So the last step is planned to be the second figure, and may be the third.
+# A step tries to divide the error by at most this. A long one misplaces cells, which only later steps can
+# use. So the last step is planned to be the second figure, and may be the third.
 _MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 8.0, 3.0, 5.0
 # Errors at points fall less predictably, so their steps are all of this length.
 _POINTWISE_REDUCTION = 4.0

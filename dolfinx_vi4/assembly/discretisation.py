@@ -41,6 +41,7 @@ class Discretisation:
         self.needs_c1 = any(term.needs_c1 for term in terms)
         v = ufl.TestFunction(carrier)
         self._direct = with_direct_load(terms, carrier.mesh)
+        self._slope_energy = 0.0
         self._others = [term for term in terms if term not in self._direct]
         self._linear_forms = [form for term in self._others if (form := term.linear_form(v)) is not None]
         self.near_supports = self._near_supports() if near_supports is None else near_supports
@@ -87,16 +88,18 @@ class Discretisation:
         load = np.zeros(local_size(dofs))
         for assemble in self._functionals:
             load += assemble()
+        self._slope_energy = 0.0
         for term in self._direct:
-            load += slope_load(term, self._carrier)[0]
+            forces, energy = slope_load(term, self._carrier)
+            load += forces
+            self._slope_energy += energy
         reduce_over_ghosts(comm, dofs, load, MPI.SUM)
         require(comm, np.isfinite(load).all(), "L assembles to NaN or infinity. Check the data in it.")
         return load[: dofs.size_local]
 
     def constant_energy(self) -> float:
-        """c. It may depend on what ``prepare_matrix`` computes."""
-        share = sum(slope_load(term, self._carrier)[1] for term in self._direct)
-        return float(self._carrier.mesh.comm.allreduce(share)) + sum(
+        """c, for the data of the latest ``load``. It may depend on what ``prepare_matrix`` computes."""
+        return float(self._carrier.mesh.comm.allreduce(self._slope_energy)) + sum(
             term.constant_energy() for term in self._others
         )
 

@@ -1,6 +1,7 @@
 """Integrals over sets of facets, and cell by cell."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -12,6 +13,9 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.topology import boundary_facets, count_facets
 from dolfinx_vi4.parallel.collective import anywhere
+
+# The code of the forms that ``compiled`` has met, by their signatures.
+_CODES: dict[str, fem.forms.CompiledForm] = {}
 
 
 def facet_measure(kind: str, mesh: Mesh, parts: Sequence[Ints]) -> ufl.Measure:
@@ -50,12 +54,34 @@ def each_cell(mesh: Mesh) -> ufl.Argument:
     return ufl.TestFunction(fem.functionspace(mesh, ("DG", 0)))
 
 
+def compiled(form: ufl.Form, mesh: Mesh) -> fem.Form:
+    """``fem.form``, for a form that recurs on many meshes. Collective.
+
+    DOLFINx looks in its cache on disk each time, which takes longer than assembling on a small mesh.
+    """
+    if any(integral.subdomain_data() is not None for integral in form.integrals()):
+        return fem.form(form)
+    if anywhere(mesh.comm, (signature := form.signature()) not in _CODES):
+        # The form itself would keep its mesh alive.
+        _CODES[signature] = replace(fem.compile_form(mesh.comm, form), ufl_form=None)
+    spaces = [argument.ufl_function_space() for argument in form.arguments()]
+    coefficients, constants = (
+        {each: each for each in data} for data in (form.coefficients(), form.constants())
+    )
+    return fem.create_form(
+        replace(_CODES[signature], ufl_form=form), spaces, mesh, {}, coefficients, constants
+    )
+
+
 class CellSums:
     """The value, for each owned cell, of a form that is linear in ``each_cell``. Collective."""
 
     def __init__(self, form: ufl.Form) -> None:
         constants = form.arguments()[0].ufl_function_space()
-        self._form, self._dofs = fem.form(form), constants.dofmap.list[owned_cells(constants.mesh), 0]
+        self._form, self._dofs = (
+            compiled(form, constants.mesh),
+            constants.dofmap.list[owned_cells(constants.mesh), 0],
+        )
 
     def __call__(self) -> Floats:
         vector = fem.assemble_vector(self._form)

@@ -155,9 +155,9 @@ class Tension(Term):
         self._field = TensorField("tension", tension, mesh)
         self.fields, self.is_zero = self._field.fields, self._field.is_zero
         self.force = self._field.in_form(degree)
-        self.plain_form = PlainForm(
-            1, [expand_indices(self.force[place]) for place in ((0, 0), (1, 1), (0, 1))]
-        )
+        if not self.is_zero:
+            components = [expand_indices(self.force[place]) for place in ((0, 0), (1, 1), (0, 1))]
+            self.plain_form = PlainForm(1, components)
 
     def refresh(self) -> None:
         self._field.require_symmetry()

@@ -23,7 +23,7 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.mesh.cells import owned_cells
-from dolfinx_vi4.mesh.measures import CellSums, cell_function, each_cell
+from dolfinx_vi4.mesh.measures import CellSums, cell_function, compiled, each_cell
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.collective import anywhere
 
@@ -92,7 +92,7 @@ class Flexure:
         curvature = ufl.grad(ufl.grad(u))
         if self.bending.curvature is not None:
             curvature -= self.bending.curvature
-        return u, fem.form(ufl.inner(self.bending.apply(curvature), curvature) * ufl.dx)
+        return u, compiled(ufl.inner(self.bending.apply(curvature), curvature) * ufl.dx, self._mesh)
 
     @cached_property
     def _other_forms(self) -> list[ufl.Form]:
