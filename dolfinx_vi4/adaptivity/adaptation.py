@@ -193,7 +193,9 @@ class _Adaptation:
             comparison = completed(solution, comparison)
         elif stage.may_miss_data:
             comparison = with_missed_data(solution, comparison)
-        if comparison.squares is not verdict.plain.squares:
+        if comparison.squares is verdict.plain.squares:
+            verdict = replace(verdict, plain=comparison)
+        else:
             verdict = judged(solution, comparison, self._slow, self._is_pointwise)
         self._record(AdaptiveStep(stage.problem.count_unknowns(), float(verdict.error), self._lap()))
         return verdict
