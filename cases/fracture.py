@@ -21,12 +21,13 @@ class Tearing:
     """The energy ∫ (1 − d)²ψ + w(d)/ℓ + ℓ|∇d|² + ℓ³|∇²d|²/4, with ψ = ½|∇u|².
 
     Args:
-        model: ``"AT1"`` for w = d, or ``"AT2"`` for w = d².
+        model: ``"AT1"`` for w = d, or ``"AT2"`` for w = d². ``"rational"`` is AT1 with (1 − d)²/(1 + d)² for
+            (1 − d)², so that the damage step is not quadratic.
         order: 4 with quadratic elements, or 2 with linear ones and no last term.
         nodes: The damage's nodes along a side, less one. A multiple of ``order``.
 
     Attributes:
-        a, L: The damage step's forms.
+        a, L: The forms of a quadratic damage step.
         previous: The damage so far, which is its lower bound.
     """
 
@@ -44,16 +45,27 @@ class Tearing:
         drive = ufl.dot(ufl.grad(self.displacement), ufl.grad(self.displacement))
         self.a = (drive * d * v + 2 * length * ufl.dot(ufl.grad(d), ufl.grad(v))) * ufl.dx
         self.L = drive * v * ufl.dx
-        if model == "AT1":
+        if model != "AT2":
             self.L -= v / length * ufl.dx
         else:
             self.a += 2 / length * d * v * ufl.dx
         if order == 4:
             self.a += vi4.c0ip_form(d, v, stiffness=length**3 / 2)
+        self._is_rational, self._order, self._drive = model == "rational", order, drive
         # The energy of a crack of unit length, at second order.
-        self._toughness = 8 / 3 if model == "AT1" else 2.0
+        self._toughness = 2.0 if model == "AT2" else 8 / 3
         self._edges = fem.Function(self.displacement.function_space)
         self._elasticity: LinearProblem | None = None
+
+    def residual(self, d: fem.Function) -> ufl.Form:
+        """Of the damage step."""
+        if not self._is_rational:
+            return ufl.action(self.a, d) - self.L
+        v, length = ufl.TestFunction(self.space), self.length
+        density = self._drive / 2 * self._degradation(d) + d / length
+        density += length * ufl.dot(ufl.grad(d), ufl.grad(d))
+        residual = ufl.derivative(density * ufl.dx(degree=self._order), d, v)
+        return residual + vi4.c0ip_form(d, v, stiffness=length**3 / 2) if self._order == 4 else residual
 
     def load(self, step: int) -> None:
         """Move the imposed field on, and find the displacement for the ``previous`` damage."""
@@ -71,13 +83,16 @@ class Tearing:
         broken = self.space.tabulate_dof_coordinates()[self.previous.x.array > 0.9, 0]
         return COMM.allreduce(broken.max(initial=0.0), MPI.MAX)
 
+    def _degradation(self, d: fem.Function) -> ufl.core.expr.Expr:
+        return ((1 - d) / (1 + d)) ** 2 if self._is_rational else (1 - d) ** 2
+
     def _elastic_problem(self) -> LinearProblem:
         space = self.displacement.function_space
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         self.mesh.topology.create_connectivity(1, 2)
         edges = fem.locate_dofs_topological(space, 1, mesh.exterior_facet_indices(self.mesh.topology))
         return LinearProblem(
-            ((1 - self.previous) ** 2 + 1e-6) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+            (self._degradation(self.previous) + 1e-6) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
             fem.Constant(self.mesh, 0.0) * v * ufl.dx,
             bcs=[fem.dirichletbc(self._edges, edges)],
             u=self.displacement,

@@ -1,6 +1,7 @@
 """The energies of users' nonlinear forms, as functions of the unknowns."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -10,13 +11,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
-from ufl.algorithms.analysis import extract_type
-from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
 from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.model.compiler import Compile
 from dolfinx_vi4.model.user_energy import UserEnergy
+from dolfinx_vi4.model.user_forms import is_zero
 from dolfinx_vi4.parallel.collective import dot
 from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.parallel.products import multiply
@@ -25,6 +25,8 @@ from dolfinx_vi4.system.operator import Operator
 
 # A difference of energies that is below this fraction of them has lost too many digits.
 _RESOLVED = 1e-6
+# Boole's rule is trusted if Simpson's, which is far worse, agrees with it to this fraction.
+_SMOOTH = 1e-5
 
 
 class CompiledEnergy:
@@ -47,8 +49,15 @@ class CompiledEnergy:
 
     def value(self) -> float:
         """Zero for a residual, whose energy is known only by its changes."""
-        energy = self.forms.energy
-        return 0.0 if energy is None else float(self.comm.allreduce(fem.assemble_scalar(self._form(energy))))
+        return 0.0 if self.forms.energy is None else self.total(self.forms.energy)
+
+    def total(self, form: ufl.Form) -> float:
+        """The value of a functional, which the caller keeps."""
+        return 0.0 if is_zero(form) else float(self.comm.allreduce(fem.assemble_scalar(self._form(form))))
+
+    def is_convexified(self) -> bool:
+        """Whether the convexifier is other than zero. This costs far less than its matrix."""
+        return self.total(self.forms.convexifier_size) != 0
 
     def nodal_forces(self) -> Floats:
         """The residual, on the owned dofs of the carrier. It is NaN if the energy is."""
@@ -92,7 +101,7 @@ class FormEnergy(Energy):
 
     def __init__(self, compiled: CompiledEnergy, lift: Floats) -> None:
         self._compiled, self._lift, self._subspace = compiled, lift, compiled.subspace
-        self.nodal_forces = Recent(compiled.comm, lambda x: _at(compiled, x, lift).nodal_forces(), 3)
+        self.nodal_forces = Recent(compiled.comm, lambda x: _at(compiled, x, lift).nodal_forces(), 7)
 
     def value(self, x: Floats) -> float:
         return _at(self._compiled, x, self._lift).value()
@@ -105,12 +114,23 @@ class FormEnergy(Energy):
         return self._subspace.restrict(self.nodal_forces(x))
 
     def decrease(self, before: Floats, after: Floats) -> float:
-        first, last = self.value(before), self.value(after)
+        """A difference if that has digits, or else the slope's integral."""
+        compiled, step = self._compiled, after - before
+        first, last = (_at(compiled, x, self._lift).value() for x in (before, after))
         if abs(first - last) > _RESOLVED * abs(first):
             return first - last
+
+        def descents(points: Iterable[Floats]) -> Floats:
+            gradients = (self._subspace.restrict(self.nodal_forces(x)) for x in points)
+            return np.array([-dot(compiled.comm, gradient, step) for gradient in gradients])
+
+        # The line search of a whole step has been to these points.
+        known = descents([before, *(before + t * step for t in (0.25, 0.5, 0.75)), after])
+        boole, simpson = known @ [7, 32, 12, 32, 7] / 90, known @ [1, 4, 2, 4, 1] / 12
+        if abs(boole - simpson) <= _SMOOTH * abs(boole):
+            return float(boole)
         points, weights = np.polynomial.legendre.leggauss(4)
-        gradients = [self.gradient(before + (1 + point) / 2 * (after - before)) for point in points]
-        return dot(self._compiled.comm, weights @ np.array(gradients), before - after) / 2
+        return float(weights @ descents(before + (1 + point) / 2 * step for point in points)) / 2
 
     def hessian(self, x: Floats, rest: Hessian) -> Hessian:
         return self._less_convexifier(x, replace(rest, operator=self._added("hessian", x, rest.operator)))
@@ -119,12 +139,12 @@ class FormEnergy(Energy):
         return replace(rest, operator=self._added("majorant", x, rest.operator))
 
     def may_kink(self, comm: MPI.Comm, x: Floats, y: Floats) -> bool:
-        return bool(extract_type(self._compiled.forms.residual, (Abs, Conditional, MaxValue, MinValue)))
+        return self._compiled.forms.kinks
 
     def _less_convexifier(self, x: Floats, hessian: Hessian) -> Hessian:
-        matrix = self._matrix("convexifier", x, self._compiled.forms.convexifier)
-        if not matrix.norm(PETSc.NormType.FROBENIUS):
+        if not _at(self._compiled, x, self._lift).is_convexified():
             return hessian
+        matrix = self._matrix("convexifier", x, self._compiled.forms.convexifier)
         convexifiers = *hessian.convexifiers, lambda v: multiply(matrix, v)
         return replace(hessian.plus(lambda v: -multiply(matrix, v)), convexifiers=convexifiers)
 

@@ -1,7 +1,7 @@
 """A variational inequality from the user's own energy or residual."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.assembly.assembler import Assembler
 from dolfinx_vi4.assembly.form_energy import CompiledEnergy, FormEnergy
+from dolfinx_vi4.assembly.reaction import assembler_for
 from dolfinx_vi4.data.fields import interpolated
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.discrete.discrete_forms import DiscreteForms
@@ -26,7 +26,7 @@ from dolfinx_vi4.model.user_forms import is_linear_in, is_zero
 from dolfinx_vi4.parallel.collective import anywhere, dot, require
 from dolfinx_vi4.parallel.lifetime import release_when_dropped
 from dolfinx_vi4.parallel.products import multiply
-from dolfinx_vi4.solvers.driver import check_definite, minimise
+from dolfinx_vi4.solvers.driver import check_definite, check_symmetric, minimise
 from dolfinx_vi4.solvers.history import History, Observer
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.newton import UNDEFINED_AT_START
@@ -47,7 +47,8 @@ _UNSYMMETRIC = 1e-8
 class DiscreteNonlinear(DiscreteForms):
     """Minimise the energy of F, with the arguments of ``NonlinearVIProblem``.
 
-    The quadratic part of its system is the energy's model at the start, made definite.
+    The quadratic part of its system is the energy's model at the start, made definite. A convex
+    quadratic energy is its own model, and needs no Newton steps.
     """
 
     def __init__(
@@ -66,9 +67,11 @@ class DiscreteNonlinear(DiscreteForms):
         self._u, self._start, forms = u, u, UserEnergy(F, u)
         if is_zero(forms.hessian):
             raise ValueError("F has no second derivative: the energy is linear in u. Add its stiffness.")
+        a, none = forms.convexifier + forms.hessian, ufl.Form([])
+        self._energy_at_zero = forms.at_zero(forms.energy) if forms.is_quadratic and forms.energy else none
         super().__init__(
-            forms.convexifier + forms.hessian,
-            ufl.Form([]),
+            a,
+            -forms.at_zero(forms.residual) if forms.is_quadratic else none,
             bcs,
             lower,
             upper,
@@ -77,7 +80,7 @@ class DiscreteNonlinear(DiscreteForms):
             compiler,
         )
         self.compiled = CompiledEnergy(forms, self.subspace, compiler)
-        self._tangent = Assembler(self.discretisation, options.prefix)
+        self._tangent = assembler_for(self.discretisation, a, none, options.prefix)
         for release in self._tangent.release, self.compiled.tangents.release:
             release_when_dropped(self, self.mesh, release)
 
@@ -102,7 +105,9 @@ class DiscreteNonlinear(DiscreteForms):
         misfit = lift - (self._start.x.array[: len(lift)] - self.subspace.extend(x))
         if anywhere(self.mesh.comm, np.abs(misfit) > 1e-12 * np.abs(lift)):
             spreading = self._definite_system(self._tangent, self.compiled.forms.u.x.array.copy(), misfit)
-            spreading = replace(spreading, lower=system.lower - x, upper=system.upper - x)
+            spreading = replace(
+                spreading, load=-spreading.lift_coupling, lower=system.lower - x, upper=system.upper - x
+            )
             x = x + MultilevelSchwarz(1e-4)._minimise(spreading, None, History(self.mesh.comm)).x
         return system.clip(x)
 
@@ -110,17 +115,25 @@ class DiscreteNonlinear(DiscreteForms):
         """The unbounded system of the Hessian at the function with these values, made definite."""
         self.compiled.move_to(values)
         free = np.full(len(self.subspace.unknowns), np.inf)
-        for _ in self._shifts():
+        self.compiled.forms.shift.value = 0
+        # Whatever is wrong, ``_shifts`` names it.
+        with suppress(ValueError):
+            system = assembler.system(-free, free, lift)
+            check_symmetric(system.operator)
+            check_definite(system.operator)
+            return system
+        for shift in self._shifts():
+            self.compiled.forms.shift.value = shift
             with suppress(IndefiniteError):
                 system = assembler.system(-free, free, lift)
                 check_definite(system.operator)
                 return system
         raise IndefiniteError
 
-    def _shifts(self) -> Iterator[None]:
-        """Set ever larger multiples of the H¹ product, from none. First check the Hessian's symmetry."""
+    def _shifts(self) -> Floats:
+        """Ever larger multiples of the H¹ product, for a Hessian that is finite and symmetric."""
         forms, comm = self.compiled.forms, self.mesh.comm
-        forms.shift.value = 0
+        require(comm, np.isfinite(self.compiled.nodal_forces()).all(), UNDEFINED_AT_START)
         hessian = self.compiled.matrix(forms.hessian)
         noise = np.random.default_rng(comm.rank).standard_normal(len(self.subspace.unknowns))
         forwards, backwards = (multiply(hessian, noise, transposed=each) for each in (False, True))
@@ -132,24 +145,18 @@ class DiscreteNonlinear(DiscreteForms):
                 "convection or a conductivity that depends on u. NonlinearVIProblem only minimises "
                 "energies: use DOLFINx's NonlinearProblem with SNES's vinewtonrsls for this one."
             )
-        yield
         product = self.compiled.matrix(forms.product)
         forces = multiply(product, noise)
         product.destroy()
         unit = (size or 1.0) / math.sqrt(dot(comm, forces, forces)) / self.count_unknowns()
-        for shift in _SHIFTS:
-            forms.shift.value = shift * unit
-            yield
+        return _SHIFTS * unit
 
     def _assembled(self) -> tuple[System, Floats]:
         self._read_data()
-        self._tangent.release()
         lift, subspace = self.subspace.lift(), self.subspace
         lower, upper = self.bounds.on_unknowns(lift)
         x = subspace.sample(self._start)
         values = self._start.x.array[: len(lift)] + subspace.extend(np.clip(x, lower, upper) - x)
-        self.compiled.move_to(values)
-        require(self.mesh.comm, np.isfinite(self.compiled.nodal_forces()).all(), UNDEFINED_AT_START)
         system = replace(self._definite_system(self.assembler, values, lift), lower=lower, upper=upper)
         system.operator.free_bodies = []
         return system, lift
@@ -157,6 +164,9 @@ class DiscreteNonlinear(DiscreteForms):
     def _solution(
         self, solver: Solver | None, system: System, lift: Floats, start: Start, history: History
     ) -> Solution:
+        is_convex_quadratic = self.compiled.forms.is_quadratic and not self.compiled.is_convexified()
+        if is_convex_quadratic and (solver is None or solver._serves_newton):
+            return self._quadratic_solution(solver, system, lift, history)
         x = self._unknowns_at_start(system, lift)
         gradient = FormEnergy(self.compiled, lift).gradient(x)
         require(self.mesh.comm, np.isfinite(gradient).all(), UNDEFINED_AT_START)
@@ -169,6 +179,20 @@ class DiscreteNonlinear(DiscreteForms):
         solution = _NonlinearSolution(self, system, outcome, lift, history)
         self.compiled.move_to(solution.u.x.array)
         solution.energy = -history.decrease if self.compiled.forms.energy is None else self.compiled.value()
+        return solution
+
+    def _quadratic_solution(
+        self, solver: Solver | None, system: System, lift: Floats, history: History
+    ) -> Solution:
+        x = self._unknowns_at_start(system, lift)
+        system, outcome = self._minimum(solver, system, lift, x, history)
+        solution, end = _NonlinearSolution(self, system, outcome, lift, history), outcome.point(system)
+        if self.compiled.forms.energy is None:
+            solution.energy = -system.decrease_between(system.point(x), end)
+        else:
+            solution.energy = self.equilibrium.energy(system, lift, end) + self.compiled.total(
+                self._energy_at_zero
+            )
         return solution
 
     def _why_indefinite(self) -> str:
@@ -214,7 +238,7 @@ class _Remainder(FormEnergy):
         return super().gradient(x) + self._model.residual(x)
 
     def decrease(self, before: Floats, after: Floats) -> float:
-        whole = FormEnergy(self._compiled, self._lift).decrease(before, after)
+        whole = super().decrease(before, after)
         return whole - self._model.decrease_between(self._model.point(before), self._model.point(after))
 
     def hessian(self, x: Floats, rest: Hessian) -> Hessian:

@@ -1,12 +1,15 @@
 """An energy, or a residual, that the user wrote in UFL."""
 
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Abs, Conditional, Grad, MaxValue, MinValue
 from ufl.core.expr import Expr
 
 from dolfinx_vi4.arrays import Floats
@@ -56,6 +59,35 @@ class UserEnergy:
         ]
         shifts = [each.reconstruct(self.shift * each.integrand()) for each in self.product.integrals()]
         self.convexifier = ufl.Form([*shifts, *covers])
+
+    @cached_property
+    def kinks(self) -> bool:
+        """Whether the residual may have a kink or a jump in u."""
+        switches = extract_type(self.residual, (Abs, Conditional, MaxValue, MinValue))
+        return any(self.u in extract_coefficients(each) for each in switches)
+
+    @cached_property
+    def is_quadratic(self) -> bool:
+        return not self.kinks and self.u not in self.hessian.coefficients()
+
+    @cached_property
+    def convexifier_size(self) -> ufl.Form:
+        """A functional that vanishes only with the convexifier: that for a unit value and a unit slope."""
+        test, trial = self.convexifier.arguments()
+        unit = {0: ufl.as_ufl(1.0), 1: ufl.unit_vector(0, self.u.function_space.mesh.geometry.dim)}
+        return ufl.Form(
+            [
+                each.reconstruct(
+                    with_derivatives(with_derivatives(each.integrand(), trial, unit), test, unit)
+                )
+                for each in self.convexifier.integrals()
+            ]
+        )
+
+    def at_zero(self, form: ufl.Form) -> ufl.Form:
+        """What is left of one of these forms where u = 0."""
+        derivatives = [each for each in extract_type(form, Grad) if self.u in extract_coefficients(each)]
+        return ufl.replace(form, {each: ufl.zero(each.ufl_shape) for each in (self.u, *derivatives)})
 
     def data(self) -> list[Floats]:
         """Copies of the present values of the user's Constants and Functions."""

@@ -8,7 +8,8 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
 import dolfinx_vi4 as vi4
-from cases import COMM, perturbed_square, square
+from benchmarks.suites import loops
+from cases import COMM, largest, perturbed_square, square
 from cases.fracture import Tearing
 from cases.internals import discrete_of
 from cases.reductions import distance
@@ -157,3 +158,35 @@ def test_the_two_parts_have_the_quadrature_rules_of_the_whole(reaction, enforce)
         k.interpolate(lambda x, scale=scale: scale * (1 + x[0] * x[1]))
         assert distance(problem.solve(vi4.MultilevelSchwarz(1e-12)), linear.solve()) < 1e-10
     assert discrete_of(problem).system().operator.is_above_base
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize("is_energy", [True, False])
+def test_a_quadratic_energy_takes_newtons_steps_only_when_it_is_not_convex(is_energy):
+    a, L, k, _ = diffusion(square(12))
+    space, dx = L.arguments()[0].ufl_function_space(), ufl.dx(k.function_space.mesh)
+    u, value = fem.Function(space), fem.Constant(space.mesh, 0.3)
+    bcs = [fem.dirichletbc(value, fem.locate_dofs_geometrical(space, lambda x: x[1] < 1e-9), space)]
+    energy = ufl.action(0.5 * ufl.action(a, u) - L, u) + 5 * dx
+    problem = vi4.NonlinearVIProblem(
+        energy if is_energy else ufl.action(a, u) - L, u, bcs=bcs, lower=0, upper=1
+    )
+    linear, compiled = vi4.VIProblem(a, L, bcs=bcs, lower=0, upper=1), fem.form(energy)
+    u.x.array[:] = 0.3
+    for k.x.array[:] in 1, 2, 3, -1, -40:
+        before = COMM.allreduce(fem.assemble_scalar(compiled))
+        problem.solve()
+        after = COMM.allreduce(fem.assemble_scalar(compiled))
+        assert problem.report.energy == pytest.approx(after if is_energy else after - before, rel=1e-7)
+        assert ("tangent" in problem.report.timings) == (k.x.array[0] < 0)
+        if k.x.array[0] > -40:
+            assert distance(u, linear.solve()) < 1e-6
+    assert largest(u.x.array) == 1
+
+
+@pytest.mark.slow
+def test_a_nonlinear_damage_step_agrees_with_snes_and_tests_no_matrix_after_the_first_steps(monkeypatch):
+    tests = calls_of(monkeypatch, driver, "_test_definite")
+    assert loops.damage_steps("rational", 2, 24)["error"] < 1e-6
+    assert len(tests) <= 4
