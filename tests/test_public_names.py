@@ -12,6 +12,7 @@ import dolfinx_vi4 as vi4
 from cases import paper_plate, square
 
 OPTIONS = "enforce=None, petsc_options_prefix='vi4_', petsc_options=None"
+COMPILER = "form_compiler_options=None, jit_options=None, entity_maps=None"
 SIGNATURES = {
     "ActiveSet": "(max_it=1000)",
     "AdditiveSchwarz": "(subdomains=None, overlap=2, coarse=True, step=None, acceleration=None, "
@@ -30,7 +31,7 @@ SIGNATURES = {
     f"neumann=None, flux=0, robin=0, desired_control=0, element=None, {OPTIONS})",
     "Morley": "()",
     "MultilevelSchwarz": "(rtol=1e-07, max_it=200, local_solver='active-set')",
-    "NonlinearVIProblem": f"(F, u, *, bcs=None, lower=None, upper=None, {OPTIONS})",
+    "NonlinearVIProblem": f"(F, u, *, bcs=None, lower=None, upper=None, {OPTIONS}, {COMPILER})",
     "NotConvergedError": "(message, report, problem=None)",
     "PlateProblem": "(mesh, load=0, *, lower=None, upper=None, supports=None, point_loads=(), loads=(), "
     "stiffness=1, poisson=0, foundation=None, tension=0, curvature=0, extra_form=None, "
@@ -51,7 +52,7 @@ SIGNATURES = {
     "LumpedP1": "()",
     "evaluate": "(function, points)",
     "Subdomains": "(problem, subdomains, overlap=2)",
-    "VIProblem": f"(a, L, *, bcs=None, u=None, lower=None, upper=None, {OPTIONS})",
+    "VIProblem": f"(a, L, *, bcs=None, u=None, lower=None, upper=None, {OPTIONS}, {COMPILER})",
     "c0ip_form": "(u, v, *, stiffness=1, poisson=0, penalty=None, clamped=None)",
     "hessian_form": "(u, v, *, stiffness=1, poisson=0)",
     "plot_convergence": "(reports, path, *, minimum=None, comm=MPI.COMM_WORLD)",

@@ -18,8 +18,14 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_elements
-from ufl.classes import Grad, Zero
+from ufl.algorithms import (
+    estimate_total_polynomial_degree,
+    expand_derivatives,
+    extract_elements,
+    strip_variables,
+)
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.classes import Expr, Grad, Zero
 from ufl.utils.sorting import canonicalize_metadata
 
 from dolfinx_vi4.arrays import Floats, Ints
@@ -29,7 +35,7 @@ from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
 from dolfinx_vi4.mesh.cells import basis_values, owned_cells
 from dolfinx_vi4.model.compiler import Compile
-from dolfinx_vi4.model.user_forms import UserForms
+from dolfinx_vi4.model.user_forms import UserForms, is_linear_in
 from dolfinx_vi4.parallel.collective import anywhere, dot
 from dolfinx_vi4.system.operator import IndefiniteError, Operator
 from dolfinx_vi4.system.system import System
@@ -42,7 +48,8 @@ def assembler_for(
     stiffness, reaction = _split(a)
     covered, needed = ({each.subdomain_id() for each in _in_cells(form)} for form in (stiffness, reaction))
     fits = "everywhere" in covered or needed <= covered
-    if fits and set(_data_in(reaction)) - set(_data_in(stiffness)):
+    has_own_data = set(_data_in(reaction)) - set(_data_in(stiffness))
+    if fits and has_own_data and is_linear_in(2, stiffness) and is_linear_in(2, reaction):
         return ReactionAssembler(whole, stiffness, reaction, L, options_prefix)
     return Assembler(whole, options_prefix)
 
@@ -176,27 +183,30 @@ class _Reaction:
 def _split(a: ufl.Form) -> tuple[ufl.Form, ufl.Form]:
     """The stiffness and the reaction. Both keep the quadrature rules that FFCx chooses for their sum."""
     test, trial = a.arguments()
-    a = expand_derivatives(a)
+    a = strip_variables(expand_derivatives(a))
     in_cells = _in_cells(a)
     stiffness = [each for each in a.integrals() if not any(each is other for other in in_cells)]
     reaction = []
 
-    def part(integrand: Any, argument: ufl.Argument, is_differentiated: bool) -> Any:
-        if is_differentiated:
-            return ufl.replace(integrand, {Grad(argument): Grad(argument), argument: Zero()})
-        nothing = {Grad(argument): Zero(Grad(argument).ufl_shape)}
-        return ufl.replace(integrand, nothing)
-
     for integral in _with_rules(in_cells):
-        integrand = integral.integrand()
-        with_value = part(integrand, trial, False)
-        stiffness.append(integral.reconstruct(part(integrand, trial, True) + part(with_value, test, True)))
-        reaction.append(integral.reconstruct(part(with_value, test, False)))
+        with_u, with_grad_u = _by_order(integral.integrand(), trial)
+        with_u_v, with_u_grad_v = _by_order(with_u, test)
+        stiffness.append(integral.reconstruct(with_grad_u + with_u_grad_v))
+        reaction.append(integral.reconstruct(with_u_v))
     stiffness, reaction = (
         [each for each in integrals if not isinstance(each.integrand(), Zero)]
         for integrals in (stiffness, reaction)
     )
     return ufl.Form(stiffness), ufl.Form(reaction)
+
+
+def _by_order(integrand: Expr, argument: ufl.Argument) -> tuple[Expr, Expr]:
+    """The terms with the argument's value, and those with its derivatives."""
+    slope = Grad(argument)
+    return (
+        ufl.replace(integrand, {slope: Zero(slope.ufl_shape)}),
+        ufl.replace(integrand, {slope: slope, argument: Zero()}),
+    )
 
 
 def _in_cells(form: ufl.Form) -> list[ufl.Integral]:
@@ -224,7 +234,9 @@ def _with_rules(integrals: Sequence[ufl.Integral]) -> Iterator[ufl.Integral]:
                 "quadrature_weights": weights,
             }
         elif metadata.get("quadrature_degree", -1) < 0:
-            metadata["quadrature_degree"] = int(np.max(estimate_total_polynomial_degree(integrand)))
+            of_jacobian = compute_integrand_scaling_factor(group[0])[1]
+            degree = np.add(estimate_total_polynomial_degree(integrand), of_jacobian)
+            metadata["quadrature_degree"] = int(degree.max())
         yield group[0].reconstruct(integrand, subdomain_id=subdomain, metadata=metadata, subdomain_data=tags)
 
 

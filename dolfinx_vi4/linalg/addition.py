@@ -17,7 +17,7 @@ def summed(rows: OwnedRows, other: OwnedRows) -> OwnedRows:
     # A ghost that ``rows`` lacks gets the position −1, for which ``latest`` has a spare entry.
     positions = np.concatenate([np.arange(halo.owned), halo.to_local(other.halo.ghosts)])
     latest = np.zeros(halo.size + 1, np.uint32)
-    fits = _add(*rows.matrix[:2], values, *other.matrix, positions, latest)
+    fits = _add(rows.matrix.indptr, rows.matrix.columns, values, *other.matrix, positions, latest)
     require(halo.comm, fits, "A matrix has an entry outside the pattern of the one that it is added to.")
     total = copy(rows)
     total.matrix, total.halo = rows.matrix._replace(values=values), Halo(halo.comm, halo.owned, halo.ghosts)

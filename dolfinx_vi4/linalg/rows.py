@@ -135,10 +135,26 @@ class OwnedRows:
         subtract_product(*self.matrix, self.halo.readable(x), result)
         return result
 
-    def add_differences(self, x: Floats, result: Floats) -> None:
-        """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ), for a symmetric pattern. It is cheap if x is zero in most places."""
-        is_needed = np.ones(self.halo.size, bool)
-        if np.count_nonzero(x) <= _SPARSE * len(x):
+    def product(self, x: Floats) -> Floats:
+        """A x, in plain arithmetic."""
+        return np.asarray(self._to_scipy() @ self.halo.readable(x))
+
+    def submatrix(self, rows: Ints, numbers: Ints) -> BlockMatrix:
+        """Some rows, in which each column becomes its entry of ``numbers``, or goes if that is negative."""
+        taken = self._to_scipy()[rows]
+        columns = numbers.take(taken.indices)
+        kept = np.flatnonzero(columns >= 0)
+        return BlockMatrix(
+            _unsigned(np.searchsorted(kept, taken.indptr)), _unsigned(columns[kept]), taken.data[kept]
+        )
+
+    def add_differences(self, x: Floats, result: Floats, wanted: Mask | None = None) -> None:
+        """resultᵢ += Σⱼ aᵢⱼ(xⱼ − xᵢ), for a symmetric pattern, in the ``wanted`` rows or else in all.
+
+        It is cheap if few are wanted, or if x is zero in most places.
+        """
+        is_needed = np.ones(self.halo.size, bool) if wanted is None else wanted
+        if wanted is None and np.count_nonzero(x != 0) <= _SPARSE * len(x):
             is_needed[: len(x)] = self.is_border
             _mark_reached(*self.matrix[:2], x != 0, is_needed)
         _add_differences(*self.matrix, is_needed, self.halo.readable(x), result)

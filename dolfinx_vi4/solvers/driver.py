@@ -60,8 +60,10 @@ def minimise(
 
 def find_free_bodies(operator: Operator) -> None:
     """Look for its null space once, and anchor that in the stored matrix. Collective."""
-    if operator.free_bodies is None:
-        operator.free_bodies = [] if _inherits_definiteness(operator) else free_bodies(operator)
+    if operator.free_bodies is None and _inherits_definiteness(operator):
+        operator.free_bodies, operator.is_definite = [], True
+    elif operator.free_bodies is None:
+        operator.free_bodies = free_bodies(operator)
         if operator.free_bodies:
             operator.anchor(_ANCHOR * operator.diagonal * anchors(operator))
 

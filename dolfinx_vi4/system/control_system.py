@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.system.operator import Operator
@@ -82,7 +82,7 @@ class ControlHessian(Operator):
             self._repriced = ControlHessian(self.factors, prices, self.unknowns, self.options_prefix)
         return self._repriced
 
-    def apply(self, x: Floats) -> Floats:
+    def apply(self, x: Floats, wanted: Mask | None = None) -> Floats:
         (equation, tracking, _), (state, work) = self.factors, self._vectors
         product = np.empty(len(x))
         result = PETSc.Vec().createWithArray(product, state.getSizes(), comm=state.comm)

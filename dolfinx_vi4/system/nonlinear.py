@@ -54,9 +54,9 @@ class Hessian:
             return self
         return self.plus(lambda x: share * np.sum([each(x) for each in self.convexifiers], axis=0))
 
-    def apply(self, x: Floats) -> Floats:
-        """H x."""
-        product = self.operator.apply(x)
+    def apply(self, x: Floats, wanted: Mask | None = None) -> Floats:
+        """H x. Entries that are not ``wanted`` may be wrong."""
+        product = self.operator.apply(x, wanted)
         for part in self.parts:
             product += part(x)
         return product

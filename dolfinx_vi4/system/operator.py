@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_vi4.arrays import EPSILON, Floats, Ints
+from dolfinx_vi4.arrays import EPSILON, Floats, Ints, Mask
 from dolfinx_vi4.linalg.addition import summed
 from dolfinx_vi4.linalg.rows import GlobalRows, OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot
@@ -119,12 +119,12 @@ class Operator:
     def is_destroyed(self) -> bool:
         return not hasattr(self, "rows")
 
-    def apply(self, x: Floats) -> Floats:
-        """A x."""
+    def apply(self, x: Floats, wanted: Mask | None = None) -> Floats:
+        """A x. Entries that are not ``wanted`` may be wrong."""
         if self._couplings:
             return -self.residual(np.zeros(len(x)), x)
         product = self.on_constant * x
-        self.rows.add_differences(x, product)
+        self.rows.add_differences(x, product, wanted)
         return product
 
     def residual(self, load: Floats, x: Floats) -> Floats:
@@ -164,7 +164,7 @@ class Operator:
         added = OwnedRows(matrix)
         try:
             added.symmetrise()
-            on_constant = -added.residual(-self.on_constant, self.is_value.astype(float))
+            on_constant = self.on_constant + added.product(self.is_value.astype(float))
             total = summed(self.rows, added)
         finally:
             added.destroy()

@@ -190,3 +190,23 @@ def test_a_nonlinear_damage_step_agrees_with_snes_and_tests_no_matrix_after_the_
     tests = calls_of(monkeypatch, driver, "_test_definite")
     assert loops.damage_steps("rational", 2, 24)["error"] < 1e-6
     assert len(tests) <= 4
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["interval", "triangle", "curved", "hexahedron"])
+def test_a_reaction_in_variables_and_conditionals_changes_in_any_dimension(cell):
+    domain = {
+        "interval": lambda: mesh.create_unit_interval(COMM, 40),
+        "triangle": lambda: square(1),
+        "curved": lambda: vi4.mesh_shape(vi4.Circle((0, 0), 1), size=0.5),
+        "hexahedron": lambda: mesh.create_unit_cube(COMM, 4, 4, 4, mesh.CellType.hexahedron),
+    }[cell]()
+    space, k = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 1.0)
+    u, v, x = ufl.variable(ufl.TrialFunction(space)), ufl.TestFunction(space), ufl.SpatialCoordinate(domain)
+    a = (ufl.conditional(x[0] < 0.6, k * u, u) * v + ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    problem = vi4.VIProblem(a, v * ufl.dx)
+    linear = LinearProblem(a, v * ufl.dx, petsc_options_prefix="linear_", petsc_options=LU)
+    for k.value in 1, 20, 300:
+        assert distance(problem.solve(), linear.solve()) < 1e-6
+    assert discrete_of(problem).system().operator.is_above_base

@@ -7,7 +7,7 @@ rank factorises the whole of it, so the cost is weighed against one rank's share
 import numpy as np
 from scipy.sparse import csr_array
 
-from dolfinx_vi4.arrays import Floats, Ints, Mask, offsets
+from dolfinx_vi4.arrays import Floats, Mask, offsets
 from dolfinx_vi4.linalg.blocks import BlockMatrix
 from dolfinx_vi4.linalg.skyline import Submatrices, narrow_order, row_lengths
 from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
@@ -27,7 +27,7 @@ def inactive_factor(hessian: Hessian, active: Mask) -> LinearMap | None:
     if not 0 < counts.sum() <= _LARGEST_SHARE * rows.halo.ranges[-1] / comm.size:
         return None
 
-    def gathered(values: Floats | Ints) -> np.ndarray:
+    def gathered(values: np.ndarray) -> np.ndarray:
         return values if comm.size == 1 else np.concatenate(comm.allgather(values))
 
     first = counts[: comm.rank].sum()
@@ -35,14 +35,12 @@ def inactive_factor(hessian: Hessian, active: Mask) -> LinearMap | None:
     numbers = np.full(rows.halo.size, -1, np.int32)
     numbers[inactive] = np.arange(ours.start, ours.stop)
     rows.halo.forward(numbers)
-    taken = rows.matrix.take(inactive)
-    columns = numbers.take(taken.columns)
-    kept = np.flatnonzero(columns >= 0)
-    lengths = np.diff(np.searchsorted(kept, taken.indptr))
-    lengths, columns, values = (gathered(each) for each in (lengths, columns[kept], taken.values[kept]))
-    matrix = BlockMatrix(offsets(lengths), columns.view(np.uint32), values)
+    indptr, columns, values = rows.submatrix(inactive, numbers)
+    matrix = BlockMatrix(offsets(gathered(np.diff(indptr))), gathered(columns), gathered(values))
 
-    pattern = csr_array((values, columns, matrix.indptr.view(np.int32)), (matrix.height,) * 2)
+    pattern = csr_array(
+        (matrix.values, matrix.columns.view(np.int32), matrix.indptr.view(np.int32)), (matrix.height,) * 2
+    )
     points = gathered(operator.unknowns.points[inactive])
     order = narrow_order(pattern, np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable"), 0.0)
     if np.square(row_lengths(pattern, order), dtype=float).sum() > _STEP_COST * entries.mean():

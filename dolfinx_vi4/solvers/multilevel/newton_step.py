@@ -71,10 +71,10 @@ class Multigrid:
     def factor(self, hessian: Hessian, active: Mask) -> LinearMap | None:
         """The inverse on the inactive unknowns, if they are so few that it costs less than cycles."""
         if self._factorised is not None:
-            earlier, was_active, factor = self._factorised
+            earlier, was_active, kept = self._factorised
             differs = (active != was_active) | (hessian.added_diagonal != earlier.added_diagonal)
             if hessian.operator is earlier.operator and not anywhere(hessian.operator.comm, differs):
-                return factor
+                return kept
         factor = inactive_factor(hessian, active)
         self._factorised = None if factor is None else (hessian, active.copy(), factor)
         return factor
@@ -93,15 +93,15 @@ class TruncatedProblem:
 
     def __init__(self, multigrid: Multigrid, hessian: Hessian, active: Mask, residual: Floats) -> None:
         precondition = multigrid.preconditioner(hessian, active)
-        self._spectrum, fixed = multigrid.spectrum, np.flatnonzero(active)
+        self._spectrum, inactive = multigrid.spectrum, ~active
 
         def truncated(vector: Floats) -> Floats:
-            vector[fixed] = 0
+            np.copyto(vector, 0.0, where=active)
             return vector
 
         self._cg = ConjugateGradients(
             hessian.operator.comm,
-            lambda x: truncated(hessian.apply(x)),
+            lambda x: truncated(hessian.apply(x, inactive)),
             precondition,
             truncated(residual.copy()),
         )

@@ -93,8 +93,10 @@ class LocalSolves:
         lower, upper, added = (halo.readable(each) for each in (system.lower, system.upper, added_diagonal))
         state = _State(x, residual, lower, upper, added, _LOCAL_TOLERANCE * negligible)
         for sweep in range(_MAX_SWEEPS):
-            touching = np.flatnonzero(((x <= lower) | (x >= upper))[: halo.owned])
-            violations = self._violations(state, touching, negligible)
+            is_wrong = (x < lower) | (x > upper)
+            is_wrong |= ((x == lower) & (residual > 0)) | ((x == upper) & (residual < 0))
+            suspects = np.flatnonzero(is_wrong[: halo.owned])
+            violations = self._violations(state, suspects, negligible)
             if not anywhere(halo.comm, len(violations)):
                 break
             growth = 2 if is_late and len(violations) <= _FEW_VIOLATIONS else 1
@@ -110,13 +112,13 @@ class LocalSolves:
     def destroy(self) -> None:
         self._halo.destroy()
 
-    def _violations(self, state: _State, touching: Ints, negligible: float) -> Ints:
+    def _violations(self, state: _State, suspects: Ints, negligible: float) -> Ints:
         """Those of the unknowns that pass a bound, or pull away from it, by more than ``negligible``."""
-        x, residual, lower, upper = (each[touching] for each in state[:4])
-        diagonal = self._diagonal[touching] + state.added_diagonal[touching]
+        x, residual, lower, upper = (each[suspects] for each in state[:4])
+        diagonal = self._diagonal[suspects] + state.added_diagonal[suspects]
         move = x.clip(lower, upper) - x
         move = np.where(move == 0, (x + residual / diagonal).clip(lower, upper) - x, move)
-        return touching[diagonal * move**2 > negligible**2]
+        return suspects[diagonal * move**2 > negligible**2]
 
     def _covering(self, unknowns: Ints, size: int) -> Iterator[_Patch]:
         """Patches whose cores hold these owned unknowns."""
