@@ -6,10 +6,14 @@ import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Ints, offsets, spans
 from dolfinx_vi4.linalg.jit import in_place_kernel, inlined
-from dolfinx_vi4.linalg.simd import load, row_sums, store, terms, times, transposed_times, zero
+from dolfinx_vi4.linalg.simd import load, prefetch, row_sums, store, terms, times, transposed_times, zero
 
 # Room for each row of a triple product, to begin with. Pages of the surplus are never touched.
-_BLOCKS_IN_A_ROW = 64
+_BLOCKS_IN_A_ROW = 256
+# Rows that are scattered in memory are asked for this many rows before they are used.
+_AHEAD = 4
+# Doubles in a cache line, and the most lines of a row to ask for. The processor foresees the rest.
+_LINE, _LINES = 8, 10
 
 
 class BlockMatrix(NamedTuple):
@@ -115,7 +119,7 @@ class TripleProduct:
         longest = min(inner, len(self._matrix.columns))
         while done < addend.height:
             so_far = result.top(done)
-            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), np.empty((room, 4, 4)))
+            result = BlockMatrix(result.indptr, np.empty(room, np.uint32), _aligned_blocks(room))
             result.columns[: len(so_far.columns)], result.values[: len(so_far.columns)] = so_far[1:]
             half = np.empty(longest, np.uint32), np.empty((longest, *half_block))
             latest = np.zeros(width, np.uint32), np.zeros(inner, np.uint32)
@@ -124,6 +128,24 @@ class TripleProduct:
             done = _triple_rows(first, done, *arrays)
             room *= 4
         return result.top(addend.height)
+
+
+def _aligned_blocks(count: int) -> Floats:
+    """Room for 4 × 4 blocks that start on cache lines, which are a third quicker to add to."""
+    room = np.empty(16 * count + _LINE)
+    return room[-room.ctypes.data // room.itemsize % _LINE :][: 16 * count].reshape(count, 4, 4)
+
+
+@inlined
+def fetch_row(indptr: Indices, columns: Indices, values: Floats, row: int) -> None:
+    """Ask for the cache lines of a row that will soon be needed."""
+    size, first = values.strides[0] >> 3, np.int64(indptr[row])
+    prefetch(columns, first)
+    prefetch(columns, first + 2 * _LINE)
+    place, end = first * size, np.int64(indptr[row + 1]) * size
+    for _ in range(_LINES):
+        prefetch(values, place if place < end else end)
+        place += _LINE
 
 
 @in_place_kernel
@@ -213,7 +235,11 @@ def _triple_rows(
     for row in range(done, len(indptr) - 1):
         start = end = np.int64(indptr[row])
         origin = length = start - end  # zero, but not a literal, for which numba would compile again
+        last_link = np.int64(pt_indptr[first + row + 1])
         for link in range(pt_indptr[first + row], pt_indptr[first + row + 1]):
+            if link + _AHEAD < last_link:
+                fetch_row(a_indptr, a_columns, a_values, pt_rows[link + _AHEAD])
+                prefetch(p_values, pt_entries[link + _AHEAD] * (p_values.strides[0] >> 3))
             fine, weights = pt_rows[link], load(p_values, pt_entries[link])
             for entry in range(a_indptr[fine], a_indptr[fine + 1]):
                 term = transposed_times(load(a_values, entry), weights)
@@ -223,6 +249,8 @@ def _triple_rows(
         for place in range(length):
             fine, factor = half_columns[place], load(half_values, place)
             half_latest[fine] = 0
+            if place + _AHEAD < length:
+                fetch_row(p_indptr, p_columns, p_values, half_columns[place + _AHEAD])
             if end + p_indptr[fine + 1] - p_indptr[fine] + len(addend_columns) > len(columns):
                 return row
             for entry in range(p_indptr[fine], p_indptr[fine + 1]):

@@ -18,17 +18,25 @@ from scipy.sparse import csr_array
 from dolfinx_vi4.arrays import Floats, Ints, Mask, offsets, spans
 from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.skyline import cuthill_mckee
-from dolfinx_vi4.mesh.cells import edge_ends, entities_of_cells, node_table, reference_corners
+from dolfinx_vi4.mesh.cells import (
+    adjugates,
+    edge_ends,
+    entities_of_cells,
+    is_simplex,
+    node_table,
+    reference_corners,
+)
 from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
-from dolfinx_vi4.parallel.halo import Halo
+from dolfinx_vi4.parallel.halo import Halo, local_size
 from dolfinx_vi4.system.unknowns import Unknowns
 
 # A cell stretched beyond this counts by its long side, since the smoother's lines deal with the short one.
 _STRETCH_SEEN_BY_GRIDS = 4
 # Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
 _SIZE_SMOOTHINGS = 2
-# Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
-_STRETCHED = 1.7
+# By dimension: cells stretched more than this get blocks, since point sweeps lose their effect there.
+# Blocks cost more in a solid, where even a good mesh has many poor cells.
+_STRETCHED = {1: 0.0, 2: 1.7, 3: 3.0}
 # Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
 _SHORT_LINK = 0.5
 # With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
@@ -109,15 +117,14 @@ class _CellShapes:
         # Corners times this matrix give the best linear map from a regular simplex or a cube.
         fit = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)[0].T
         # The part of a square or a cube that structured meshes are made of counts as not stretched.
-        is_simplex = len(corners) == dimension + 1
-        unit = np.tri(dimension + 1, dimension, -1) if is_simplex else corners
+        unit = np.tri(dimension + 1, dimension, -1) if is_simplex(mesh) else corners
         unit_determinant, unit_condition = _determinants_and_conditions(fit @ unit.T[..., None])
         volume, mean = np.empty(count), np.empty(count)
         for first in range(0, count, _CELLS_AT_ONCE):
             cells = slice(first, first + _CELLS_AT_ONCE)
             x = _corners(mesh, cells)
             volume[cells], mean[cells] = _determinants_and_conditions(fit @ (x - x[:, :1]))
-        volume /= unit_determinant * (math.factorial(dimension) if is_simplex else 1)
+        volume /= unit_determinant * (math.factorial(dimension) if is_simplex(mesh) else 1)
         mean = np.maximum(mean / unit_condition, 1)  # of the stretch and its inverse
         return cls(vertices, volume, mean + np.sqrt(mean**2 - 1))
 
@@ -133,15 +140,9 @@ def _corners(mesh: Mesh, cells: Ints | slice) -> Floats:
 
 def _determinants_and_conditions(matrices: Floats) -> tuple[Floats, Floats]:
     """|det J|, and ‖J‖ ‖J⁻¹‖ in Frobenius' norm, for matrices indexed (row, column, n)."""
-    if len(matrices) == 3:
-        a, b, c = matrices
-        cofactors = np.array([np.cross(u, v, axis=0) for u, v in ((b, c), (c, a), (a, b))])
-    elif len(matrices) == 2:
-        cofactors = matrices[::-1, ::-1] * np.array([[1, -1], [-1, 1]])[..., None]
-    else:
-        cofactors = np.ones_like(matrices)
-    determinants = np.abs(np.einsum("jn,jn->n", matrices[0], cofactors[0]))
-    norms = (np.sqrt(np.einsum("ijn,ijn->n", each, each)) for each in (matrices, cofactors))
+    adjugate = adjugates(matrices)
+    determinants = np.abs(np.einsum("jn,jn->n", matrices[0], adjugate[:, 0]))
+    norms = (np.sqrt(np.einsum("ijn,ijn->n", each, each)) for each in (matrices, adjugate))
     return determinants, math.prod(norms) / determinants
 
 
@@ -158,12 +159,15 @@ def _most_on_an_entity(unknowns: Unknowns) -> dict[int, int]:
 def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, dimensions: list[int], per_cell: float) -> Floats:
     """From the geometric mean of the volumes of the cells nearby."""
     topology = unknowns.mesh.topology
-    corners, vertices = len(shapes.vertices), shapes.vertices.ravel().astype(np.intp)
+    corners, count = shapes.vertices.shape
+    starts, vertices = np.arange(0, corners * count + 1, corners), entities_of_cells(unknowns.mesh, 0).ravel()
+    size = local_size(topology.index_map(0))
+    means = csr_array((np.full(len(vertices), 1 / corners), vertices, starts.astype(np.int32)), (count, size))
     of_cells = np.log(shapes.volume * np.maximum(shapes.stretch / _STRETCH_SEEN_BY_GRIDS, 1))
-    valences = np.bincount(vertices)
+    weights = means.T @ np.ones(count)
     for _ in range(1 + _SIZE_SMOOTHINGS):
-        at_vertices = np.bincount(vertices, np.tile(of_cells, corners)) / valences
-        of_cells = at_vertices.take(vertices).reshape(corners, len(of_cells)).mean(axis=0)
+        at_vertices = means.T @ of_cells / weights
+        of_cells = means @ at_vertices
     log_volume = np.empty(len(unknowns))
     for dimension in dimensions:
         chosen = np.flatnonzero(unknowns.entity_dimensions == dimension)
@@ -182,7 +186,7 @@ def _choose_blocks(
     """A block for every vertex, or else for those of stretched cells; and whether that is all."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
     is_interval = mesh.topology.dim == 1
-    is_stretched = (shapes.stretch > _STRETCHED) | is_interval
+    is_stretched = shapes.stretch > _STRETCHED[mesh.topology.dim]
     if not (everywhere or anywhere(comm, is_stretched)):
         return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
     index_map = mesh.topology.index_map(0)
