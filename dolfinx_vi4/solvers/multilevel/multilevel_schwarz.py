@@ -20,8 +20,8 @@ from dolfinx_vi4.system.system import Point, System
 # A given start whose step is this fraction of the solution is no better than nested iteration's.
 _LONG_STEP = 0.5
 # If the solution need not lie in H², and the first Newton step is longer than this fraction of it, the grids
-# have missed a singular part. With fewer unknowns than this, correcting for that gains nothing.
-_SINGULAR_STEP, _SINGULAR_UNKNOWNS = 0.1, 30_000
+# have missed a singular part. With fewer unknowns than this across the mesh, correcting gains nothing.
+_SINGULAR_STEP, _SINGULAR_ACROSS = 0.1, 173
 
 _SLOW = (
     "Multigrid converges slowly on this problem. Look for a huge penalty, or springs or parts that are far "
@@ -139,7 +139,7 @@ class _Solve:
         return (
             not (first.is_settled or system.is_in_h2 or system.operator.free_bodies)
             and system.relative(first.size, *first.point) > _SINGULAR_STEP
-            and system.comm.allreduce(len(system.load)) >= _SINGULAR_UNKNOWNS
+            and warm_start.unknowns_across(system) >= _SINGULAR_ACROSS
         )
 
     def _smoothly_corrected(self, point: Point) -> Point:

@@ -1,6 +1,5 @@
 """Starts from an earlier solution: how to improve one, and when nested iteration would give a better."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -44,6 +43,12 @@ def touching(system: System, start: Point) -> Point:
     return system.moved(start, x) if anywhere(system.comm, x != start.x) else start
 
 
+def unknowns_across(system: System) -> float:
+    """As many as along a side, if they filled a line, a square or a cube. Collective."""
+    count, dimension = system.operator.unknowns.points.shape
+    return float(system.comm.allreduce(count) ** (1 / dimension))
+
+
 def looks_far(system: System, start: Point, multigrid: Multigrid) -> bool:
     """Whether the coarse grids show that the rim of a contact set has far to go. Collective."""
     if not anywhere(system.comm, system.is_obstructed):
@@ -54,5 +59,5 @@ def looks_far(system: System, start: Point, multigrid: Multigrid) -> bool:
         return False
     multigrid.follow(hessian, active | pins)
     norm = multigrid.hierarchy.smooth_norm(np.where(active | pins, 0.0, start.residual))
-    across = math.sqrt(system.comm.allreduce(len(x)))
+    across = unknowns_across(system)
     return norm > system.rounding_floor(x) and system.relative(norm, *start) * across > _FAR

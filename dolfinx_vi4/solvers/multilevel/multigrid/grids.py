@@ -26,8 +26,9 @@ from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
-# Unknowns along the side of a cell. With two coefficients to each, the first grid has half their resolution.
-_UNKNOWNS_ALONG_CELL = 4
+# Unknowns along the side of a cell, by the number of axes. In the plane the first grid is then a quarter of
+# the problem. In a solid its rows are far longer, and a finer one would have more entries than the mesh.
+_UNKNOWNS_ALONG_CELL = {2: 4, 3: 5}
 # A key packs a node's grade, its layer and its base-grid indices, which share this many bits.
 _INDEX_BITS = 57
 _LAYER = 1 << _INDEX_BITS
@@ -116,7 +117,7 @@ class GradedGrid:
         # Grades are counted from the finest, whose cells must be few enough for a key's bits.
         finest_with_keys = int(np.log2(extent.max()) - mean) + 2 - _INDEX_BITS // len(extent)
         finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
-        typical_cells = np.maximum(np.rint(extent / 2**mean / _UNKNOWNS_ALONG_CELL), 1)
+        typical_cells = np.maximum(np.rint(extent / 2**mean / _UNKNOWNS_ALONG_CELL[len(extent)]), 1)
         cells = np.ceil(np.ldexp(typical_cells, -finest)).astype(np.int64)
         unit = extent / cells
         grades, layers = _capped(grades - finest, cells), np.zeros(len(points), bool)
