@@ -82,7 +82,7 @@ class EdgeTerms:
 
     Attributes:
         strength: The automatic penalty's factor on each cell, as a DG0 Function. ``None`` for a given one.
-        rule: The metadata for their measures.
+        rule: The metadata for the measures of a user's form.
     """
 
     def __init__(self, space: fem.FunctionSpace, bending: Bending, penalty: float | None) -> None:
@@ -91,8 +91,8 @@ class EdgeTerms:
         self._normal = ufl.FacetNormal(mesh)
         self._constants = TraceConstants(space, bending)
         self.rule = {}
-        if mesh.topology.dim == 3 and not is_affine(mesh):
-            # UFL would take three times as many points on the face of a hexahedron, and more on a curved one.
+        if mesh.topology.dim != 2 and not is_affine(mesh):
+            # UFL would take three times as many points on a hexahedron's face, and too few in an interval.
             degree = 2 * (space.ufl_element().degree + geometry_element(mesh).degree) + bending.degree
             self.rule = {"quadrature_degree": degree}
         self.strength = None

@@ -115,7 +115,8 @@ def c0ip_form(
     bending = bending_in_forms(stiffness, poisson)
     edges = EdgeTerms(spaces[0], bending, penalty)
     edges.refresh()
-    form = bending.form(u, v) + edges.interior(u, v) * ufl.dS(metadata=edges.rule)
+    form = ufl.Form([each.reconstruct(metadata=edges.rule) for each in bending.form(u, v).integrals()])
+    form += edges.interior(u, v) * ufl.dS(metadata=edges.rule)
     if clamped is None:
         return form
     return form + edges.clamped(u, v) * clamped.reconstruct(metadata=edges.rule | clamped.metadata())

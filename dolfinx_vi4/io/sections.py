@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.discrete.discrete_control import ControlSolution
 from dolfinx_vi4.discrete.discrete_problem import Solution
 from dolfinx_vi4.io.markings import BOUNDS
 from dolfinx_vi4.io.named_results import Result
@@ -56,7 +57,7 @@ class Curves:
             values = _values(result, *everywhere).reshape(-1, len(points))
             is_solution = solution is not None and result.function() is solution.u
             self._curves.append((result.title, _joined(x, _gathered(mesh, values)), is_solution))
-        self._contacts, self._bounds = _contacts(solution), {}
+        self._contacts, self._bounds, self._force = _contacts(solution), {}, _words(solution)[1]
         if solution is not None:
             space = solution.problem.bounds.nodes.space
             dofs = space.dofmap.list[cells]
@@ -76,7 +77,7 @@ class Curves:
         for contact in self._contacts:
             x = contact.points[:, 0]
             panels[-1].vlines(x, 0, contact.forces, color=contact.colour, label=contact.label)
-            panels[-1].set_title("Contact force at each vertex")
+            panels[-1].set_title(f"{self._force.capitalize()} at each vertex")
         for axes in panels:
             axes.grid(alpha=0.3)
         panels[-1].set_xlabel("x")
@@ -104,7 +105,7 @@ class Slices:
         self._low, self._high = low, high = bounding_box(mesh.comm, mesh.geometry.x)
         self._drawn = np.maximum(high - low, (high - low).max() / _MOST_SLENDER)
         self._counts = np.ceil(_PIXELS * self._drawn / self._drawn.max()).astype(int)
-        self._contacts = _contacts(solution)
+        self._contacts, self._set = _contacts(solution), _words(solution)[0]
         self._point = mesh.comm.bcast(self._focus())
         self._images: list[tuple[str, list[Floats]]] = [(result.title, []) for result in shown]
         locator = Locator(mesh)
@@ -165,6 +166,7 @@ class Slices:
         """Over the slice's shape. A dot's area grows with the sum of the forces behind it."""
         shape = np.where(np.isfinite(image), 0.1, 0)
         axes.imshow(shape, extent=self._extent(*view), origin="lower", cmap="Greys", vmin=0, vmax=1)
+        axes.plot([], [], "s", color="0.93", label="the slice above")
         for contact in self._contacts:
             pixels = ((contact.points - self._low) / (self._high - self._low) * self._counts).round()
             _, first, behind = np.unique(pixels[:, view], axis=0, return_index=True, return_inverse=True)
@@ -174,7 +176,12 @@ class Slices:
             axes.scatter(
                 x, y, s=areas, color=contact.colour, linewidths=0, label=contact.label, clip_on=False
             )
-        self._frame(axes, view, f"Contact set, seen along {'xyz'[3 - sum(view)]}")
+        self._frame(axes, view, f"{self._set}, seen along {'xyz'[3 - sum(view)]}")
+
+
+def _words(solution: Solution | None) -> tuple[str, str]:
+    """For the set on the bounds, and for the force there."""
+    return ("Active set", "multiplier") if isinstance(solution, ControlSolution) else ("Contact set", "force")
 
 
 def _values(result: Result, cells: Ints, reference: Floats) -> Floats:
@@ -208,7 +215,7 @@ def _contacts(solution: Solution | None) -> list[_Contact]:
         # With bounds at every node, some of the force falls on vertices beside the contact set.
         total = mesh.comm.allreduce(table[side * table[:, -1] < 0, -1].sum())
         if len(rows := _gathered(mesh, table[solution.contact_set.x.array[:owned] == side])):
-            label = f"on the {name} bound, total force {total:.4g}"
+            label = f"on the {name} bound, total {_words(solution)[1]} {total:.4g}"
             contacts.append(_Contact(label, colour, rows[:, :-2], rows[:, -2], rows[:, -1]))
     return contacts
 
@@ -220,5 +227,9 @@ def _draw_legend(figure: "Figure") -> None:
         entries.update(zip(labels, handles, strict=True))
     if entries:
         figure.legend(
-            list(entries.values()), list(entries), loc="outside lower center", ncols=2, frameon=False
+            list(entries.values()),
+            list(entries),
+            loc="outside lower center",
+            ncols=min(len(entries), 3),
+            frameon=False,
         )

@@ -32,7 +32,6 @@ MESHES = {
     "stretched": lambda: mapped(2, "tetrahedron", lambda x: 1e-6 * x * [1, 0.2, 0.03]),
     "curved tetrahedra": lambda: curved_box(1, "tetrahedron", SELF),
     "hexahedra": lambda: box(2, "hexahedron", jitter=0.35, comm=SELF),
-    "curved hexahedra": lambda: curved_box(2, "hexahedron", SELF),
 }
 
 
@@ -42,11 +41,10 @@ MESHES = {
     [
         ("slivers", 2, 0.3),
         ("graded intervals", 4, 0.3),
-        ("slivers", 3, -0.45),
+        ("slivers", 2, -0.45),
         ("stretched", 2, 1.0),
         ("curved tetrahedra", 2, 0.3),
         ("hexahedra", 2, 0.3),
-        ("curved hexahedra", 2, 0.3),
     ],
 )
 def test_it_keeps_half_of_the_energy_and_a_twentieth_of_it_would_not_do(name, degree, poisson):

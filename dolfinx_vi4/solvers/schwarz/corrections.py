@@ -129,7 +129,7 @@ class SmallestEigenvalue:
         # The tilt breaks the symmetries of a regular mesh, alike on any number of ranks.
         low, high = bounding_box(operator.comm, operator.unknowns.points)
         position = (operator.unknowns.points - low) / max((high - low).max(), np.finfo(float).tiny)
-        load = np.sqrt(operator.diagonal) * (1 + position @ [1.0, 0.7])
+        load = np.sqrt(operator.diagonal) * (1 + position @ [1.0, 0.7, 0.4][: len(low)])
         cg = ConjugateGradients(operator.comm, hessian.apply, precondition, load)
         while cg.step() and cg.residual_reduction() > _SETTLED:
             yield cg.smallest_ritz_value()
