@@ -253,7 +253,7 @@ class _Adaptation:
         if max(comparison.rounding, self._without_stuck_cells(comparison)[1]) > _MOST_STUCK * self._tolerance:
             return (
                 "Double precision allows no more: the cells are too small beside their coordinates or the "
-                "deflection. Raise the tolerance, or round off the corner where the mesh is finest."
+                "solution. Raise the tolerance, or round off the corner where the mesh is finest."
             )
         unknowns = self._steps[-1].unknowns
         needed = unknowns * (verdict.error / self._tolerance) ** (
