@@ -122,7 +122,7 @@ class Penetration:
         return depths
 
     def _suspects(self) -> Ints:
-        """The cells that need a search. A gap that is a polynomial is bounded by its values at the nodes."""
+        """The cells that need a search. A gap that is a polynomial shows its deepest cell by itself."""
         space, cells = self._u.function_space, owned_cells(self._mesh)
         if not self._bounds.are_in(space):
             return cells
@@ -132,7 +132,12 @@ class Penetration:
         for gap in self._u.x.array - self.obstacles[0], self.obstacles[1] - self._u.x.array:
             if undershoot > _ROUNDING or (gap < 0).any():
                 low, high = _range_on_cells(gap, space, cells)
-                is_suspect |= (1 + undershoot) * low < max(undershoot, _ROUNDING) * high
+                may_dip = (1 + undershoot) * low < max(undershoot, _ROUNDING) * high
+                is_suspect |= may_dip & np.isinf(high)
+                finite = cells[may_dip & np.isfinite(high)]
+                for batch in np.array_split(finite, len(finite) * len(basis) // _SAMPLES + 1):
+                    least = (basis @ gap[space.dofmap.list[batch]].T).min(axis=0)
+                    is_suspect[batch[least.argsort()[:1]]] = True
         return cells[is_suspect]
 
     def _likeliest(self, cells: Ints, count: int) -> Ints:

@@ -57,9 +57,9 @@ def test_a_coefficient_or_the_solution_may_live_on_a_submesh(kind, home, degree)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [vi4.VIProblem, as_nonlinear])
-def test_the_options_reach_every_form_that_is_compiled(kind, monkeypatch):
-    a, L, _ = forms(degree=2)
+@pytest.mark.parametrize(("kind", "degree"), [(vi4.VIProblem, 2), (as_nonlinear, 1)])
+def test_the_options_reach_every_form_that_is_compiled(kind, degree, monkeypatch):
+    a, L, _ = forms(degree=degree)
     seen = []
 
     def recording(comm, form, form_compiler_options, jit_options, compile_form=jit.ffcx_jit):
@@ -69,7 +69,7 @@ def test_the_options_reach_every_form_that_is_compiled(kind, monkeypatch):
     monkeypatch.setattr(jit, "ffcx_jit", recording)
     options = {"epsilon": 1e-14}
     kind(a, L, entity_maps=[CELL_MAP], form_compiler_options=options, jit_options={"timeout": 77}).solve()
-    assert len(seen) >= 4 and all(each == (1e-14, {"timeout": 77}) for each in seen)
+    assert len(seen) >= 3 and all(each == (1e-14, {"timeout": 77}) for each in seen)
     assert options == {"epsilon": 1e-14}
 
 

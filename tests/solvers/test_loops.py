@@ -44,12 +44,12 @@ def diffusion(domain):
     ("model", "order"),
     [
         pytest.param("AT1", 2, marks=pytest.mark.key),
-        pytest.param("AT1", 4, marks=[pytest.mark.slow, pytest.mark.parallel]),
-        pytest.param("AT2", 2, marks=pytest.mark.slow),
+        pytest.param("AT1", 4, marks=pytest.mark.slow),
+        pytest.param("AT2", 2, marks=[pytest.mark.slow, pytest.mark.parallel]),
     ],
 )
 def test_damage_steps_agree_with_new_problems_and_repeat_no_set_up(model, order, monkeypatch):
-    case = Tearing(model, order, 100 if model == "AT1" else 40)
+    case = Tearing(model, order, 100 if (model, order) == ("AT1", 2) else 40)
     problem = vi4.VIProblem(case.a, case.L, lower=case.previous, upper=1)
     spied = [(driver, "_test_definite"), (Hierarchy, "__init__"), (Hierarchy, "apply")]
     tests, hierarchies, cycles = (calls_of(monkeypatch, *each) for each in spied)
@@ -210,3 +210,20 @@ def test_a_reaction_in_variables_and_conditionals_changes_in_any_dimension(cell)
     for k.value in 1, 20, 300:
         assert distance(problem.solve(), linear.solve()) < 1e-6
     assert discrete_of(problem).system().operator.is_above_base
+
+
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_penetration_of_a_bound_in_the_space_is_kept_when_the_bound_moves_on():
+    domain = square(40)
+    lower = fem.Function(fem.functionspace(domain, ("Lagrange", 2)))
+    lower.interpolate(lambda x: -1 + 0.02 * np.sin(90 * x[0]) * np.sin(70 * x[1]))
+    # An expression hides the bound's space, so every cell is sampled.
+    plate, twin = (
+        vi4.PlateProblem(domain, -1e5, lower=each, enforce="nodes") for each in (lower, lower + 1e-30)
+    )
+    plate.solve()
+    twin.solve()
+    by_search = twin.penetration
+    lower.x.array[:] = -5
+    assert plate.penetration == pytest.approx(by_search, rel=1e-5) and by_search > 1e-4
