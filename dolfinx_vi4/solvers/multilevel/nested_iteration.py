@@ -24,7 +24,8 @@ from dolfinx_vi4.system.system import System
 _PENALTY = 8.0
 # Newton's method stops when its steps have shrunk by these factors, on the first grid, the second and the
 # rest. A needless contact recedes by one node a step, so any that is left costs far more on the next grid.
-_TOLERANCES = 3e-2, 5e-3, 1e-3
+# They are by dimension: a solid's grids are fewer nodes across, and a step on them costs more.
+_TOLERANCES = {1: (3e-2, 5e-3, 1e-3), 2: (3e-2, 5e-3, 1e-3), 3: (1e-1, 3e-2, 1e-2)}
 # This factor is enough if the same springs stay engaged.
 _SETTLED = 0.1
 # A step that the springs cut to this fraction was a free body's fall, whose size says nothing of the error.
@@ -42,16 +43,16 @@ def nested_start(multigrid: Multigrid, system: System, origin: Floats) -> Floats
     obstacle, loads = _Obstacle(hierarchy, system, origin), [system.load]
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
-    coarsest = len(hierarchy.transfers)
+    coarsest, tolerances = len(hierarchy.transfers), _TOLERANCES[system.operator.unknowns.points.shape[1]]
     x = hierarchy.cycle(coarsest, loads[coarsest])
     if system.operator.free_bodies:
         x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
     for _ in range(2):
-        obstacle.springs(coarsest, x).minimise(loads[coarsest], x, _TOLERANCES[-1], _MAX_COARSEST_STEPS)
+        obstacle.springs(coarsest, x).minimise(loads[coarsest], x, tolerances[-1], _MAX_COARSEST_STEPS)
     for level in range(coarsest - 1, 0, -1):
         x = _prolonged(hierarchy, x, level + 1, level)
-        tolerance = _TOLERANCES[min(level, len(_TOLERANCES)) - 1]
+        tolerance = tolerances[min(level, len(tolerances)) - 1]
         obstacle.springs(level, x).minimise(loads[level], x, tolerance, _MAX_STEPS * level**2)
     x = _prolonged(hierarchy, x, 1, 0)
     return origin + x[: len(system.load)]

@@ -17,8 +17,9 @@ from dolfinx_vi4.solvers.local_solvers import make_patch_solver
 from dolfinx_vi4.system.operator import Operator
 from dolfinx_vi4.system.system import Point, System
 
-# Unknowns in a patch: about 6 cells in radius with P2. Smaller ones move the contact set too slowly.
-_SIZE = 500
+# Unknowns in a patch, by dimension: in the plane, about 6 cells in radius with P2. Smaller ones move the
+# contact set too slowly. In a solid it has fewer cells to cross, and patches are many and costly.
+_SIZE = {1: 500, 2: 500, 3: 250}
 # With more unknowns on a rank, patches grow like their square root, since a Newton step then costs more.
 _GROW_FROM = 250_000
 # A solve that drags on with so few violations on a rank is moving a stray contact by one patch at a time.
@@ -28,8 +29,8 @@ _FEW_VIOLATIONS = 30
 _LARGEST = 2400
 # A violation within this inner fraction of a patch needs no patch of its own.
 _CORE = 0.45
-# The links of the matrix that a patch may reach into another rank. Each costs a copy of a ring of rows.
-_RINGS = 4
+# By dimension, the links of the matrix that a patch may reach into another rank. Each copies a ring of rows.
+_RINGS = {1: 4, 2: 4, 3: 2}
 # Sweeps over the patches in one iteration. What is left after these needs a Newton step.
 _MAX_SWEEPS = 4
 # A local solve may leave this fraction of a negligible violation, so that it is not called again for it.
@@ -70,15 +71,16 @@ class LocalSolves:
 
     def __init__(self, operator: Operator, local_solver: str) -> None:
         self.operator, self.local_solver = operator, local_solver
+        dimension = operator.unknowns.points.shape[1]
         # The owned rows, and enough of the neighbours' for a patch to cross to them.
-        self._rows, halo = widened(operator.rows, _RINGS)
+        self._rows, halo = widened(operator.rows, _RINGS[dimension])
         self._halo = halo
         self._colour = int(halo.rank_colours(writing=True)[operator.comm.rank])
         self._diagonal = halo.readable(operator.diagonal)
         self._points = halo.readable(operator.unknowns.points)
         self._place, self._found = np.full(halo.size, -1, np.int32), np.empty(halo.size, np.int64)
         share = halo.ranges[-1] / operator.comm.size
-        self._size = round(_SIZE * max(share / _GROW_FROM, 1) ** 0.5)
+        self._size = round(_SIZE[dimension] * max(share / _GROW_FROM, 1) ** 0.5)
 
     def relaxed(
         self, system: System, start: Point, added_diagonal: Floats, negligible: float, is_late: bool

@@ -26,9 +26,12 @@ from dolfinx_vi4.parallel.halo import Halo
 from dolfinx_vi4.solvers.multilevel.multigrid.transfer import Transfer
 from dolfinx_vi4.system.unknowns import DERIVATIVES, Unknowns
 
-# Unknowns along the side of a cell, by the number of axes. In the plane the first grid is then a quarter of
-# the problem. In a solid its rows are far longer, and a finer one would have more entries than the mesh.
-_UNKNOWNS_ALONG_CELL = {2: 4, 3: 5}
+# Unknowns along the side of a cell. In the plane the first grid is then a quarter of the problem.
+_UNKNOWNS_ALONG_CELL = 4
+# The same for linear elements in a solid, where that grid would have several times the entries of the mesh.
+_VERTICES_ALONG_SOLID_CELL = 5
+# A grid overhangs a thin mesh that would make its cells flatter than this, or its smoother would fail.
+_FLATTEST = 3
 # A key packs a node's grade, its layer and its base-grid indices, which share this many bits.
 _INDEX_BITS = 57
 _LAYER = 1 << _INDEX_BITS
@@ -112,12 +115,15 @@ class GradedGrid:
             # Only plane elements have derivatives among their unknowns.
             functionals = np.broadcast_to(_COEFFICIENTS[0], (len(points), len(DERIVATIVES)))
         if len(extent) == 1:
-            points, extent = np.pad(points, [(0, 0), (0, 1)]), np.append(extent, 2**mean)
+            points, extent = np.pad(points, [(0, 0), (0, 1)]), np.append(extent, 0)
         grades = np.rint(log_spacing - mean).astype(np.int64)
         # Grades are counted from the finest, whose cells must be few enough for a key's bits.
         finest_with_keys = int(np.log2(extent.max()) - mean) + 2 - _INDEX_BITS // len(extent)
         finest = max(comm.allreduce(int(grades.min(initial=0)), MPI.MIN), finest_with_keys)
-        typical_cells = np.maximum(np.rint(extent / 2**mean / _UNKNOWNS_ALONG_CELL[len(extent)]), 1)
+        is_linear_solid = len(extent) == 3 and not anywhere(comm, unknowns.entity_dimensions)
+        side = 2**mean * (_VERTICES_ALONG_SOLID_CELL if is_linear_solid else _UNKNOWNS_ALONG_CELL)
+        extent = np.where(extent < side / _FLATTEST, side, extent)
+        typical_cells = np.maximum(np.rint(extent / side), 1)
         cells = np.ceil(np.ldexp(typical_cells, -finest)).astype(np.int64)
         unit = extent / cells
         grades, layers = _capped(grades - finest, cells), np.zeros(len(points), bool)

@@ -30,13 +30,12 @@ from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
 from dolfinx_vi4.parallel.halo import Halo, local_size
 from dolfinx_vi4.system.unknowns import Unknowns
 
-# A cell stretched beyond this counts by its long side, since the smoother's lines deal with the short one.
-_STRETCH_SEEN_BY_GRIDS = 4
+# Grids take no cell to be flatter than this, since the smoother's lines deal with its short side.
+_FLATNESS_SEEN_BY_GRIDS = 4
 # Cell sizes are averaged over neighbours this often, so that one small cell does not refine a grid.
 _SIZE_SMOOTHINGS = 2
-# By dimension: cells stretched more than this get blocks, since point sweeps lose their effect there.
-# Blocks cost more in a solid, where even a good mesh has many poor cells.
-_STRETCHED = {1: 0.0, 2: 1.7, 3: 3.0}
+# Point sweeps lose their effect on cells stretched more than this, so those cells get blocks.
+_STRETCHED = 1.7
 # Vertices that are closer than this fraction of their cell's longest edge are relaxed in one line.
 _SHORT_LINK = 0.5
 # With more unknowns than this for each vertex, as from degree 3, every vertex gets a block.
@@ -104,11 +103,13 @@ class _CellShapes:
         vertices: Shape (corners, cells).
         volume: Of each cell; in the plane, its area.
         stretch: a, for a rectangle of sides a ≥ 1 and 1 or its half, and likewise for any other shape.
+        flatness: Roughly the second shortest side over the shortest. It is the stretch, but for a needle.
     """
 
     vertices: Ints
     volume: Floats
     stretch: Floats
+    flatness: Floats
 
     @classmethod
     def of(cls, mesh: Mesh) -> "_CellShapes":
@@ -118,32 +119,33 @@ class _CellShapes:
         fit = np.linalg.svd(corners - corners.mean(axis=0), full_matrices=False)[0].T
         # The part of a square or a cube that structured meshes are made of counts as not stretched.
         unit = np.tri(dimension + 1, dimension, -1) if is_simplex(mesh) else corners
-        unit_determinant, unit_condition = _determinants_and_conditions(fit @ unit.T[..., None])
-        volume, mean = np.empty(count), np.empty(count)
+        measures = np.empty((3, count))
         for first in range(0, count, _CELLS_AT_ONCE):
             cells = slice(first, first + _CELLS_AT_ONCE)
             x = _corners(mesh, cells)
-            volume[cells], mean[cells] = _determinants_and_conditions(fit @ (x - x[:, :1]))
-        volume /= unit_determinant * (math.factorial(dimension) if is_simplex(mesh) else 1)
-        mean = np.maximum(mean / unit_condition, 1)  # of the stretch and its inverse
-        return cls(vertices, volume, mean + np.sqrt(mean**2 - 1))
+            measures[:, cells] = _measures(fit @ (x - x[:, :1]))
+        measures /= _measures(fit @ unit.T[..., None])
+        determinant, norm, adjugate_norm = measures
+        mean = np.maximum(norm * adjugate_norm / determinant, 1)  # of the stretch and its inverse
+        stretch = flatness = mean + np.sqrt(mean**2 - 1)
+        if dimension == 3:
+            flatness = np.minimum(stretch, 2 * adjugate_norm**2 / (norm * determinant))
+        volume = determinant / (math.factorial(dimension) if is_simplex(mesh) else 1)
+        return cls(vertices, volume, stretch, flatness)
 
 
 def _corners(mesh: Mesh, cells: Ints | slice) -> Floats:
     """Coordinates (axis, corner, cell)."""
-    places, x = (
-        node_table(mesh)[cells, : len(reference_corners(mesh))].T * np.int64(3),
-        mesh.geometry.x.ravel(),
-    )
+    nodes = node_table(mesh)[cells, : len(reference_corners(mesh))]
+    places, x = nodes.T * np.int64(3), mesh.geometry.x.ravel()
     return np.array([x[axis:].take(places) for axis in range(mesh.topology.dim)])
 
 
-def _determinants_and_conditions(matrices: Floats) -> tuple[Floats, Floats]:
-    """|det J|, and ‖J‖ ‖J⁻¹‖ in Frobenius' norm, for matrices indexed (row, column, n)."""
+def _measures(matrices: Floats) -> list[Floats]:
+    """|det J|, and Frobenius' norms of J and its adjugate, for matrices indexed (row, column, n)."""
     adjugate = adjugates(matrices)
     determinants = np.abs(np.einsum("jn,jn->n", matrices[0], adjugate[:, 0]))
-    norms = (np.sqrt(np.einsum("ijn,ijn->n", each, each)) for each in (matrices, adjugate))
-    return determinants, math.prod(norms) / determinants
+    return [determinants, *(np.sqrt(np.einsum("ijn,ijn->n", each, each)) for each in (matrices, adjugate))]
 
 
 def _most_on_an_entity(unknowns: Unknowns) -> dict[int, int]:
@@ -163,7 +165,7 @@ def _log_spacing(unknowns: Unknowns, shapes: _CellShapes, dimensions: list[int],
     starts, vertices = np.arange(0, corners * count + 1, corners), entities_of_cells(unknowns.mesh, 0).ravel()
     size = local_size(topology.index_map(0))
     means = csr_array((np.full(len(vertices), 1 / corners), vertices, starts.astype(np.int32)), (count, size))
-    of_cells = np.log(shapes.volume * np.maximum(shapes.stretch / _STRETCH_SEEN_BY_GRIDS, 1))
+    of_cells = np.log(shapes.volume * np.maximum(shapes.flatness / _FLATNESS_SEEN_BY_GRIDS, 1))
     weights = means.T @ np.ones(count)
     for _ in range(1 + _SIZE_SMOOTHINGS):
         at_vertices = means.T @ of_cells / weights
@@ -186,15 +188,17 @@ def _choose_blocks(
     """A block for every vertex, or else for those of stretched cells; and whether that is all."""
     mesh, comm = unknowns.mesh, unknowns.mesh.comm
     is_interval = mesh.topology.dim == 1
-    is_stretched = shapes.stretch > _STRETCHED[mesh.topology.dim]
+    is_stretched = (shapes.stretch > _STRETCHED) | is_interval
     if not (everywhere or anywhere(comm, is_stretched)):
         return Blocks(np.zeros(0, np.int64), np.zeros(1, np.int64)), False
     index_map = mesh.topology.index_map(0)
     halo = Halo(comm, index_map.size_local, index_map.ghosts)
-    has_block = np.full(halo.size, everywhere)
-    has_block[shapes.vertices[:, is_stretched]] = True
-    _combine(halo, has_block, MPI.MAX)
     links = shapes.vertices.astype(np.int64) if is_interval else _links(mesh, shapes, is_stretched, halo)
+    # Most vertices of a solid touch some poor cell, and stars of one unknown would only repeat a point sweep.
+    needs_lines = mesh.topology.dim == 3 and dimensions == [0]
+    has_block = np.full(halo.size, everywhere)
+    has_block[links if needs_lines else shapes.vertices[:, is_stretched]] = True
+    _combine(halo, has_block, MPI.MAX)
     members, vertices = _stars(unknowns, dimensions)
     is_kept = has_block.take(vertices)
     members, vertices = members[is_kept], vertices[is_kept]
