@@ -46,7 +46,7 @@ def ripples(x):
 def check_against_active_set(problem, most_cycles):
     found = problem.solve().x.array.copy()
     assert problem.report.cycles <= most_cycles
-    assert 0 < COMM.allreduce(problem.contact_set.x.array.sum())
+    assert COMM.allreduce(problem.contact_set.x.array.sum()) > 0
     expected = problem.solve(vi4.ActiveSet()).x.array
     assert largest(found - expected) < 1e-6 * largest(expected)
 
