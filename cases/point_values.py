@@ -170,7 +170,8 @@ def hinged_polygon(domain: Callable[[], mesh.Mesh], corners: np.ndarray) -> Know
 
     def moments(x: np.ndarray) -> np.ndarray:
         def size(middles: np.ndarray) -> np.ndarray:
-            return np.linalg.norm(middles[:2].T[:, None] - corners, axis=2).min(axis=1).clip(5e-4, 0.2)
+            distances = np.linalg.norm(middles[:2].T[:, None] - corners, axis=2).min(axis=1)
+            return (distances / 3).clip(1e-3, 0.1)
 
         fine = meshes.refined(domain(), size)
         space = fem.functionspace(fine, ("Lagrange", 5))
@@ -203,7 +204,18 @@ def kink(degrees: float) -> Known:
     return hinged_polygon(lambda: kinked_square(degrees), np.array([tip, (0, 0), (1, 0)]))
 
 
-_SIXTEEN = np.exp(2j * np.pi * np.arange(16) / 16)
+def hinged_regular_polygon(sides: int) -> Known:
+    """Each point is turned to the first corner, which is the only one that the reference need resolve."""
+    problem, near_first = hinged_polygon(lambda: regular_polygon(sides), np.array([(1, 0)]))
+
+    def moments(x: np.ndarray) -> np.ndarray:
+        angles = np.rint(np.arctan2(x[:, 1], x[:, 0]) * sides / (2 * np.pi)) * 2 * np.pi / sides
+        turns = np.moveaxis([[np.cos(angles), -np.sin(angles)], [np.sin(angles), np.cos(angles)]], 2, 0)
+        return turns @ near_first(np.einsum("nji,nj->ni", turns, x)) @ turns.swapaxes(1, 2)
+
+    return Known(problem, moments)
+
+
 KNOWN = {
     **{name: _example(name) for name in EXAMPLES},
     "patch": patch(0.02, 0.02),
@@ -211,5 +223,5 @@ KNOWN = {
     "Hertz's slab": slab(),
     "taut strip": taut_strip(),
     "178° kink": kink(178),
-    "16-gon": hinged_polygon(lambda: regular_polygon(16), np.column_stack([_SIXTEEN.real, _SIXTEEN.imag])),
+    "16-gon": hinged_regular_polygon(16),
 }

@@ -49,7 +49,11 @@ _SAFETY = 1.7
 _DIVISIONS = 6
 # The factor of the pollution, and the size of a cell over the length that it resolves. With these, the
 # estimate was 1.3 to 2 times the pollution of simply supported corners from 158° to 178°.
-_POLLUTION, _RESOLVED = 0.25, 50.0
+_POLLUTION, _RESOLVED = 0.25, 150.0
+# A cell of this many radii is wide.
+_WIDE = 8.0
+# Cells at a tip stay this many halvings above the smallest, so that rounding leaves its angle as it is.
+_SPARE_HALVINGS = 12
 # Pollution falls at least as 1/r, so half a diameter away this share is left. All points add theirs.
 _FAR = 2 * DISC
 # A peak of the error in cells under this share of a disc's radius is a singular point, if the error is below
@@ -85,13 +89,15 @@ class _Pollution(NamedTuple):
     Attributes:
         of_tips, of_rest: From the cells at the singular point, and from the others in its disc.
         rates: The power of h at which the first falls.
-        least: What is left of the first when the cells are as small as they can be.
+        least, room: What is left of the first when the cells are as small as they can be, and the halvings
+            that this takes.
     """
 
     of_tips: Floats
     of_rest: Floats
     rates: Floats
     least: Floats
+    room: Floats
     is_tip: Mask
     is_coarse: Mask
 
@@ -137,13 +143,13 @@ class PointErrors:
         if len(allowed):
             excess = np.where(pollution.of_tips > allowed, pollution.of_tips / (_AIM * allowed), 1)
             needed = np.ceil(np.log2(excess) / pollution.rates).clip(0, min(2 * reduction**2, _MOST_HALVINGS))
+            needed = np.minimum(needed, np.ceil(pollution.room))
             corners = self.singular.at_corners(self.mesh)
             is_fixed = (corners >= 0) & (self.singular.exponents[corners] != 1)
             halvings = np.where(is_fixed, needed[corners], 0)
             is_loose = pollution.is_tip & ~is_fixed.any(axis=1)
             cuts = np.maximum(cuts, 2 * needed[self.nearest] * is_loose)
-            # The cells beside a tip that is still to be halved have their error from it.
-            is_polluting = ((pollution.of_rest > _CHEAP_SHARE / 2 * tolerance) & (needed == 0))[self.nearest]
+            is_polluting = (pollution.of_rest > _CHEAP_SHARE / 2 * tolerance)[self.nearest]
             cuts = np.maximum(cuts, 2 * (pollution.is_coarse & is_polluting))
         return cuts.clip(0, _MOST_CUTS).astype(int), halvings.astype(int)
 
@@ -186,7 +192,9 @@ def point_errors(solution: PlateSolution, comparison: Comparison) -> PointErrors
         samples = _sampled(solution, comparison, singular)
         if (peak := _isolated_peak(mesh, samples.errors, singular.radius)) is None:
             break
-        solution.singular_points = singular.plus(peak[None], "a peak that no cell resolves")
+        solution.singular_points = singular.plus(
+            peak[None], "a peak that no cell resolves", are_from_data=False
+        )
 
     # A layer of width ℓ and squared energy norm E along a cell's edge has the moment √(2DE/ℓh).
     rich, flexure = comparison.rich, comparison.rich.problem.flexure
@@ -248,26 +256,31 @@ def _pollution(solution: PlateSolution, squares: Floats, samples: _CellErrors, s
     mesh, count, radius = problem.mesh, len(singular.points), singular.radius
     sizes, stiffness = mesh.h(2, owned_cells(mesh)), problem.decay()[0]
     if not count:
-        return _Pollution(*np.zeros((4, 0)), *np.zeros((2, len(sizes)), bool))
+        return _Pollution(*np.zeros((5, 0)), *np.zeros((2, len(sizes)), bool))
     distances, nearest = singular.nearest(_centres(mesh))
     corners = singular.at_corners(mesh).max(axis=1)
     nearest = np.where(corners >= 0, corners, nearest)
-    # A force, or contact, need not be at a vertex. Misplacing it has an effect of the first order in η.
+    # A force need not be at a vertex. Contact may even be misplaced, with an effect of the first order in η.
     is_force = singular.exponents == 1
     is_tip = (corners >= 0) | (is_force[nearest] & (distances < 0.7 * sizes))
-    is_rest = ~is_tip & (distances < radius)
 
     def in_discs(values: Floats) -> Floats:
         return mesh.comm.allreduce(np.bincount(nearest, values, count).astype(float))
 
-    exponents = np.where(is_force, 0, singular.exponents)
-    weights = (sizes / (_RESOLVED * radius)).clip(max=1) ** (2 * exponents[nearest])
-    of_tips = _POLLUTION * np.sqrt(in_discs(is_tip * stiffness * squares * weights)) / radius
+    # The cells beside a tip have their error from it.
+    tips = in_discs(1.0 * is_tip).clip(min=1)
+    is_rest = ~is_tip & (distances < radius) & (distances > 4 * (in_discs(is_tip * sizes) / tips)[nearest])
+    exponents, relative = singular.exponents[nearest], sizes / radius
+    # On cells much wider than the disc, the error at its rim grows no further.
+    weights = (np.minimum(relative, _WIDE) / _RESOLVED) ** exponents
+    of_forces = np.where(singular.are_from_data[nearest], np.minimum(relative / 2, 1), 1)
+    weights = np.where(is_force[nearest], of_forces * np.minimum(_WIDE / relative, 1), weights)
+    of_tips = _POLLUTION * np.sqrt(in_discs(is_tip * stiffness * squares * weights**2)) / radius
     if problem.corner_springs is not None:
         has_spring = singular.nearest(problem.corner_springs.tips)[1]
-        of_tips[has_spring] *= LEFT_PER_EXPONENT * exponents[has_spring]
-    rates = np.where(is_force, 1, 2 * exponents)
-    room = in_discs(is_tip * halvings_left(mesh)) / in_discs(1.0 * is_tip).clip(min=1)
+        of_tips[has_spring] *= LEFT_PER_EXPONENT * singular.exponents[has_spring]
+    rates = np.where(singular.are_from_data, 2 * singular.exponents, 1)
+    room = (in_discs(is_tip * halvings_left(mesh)) / tips - _SPARE_HALVINGS).clip(min=0)
 
     rest = in_discs(is_rest * stiffness * squares)
     on_rim = np.zeros(count)
@@ -285,7 +298,7 @@ def _pollution(solution: PlateSolution, squares: Floats, samples: _CellErrors, s
     typical = rest / in_discs(1.0 * is_rest).clip(min=1)
     is_coarse = is_rest & (stiffness * squares >= 0.5 * typical[nearest])
     of_tips, of_rest = scale * of_tips, scale * of_rest
-    return _Pollution(of_tips, of_rest, rates, of_tips * 0.5 ** (rates * room), is_tip, is_coarse)
+    return _Pollution(of_tips, of_rest, rates, of_tips * 0.5 ** (rates * room), room, is_tip, is_coarse)
 
 
 def _isolated_peak(mesh: Mesh, errors: Floats, radius: float) -> Floats | None:

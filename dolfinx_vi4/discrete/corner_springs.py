@@ -4,7 +4,7 @@ At a simply supported kink of 178° the slope falls to zero as r^0.011, and so h
 size at r = 1e-16. Every mesh therefore sees the corner as rounded off, and the moments at 1% of the plate's
 diameter from it are a tenth of the largest off. Within any radius, the exact energy is that of a rotational
 spring whose stiffness does not depend on the radius. With that spring at the tip, the error falls by a factor
-of about 4λ.
+of about λ.
 """
 
 from collections.abc import Sequence
@@ -12,14 +12,18 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.mesh.cells import jacobians, reference_corners
 from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.term import BoundaryCondition, CellMatrices, Term
 from dolfinx_vi4.results.fans import Fans
 from dolfinx_vi4.results.singular_points import SingularPoints
+from dolfinx_vi4.results.wedges import Tip
 
-#: What is left of a corner's error with its spring, over λ. It was measured for 158° to 178°.
-LEFT_PER_EXPONENT = 4.0
+#: What is left of a corner's error with its spring, over λ. It was measured for 155° to 200°.
+LEFT_PER_EXPONENT = 1.2
+# The cells at the tip hold this much of that energy themselves, over λ²D.
+_IN_CELLS = 6.7
 
 
 class CornerSprings(Term):
@@ -42,9 +46,9 @@ class CornerSprings(Term):
     def cell_matrices(self, space: fem.FunctionSpace) -> CellMatrices | None:
         mesh = space.mesh
         places, tips, causes = Fans(self._terms, self._law, space).tips()
-        springs = np.reshape([tip.core for tip in tips], (-1, 2, 2))
+        springs = np.reshape([_spring(tip) for tip in tips], (-1, 2, 2))
         has_spring = springs.any(axis=(1, 2))
-        corners = SingularPoints(places, np.zeros(len(places)), causes, 0.0).chosen(has_spring)
+        corners = SingularPoints.at(places, tips, causes, 0.0).chosen(has_spring)
         self.tips, indices = corners.points, corners.at_corners(mesh)
         if not len(self.tips):
             return None
@@ -58,3 +62,9 @@ class CornerSprings(Term):
         )
         gradients = np.einsum("cai,acn->cin", np.linalg.inv(maps), reference)
         return CellMatrices(cells.astype(np.int32), gradients.swapaxes(1, 2) @ shares @ gradients)
+
+
+def _spring(tip: Tip) -> Floats:
+    if not (whole := np.trace(tip.core)):
+        return tip.core
+    return tip.core * whole / (whole + _IN_CELLS * tip.exponent**2 * tip.stiffness)

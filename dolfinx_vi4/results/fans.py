@@ -35,7 +35,7 @@ _VALUE, _SLOPE, _BOUNDARY, _JUMP, _MOMENT = 1, 2, 4, 8, 16
 # A smaller jump of the material, over its size, is a step of a staircase that stands for a smooth one.
 _LEAST_JUMP = 0.25
 # Where a jump of the material turns a corner inside the plate, λ is taken to be this. There may be thousands.
-_INCLUSION = Tip(0.5, False, np.zeros((2, 2)))
+_INCLUSION = Tip(0.5, False)
 # Cells of degree p follow a curve with kinks of up to this to the power p, in radians.
 _KINK = 0.2
 # An applied moment or a stress-free curvature below this share of those at the next vertices is none.
@@ -152,8 +152,9 @@ class Fans:
         cause = "a change of the edge's conditions" if is_straight else "a corner"
         slack = max(self._straight / 2, STRAIGHT)
         tip = tip_of(tuple(sectors), slack)
+        tip = tip._replace(core=stiffest * tip.core, stiffness=stiffest * tip.stiffness)
         is_inside = not (codes & _BOUNDARY).any()
-        return tip._replace(core=stiffest * tip.core), "an end or a turn of a support" if is_inside else cause
+        return tip, "an end or a turn of a support" if is_inside else cause
 
     def _special_vertices(self) -> Mask:
         """Those on a line, unless it is the only one there and goes straight through."""
@@ -167,7 +168,14 @@ class Fans:
         tangents = self._tangents(cells)[rows, sides]
         # An inner edge is seen from both sides.
         shares = np.where(codes & _BOUNDARY, 1, 0.5)
-        parts = 1, tangents.real, tangents.imag, codes, codes**2, 64 * EPSILON * remoteness[rows, None]
+        parts = (
+            1,
+            tangents.real,
+            tangents.imag,
+            codes,
+            codes**2,
+            4 * geometry_element(mesh).degree ** 2 * EPSILON * remoteness[rows, None],
+        )
         sums = np.zeros((local_size(index_map), len(parts)))
         for column, part in zip(sums.T, parts, strict=True):
             np.add.at(column, ends, shares * part)

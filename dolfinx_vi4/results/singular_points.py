@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.data.point_sets import PointSet
@@ -25,6 +26,7 @@ from dolfinx_vi4.model.bending import Bending
 from dolfinx_vi4.model.term import Term
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 from dolfinx_vi4.results.fans import Fans
+from dolfinx_vi4.results.wedges import Tip
 
 #: The radius of the disc about a singular point in which no accuracy is promised, over the plate's diameter.
 DISC = 0.01
@@ -35,6 +37,8 @@ _MOST_OF_IT, _CORE = 0.8, 0.25
 _LEAST_CONTACT = 2e-3
 # A force below this share of the largest is none.
 _NO_FORCE = 1e-9
+# Points this share of a disc's radius apart are one.
+_SAME_PLACE = 1e-4
 
 
 class SingularPoints(NamedTuple):
@@ -44,25 +48,41 @@ class SingularPoints(NamedTuple):
         points: Shape (n, 2).
         exponents: The moments at a distance r from each vary as r^(λ−1), with this λ. It is 1 for ln r.
         causes: What each is, in a few words.
+        are_from_data: Whether the data give its place. The others show only on a mesh that is fine there.
         radius: That of their discs.
     """
 
     points: Floats
     exponents: Floats
-    causes: tuple[str, ...]
+    causes: NDArray[np.str_]
+    are_from_data: Mask
     radius: float
 
-    def chosen(self, which: Mask) -> "SingularPoints":
-        causes = tuple(self.causes[k] for k in np.flatnonzero(which))
-        return SingularPoints(self.points[which], self.exponents[which], causes, self.radius)
+    @classmethod
+    def at(
+        cls, points: Floats, tips: Sequence[Tip], causes: Sequence[str], radius: float
+    ) -> "SingularPoints":
+        exponents = np.array([tip.exponent for tip in tips])
+        return cls(points, exponents, np.array(causes, str), np.ones(len(points), bool), radius)
 
-    def plus(self, points: Floats, cause: str, exponent: float = 1.0) -> "SingularPoints":
-        """With those of the points that it lacks."""
+    def chosen(self, which: Mask) -> "SingularPoints":
+        arrays = self.points, self.exponents, self.causes, self.are_from_data
+        return SingularPoints(*(each[which] for each in arrays), self.radius)
+
+    def plus(self, points: Floats, cause: str, are_from_data: bool) -> "SingularPoints":
+        """With moments that grow as ln r at these points, unless they already grow there."""
         result = self
         for point in points:
-            if not (np.hypot(*(result.points - point).T) <= 1e-6 * self.radius).any():
-                more = np.vstack([result.points, point]), np.append(result.exponents, exponent)
-                result = SingularPoints(*more, (*result.causes, cause), self.radius)
+            is_there = np.hypot(*(result.points - point).T) <= _SAME_PLACE * self.radius
+            if not (result.exponents[is_there] <= 1).any():
+                kept = result.chosen(~is_there)
+                result = SingularPoints(
+                    np.vstack([kept.points, point]),
+                    np.append(kept.exponents, 1.0),
+                    np.append(kept.causes, cause),
+                    np.append(kept.are_from_data, are_from_data),
+                    self.radius,
+                )
         return result
 
     def nearest(self, x: Floats) -> tuple[Floats, Ints]:
@@ -87,7 +107,7 @@ class SingularPoints(NamedTuple):
 
 
 #: Those of a problem that has no moments.
-NO_POINTS = SingularPoints(np.zeros((0, 2)), np.zeros(0), (), 0.0)
+NO_POINTS = SingularPoints.at(np.zeros((0, 2)), [], [], 0.0)
 
 
 class PointForces(NamedTuple):
@@ -105,26 +125,19 @@ def singular_points(
     mesh = u.function_space.mesh
     radius, fans = DISC * diameter_of(mesh), Fans(terms, law, u.function_space)
     places, tips, causes = fans.tips()
-    exponents = np.array([tip.exponent for tip in tips])
-    corners = SingularPoints(places, exponents, causes, radius)
-    found = corners.chosen(np.isfinite(exponents))
+    corners = SingularPoints.at(places, tips, causes, radius)
+    found = corners.chosen(np.isfinite(corners.exponents))
     harmless = corners.chosen(np.array([tip.takes_force for tip in tips], bool))
 
-    net = contact.x.array.copy()
-    spread = sum((each.points.spread(contact.function_space, each.values) for each in forces), 0 * net)
-    reduce_over_ghosts(mesh.comm, contact.function_space.dofmap.index_map, spread, MPI.SUM)
-    for points, cause in [
-        *_unbalanced(forces, contact, fans),
-        (_point_contacts(contact, net + spread, radius), "contact at a point"),
-    ]:
-        points = points[harmless.nearest(points)[0] > 1e-4 * radius]
-        # ln r outweighs moments that are merely abrupt.
-        is_abrupt = found.exponents > 1
-        if is_abrupt.any() and len(points):
-            gaps = np.linalg.norm(found.points[:, None] - points, axis=2).min(axis=1)
-            found = found.chosen(~is_abrupt | (gaps > 1e-4 * radius))
-        found = found.plus(points, cause)
-    return found
+    def harmful(points: Floats) -> Floats:
+        return points[harmless.nearest(points)[0] > _SAME_PLACE * radius] if len(points) else points
+
+    for points, cause in _unbalanced(forces, contact, fans):
+        found = found.plus(harmful(points), cause, are_from_data=True)
+    touching = harmful(_point_contacts(contact, forces, radius))
+    # The vertices beside a singular point share any force of contact that is there.
+    touching = touching[found.nearest(touching)[0] > _CORE * radius] if len(touching) else touching
+    return found.plus(touching, "contact at a point", are_from_data=False)
 
 
 def diameter_of(mesh: Mesh) -> float:
@@ -157,10 +170,10 @@ def _unbalanced(
         yield points.x[is_force & ~is_carried & ~fans.are_held(points)], cause
 
 
-def _point_contacts(contact: fem.Function, net: Floats, radius: float) -> Floats:
+def _point_contacts(contact: fem.Function, given: Sequence[PointForces], radius: float) -> Floats:
     """The vertices at which contact is far more concentrated than a line of it would be on these cells.
 
-    ``net`` includes the point forces, which contact may only be carrying.
+    It may only be carrying one of the ``given`` forces.
     """
     space, mesh = contact.function_space, contact.function_space.mesh
     comm, index_map, cells = mesh.comm, space.dofmap.index_map, owned_cells(mesh)
@@ -170,8 +183,10 @@ def _point_contacts(contact: fem.Function, net: Floats, radius: float) -> Floats
     sizes = np.zeros(local_size(index_map))
     np.maximum.at(sizes, space.dofmap.list[cells], mesh.h(2, cells)[:, None])
     reduce_over_ghosts(comm, index_map, sizes, MPI.MAX)
+    spread = sum((each.points.spread(space, each.values) for each in given), np.zeros(len(sizes)))
+    reduce_over_ghosts(comm, index_map, spread, MPI.SUM)
     touching = np.flatnonzero(own)
-    x, forces = space.tabulate_dof_coordinates()[touching, :2], net[touching]
+    x, forces = space.tabulate_dof_coordinates()[touching, :2], (contact.x.array + spread)[touching]
     is_strong = (own[touching] >= _LEAST_CONTACT * total) & (sizes[touching] <= _CORE * radius)
     candidates = np.vstack(comm.allgather(np.column_stack([x, own[touching]])[is_strong]))
     found = np.zeros((0, 2))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
+from numpy.polynomial.polynomial import polyval
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 
@@ -22,7 +23,7 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 #: of the tip. No mesh follows them there.
 ROUGHEST_REGULAR = 1.25
 #: Below this λ a term is nearly a plane, whose slope changes a little with each halving of the distance.
-GENTLE = 0.1
+GENTLE = 0.2
 
 # The splines have this degree, on pieces of at most this angle. An anisotropic material gets half of it.
 _DEGREE, _WIDEST = 9, np.pi / 2 + 1e-3
@@ -66,11 +67,13 @@ class Tip(NamedTuple):
         takes_force: Whether a force on the tip leaves them finite, as it does on a free corner.
         core: If the exponent is ``GENTLE``, the 2×2 matrix S for which the term has the energy ½∇u·S∇u within
             any radius, given its slope at that radius. Else zero.
+        stiffness: The rigidity for bending in the direction of that slope.
     """
 
     exponent: float
     takes_force: bool
-    core: Floats
+    core: Floats = np.zeros((2, 2))
+    stiffness: float = 0.0
 
 
 @lru_cache(maxsize=4096)
@@ -90,13 +93,13 @@ def tip_of(sectors: tuple[Sector, ...], slack: float) -> Tip:
     is_held = any(ray.gives_value for sector in sectors for ray in (sector.first, sector.last))
     if is_one.any() and _resonates(pencil.sum(axis=0), load, sectors):
         least = min(least, 1.0)
-    core = np.zeros((2, 2))
-    if least < GENTLE:
-        shape = np.zeros(len(is_free))
-        shape[is_free] = np.linalg.svd(np.polynomial.polynomial.polyval(least, pencil))[2][-1]
-        core = _core(pieces, shape, least)
     # A tip that is free to move always has λ = 1, for the force on it. If that is multiple, it has ln r.
-    return Tip(float(least), bool(is_held or is_one.sum() < 2), core)
+    tip = Tip(float(least), bool(is_held or is_one.sum() < 2))
+    if least >= GENTLE:
+        return tip
+    shape = np.zeros(len(is_free))
+    shape[is_free] = np.linalg.svd(polyval(least, pencil))[2][-1]
+    return _with_core(tip, pieces, shape)
 
 
 def _resonates(matrix: Floats, load: Floats, sectors: tuple[Sector, ...]) -> bool:
@@ -173,20 +176,25 @@ def _assembled(pieces: list[_Piece], is_free: Mask, moments: Floats) -> tuple[Fl
     return pencil[:, is_free][:, :, is_free], load[is_free]
 
 
-def _core(pieces: list[_Piece], shape: Floats, exponent: float) -> Floats:
+def _with_core(tip: Tip, pieces: list[_Piece], shape: Floats) -> Tip:
     """The energy within a radius is ½e r^2λ/2λ, with e = ∫κ·Cκ dθ, and the slope there is about r^λ d."""
     energy, slopes, weights = 0.0, [], np.concatenate([piece.weights for piece in pieces])
     for piece in pieces:
         own = shape[piece.unknowns]
-        curvature = np.polynomial.polynomial.polyval(exponent, piece.curvatures @ own)
+        curvature = polyval(tip.exponent, piece.curvatures @ own)
         energy += (curvature * (_matrix(piece.sector) @ curvature)).sum(axis=0) @ piece.weights
-        slopes.append(np.polynomial.polynomial.polyval(exponent, piece.slopes @ own))
+        slopes.append(polyval(tip.exponent, piece.slopes @ own))
     mean = np.average(np.hstack(slopes), axis=1, weights=weights)
     spread = np.average(np.square(np.hstack(slopes).T - mean).sum(axis=1), weights=weights)
     # A soft sector between stiff ones also gives a small exponent, but its term is no plane.
-    if spread > (3 * GENTLE) ** 2 * (mean @ mean):
-        return np.zeros((2, 2))
-    return energy / (2 * exponent) * np.outer(mean, mean) / (mean @ mean) ** 2
+    if spread > (2 * GENTLE) ** 2 * (mean @ mean):
+        return tip
+    x, y = direction = mean / np.hypot(*mean)
+    along = np.array([x * x, y * y, 2 * x * y])
+    return tip._replace(
+        core=energy / (2 * tip.exponent * (mean @ mean)) * np.outer(direction, direction),
+        stiffness=float(np.mean([along @ _matrix(piece.sector) @ along for piece in pieces])),
+    )
 
 
 @cache
