@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -10,6 +11,7 @@ from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.data.tensor_fields import TensorDatum
 from dolfinx_vi4.discrete.discrete_plate import DiscretePlate, PlateDescription, PlateSolution
+from dolfinx_vi4.discrete.discrete_problem import Solution
 from dolfinx_vi4.discrete.eigenmodes import Buckling, Modes
 from dolfinx_vi4.elements.element import Element
 from dolfinx_vi4.model.extra_form import ExtraForm
@@ -17,7 +19,13 @@ from dolfinx_vi4.model.foundations import Winkler
 from dolfinx_vi4.model.loads import Load
 from dolfinx_vi4.model.materials import Stiffness
 from dolfinx_vi4.model.supports import Support
+from dolfinx_vi4.parallel.collective import warn
 from dolfinx_vi4.problems.problem import AdaptiveProblem, solution_of
+from dolfinx_vi4.results.singular_points import SingularPoints
+from dolfinx_vi4.results.unbounded import Infinities, SingularFunction, why_no_reactions
+
+# The greatest exponent of a singular point at which each result is infinite.
+_GROWS_UP_TO = {"moments": 1.0, "shear_forces": 2.0, "support_reactions": 0.999}
 
 
 class PlateProblem(AdaptiveProblem[PlateSolution]):
@@ -133,14 +141,15 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         The stress there is ±6M/thickness², plus N/thickness. The greater of the two faces is given.
         An ``Isotropic`` plate needs no ``thickness``.
         """
-        return solution_of(self, "von_mises()").von_mises(thickness)
+        return self._stress(solution_of(self, "von_mises()").von_mises(thickness))
 
     def principal_stress(self, thickness: Datum | None = None) -> fem.Function:
         """The greatest principal stress on either face, as a new discontinuous Function. Collective.
 
         Tension is positive. The stresses on the faces, and ``thickness``, are those of ``von_mises``.
         """
-        return solution_of(self, "principal_stress()").principal_stress(thickness)
+        stress = solution_of(self, "principal_stress()").principal_stress(thickness)
+        return self._stress(stress)
 
     @property
     def support_reactions(self) -> fem.Function:
@@ -155,9 +164,10 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
     def reactions(self) -> Floats:
         """The total force of each entry of ``supports``, signed like a load. The first read is collective.
 
-        Entries that meet at a vertex share its force equally.
+        Entries that meet at a vertex share its force equally. It warns if they meet where their shares
+        have no limit.
         """
-        return solution_of(self, "reactions").reactions.copy()
+        return self._reactions("reactions")
 
     @property
     def point_reactions(self) -> Floats:
@@ -166,7 +176,7 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         They are signed like a load, and those of one entry add up to its ``reactions``. The first read is
         collective.
         """
-        return solution_of(self, "point_reactions").point_reactions.copy()
+        return self._reactions("point_reactions")
 
     @property
     def foundation_force(self) -> fem.Function:
@@ -209,3 +219,29 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
     def _recovered(self, name: str) -> fem.Function:
         solution_of(self, name).recovered(name)
         return self._result(name)
+
+    def _reactions(self, name: str) -> Floats:
+        solution, supports = solution_of(self, name), self._discrete.supports.terms
+        reason = why_no_reactions(self.mesh, supports, solution.singular_points, name == "point_reactions")
+        if reason is not None:
+            warn(reason)
+        return np.array(getattr(solution, name))
+
+    def _result(self, name: str) -> fem.Function:
+        is_new, function = name not in self._functions, super()._result(name)
+        if is_new and name in _GROWS_UP_TO:
+            self._functions[name] = SingularFunction(function, Infinities(name, places=self._infinite(name)))
+        return self._functions[name]
+
+    def _show(self, solution: Solution) -> None:
+        super()._show(solution)
+        for name, function in self._functions.items():
+            if isinstance(function, SingularFunction):
+                function.infinities.places = self._infinite(name)
+
+    def _stress(self, stress: fem.Function) -> fem.Function:
+        return SingularFunction(stress, Infinities(stress.name, True, self._infinite("moments")))
+
+    def _infinite(self, name: str) -> SingularPoints:
+        singular = solution_of(self, name).singular_points
+        return singular.chosen(singular.exponents <= _GROWS_UP_TO[name])

@@ -10,8 +10,9 @@ from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.data.fields import cell_by_cell
 from dolfinx_vi4.mesh.cells import into_reference_cell, lattice, owned_cells, scattered_positions
 from dolfinx_vi4.mesh.checks import check_cell_type
-from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.collective import anywhere, warn
 from dolfinx_vi4.parallel.lifetime import hold_communicator
+from dolfinx_vi4.results.unbounded import SingularFunction
 
 # Samples along a cell, for each degree of its polynomial.
 _SAMPLES = 4
@@ -30,7 +31,8 @@ class Extremum(NamedTuple):
 def maximum(function: fem.Function) -> Extremum:
     """The greatest ``value`` of a scalar Function, between its nodes too, and its ``point``. Collective.
 
-    Every rank gets the same answer. Where the Function jumps, the greater side counts.
+    Every rank gets the same answer. Where the Function jumps, the greater side counts. It warns if the
+    Function is a plate's result whose exact maximum is infinite.
     """
     return _extremum("maximum", function, 1)
 
@@ -38,7 +40,8 @@ def maximum(function: fem.Function) -> Extremum:
 def minimum(function: fem.Function) -> Extremum:
     """The least ``value`` of a scalar Function, between its nodes too, and its ``point``. Collective.
 
-    Every rank gets the same answer. Where the Function jumps, the lesser side counts.
+    Every rank gets the same answer. Where the Function jumps, the lesser side counts. It warns as
+    ``maximum`` does.
     """
     return _extremum("minimum", function, -1)
 
@@ -60,15 +63,16 @@ def _extremum(name: str, function: fem.Function, sign: int) -> Extremum:
     if anywhere(mesh.comm, ~np.isfinite(function.x.array)):
         raise ValueError(f"{name} needs finite values, but the Function '{function.name}' has inf or nan.")
     degree = function.ufl_element().embedded_superdegree
-    function = cell_by_cell(function, mesh, degree)
-    space = function.function_space
+    nodal = cell_by_cell(function, mesh, degree)
+    space = nodal.function_space
     element = space.element.basix_element
-    coefficients = sign * function.x.array[space.dofmap.list[owned_cells(mesh)]]
+    coefficients = sign * nodal.x.array[space.dofmap.list[owned_cells(mesh)]]
     divisions = _SAMPLES * degree if degree > 1 else 1
     samples = lattice(mesh, divisions)
     basis = element.tabulate(0, samples)[0, ..., 0]
 
-    best, place, at_once = -np.inf, np.zeros(mesh.geometry.dim), _SAMPLES_AT_ONCE // len(samples) + 1
+    best, place, size = -np.inf, np.zeros(mesh.geometry.dim), 0.0
+    at_once = _SAMPLES_AT_ONCE // len(samples) + 1
     for first in range(0, len(coefficients), at_once):
         values = coefficients[first : first + at_once] @ basis.T
         highest = values.max(axis=1)
@@ -80,7 +84,11 @@ def _extremum(name: str, function: fem.Function, sign: int) -> Extremum:
             if peaks.max() > best:
                 top: Ints = peaks.argmax(keepdims=True)
                 best, place = peaks.max(), scattered_positions(mesh, points[top], cells[top])[:, 0]
-    best, place = max(mesh.comm.allgather((best, place)), key=lambda found: found[0])
+                size = mesh.h(mesh.topology.dim, cells[top].astype(np.int32))[0]
+    best, place, size = max(mesh.comm.allgather((best, place, size)), key=lambda found: found[0])
+    is_known = isinstance(function, SingularFunction) and best
+    if is_known and (reason := function.infinities.why_no_extremum(sign, place, size)) is not None:
+        warn(reason)
     return Extremum(sign * float(best), place)
 
 
