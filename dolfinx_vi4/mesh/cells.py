@@ -21,6 +21,8 @@ from dolfinx_vi4.parallel.halo import local_size
 # Few enough for the cache, and for memory that does not grow with the mesh.
 _CELLS_AT_ONCE = 8192
 _NEWTON_STEPS = 12
+# After a Newton step this short, the error is rounding.
+_SETTLED = 1e-10
 # DOLFINx copies this whole table each time that it is asked for.
 _nodes_of_cells: WeakKeyDictionary[Mesh, Ints] = WeakKeyDictionary()
 
@@ -262,7 +264,9 @@ def pull_back(mesh: Mesh, x: Floats, cells: Ints) -> tuple[Floats, Floats]:
         mapped = np.einsum("icn,acn->iac", nodes, element.tabulate(1, points)[..., 0])
         misfit, jacobian = wanted - mapped[:, 0], mapped[:, 1:]
         step = (adjugates(jacobian) * misfit).sum(axis=1) / determinants(jacobian)
-        points = into_reference_cell(mesh, points + step.T)
+        before, points = points, into_reference_cell(mesh, points + step.T)
+        if np.abs(points - before).max(initial=0.0) < _SETTLED:
+            break
     miss = lengths(wanted - np.einsum("icn,cn->ic", nodes, element.tabulate(0, points)[0, ..., 0]))
     rounding = 16 * EPSILON * np.abs(x).max(axis=1)
     return points, np.maximum(miss - rounding, 0) / lengths(nodes).max(axis=1)

@@ -22,14 +22,19 @@ def boundary_facets(mesh: Mesh) -> Mask:
 
 def periodic_facets(mesh: Mesh) -> Mask:
     """The facets whose two cells put them in different places."""
-    d, facets, nodes = mesh.topology.dim, facets_of_cells(mesh), cell_nodes(mesh, local_cells(mesh))
-    corners = nodes[..., facet_corners(mesh)]
-    middles, of_one_side = corners.mean(axis=3), np.empty((d, count_facets(mesh)))
-    of_one_side[:, facets] = middles
+    facets, corners = facets_of_cells(mesh), facet_corners(mesh)
+    nodes = cell_nodes(mesh, local_cells(mesh))
+    middles = nodes @ np.eye(nodes.shape[2])[corners].mean(axis=1).T
+    of_one_side, gaps = np.empty(count_facets(mesh)), np.zeros(facets.shape)
+    for coordinates in middles:
+        of_one_side[facets] = coordinates
+        gaps += np.abs(of_one_side[facets] - coordinates)
+    cells, sides = np.nonzero(gaps)
     # A facet that is a point has no size, so its cell's stands in.
-    sizes = lengths(corners[..., 1] - corners[..., 0] if d > 1 else nodes[..., 1:2] - nodes[..., :1])
-    slack = _SAME_PLACE * sizes + 16 * EPSILON * lengths(middles)
-    return entity_mask(mesh, d - 1, facets[lengths(of_one_side[:, facets] - middles) > slack])
+    first, second = corners[sides, :2].T if mesh.topology.dim > 1 else (0, 1)
+    sizes = lengths(nodes[:, cells, second] - nodes[:, cells, first])
+    slack = _SAME_PLACE * sizes + 16 * EPSILON * lengths(middles[:, cells, sides])
+    return facet_mask(mesh, facets[cells, sides][gaps[cells, sides] > slack])
 
 
 def count_facets(mesh: Mesh) -> int:

@@ -9,6 +9,7 @@ from dolfinx import fem, io
 import dolfinx_vi4 as vi4
 from cases import COMM
 from cases.solids import DIMENSIONS, box, curved_box
+from dolfinx_vi4.io import sections
 
 CELLS = ["interval", "tetrahedron", "hexahedron"]
 
@@ -66,6 +67,7 @@ def test_extrema_between_the_nodes_and_on_the_boundary(cell):
 
 
 @pytest.mark.parallel
+@pytest.mark.study
 @pytest.mark.parametrize("cell", CELLS)
 def test_files_hold_the_mesh_and_the_values(cell, tmp_path):
     problem = projection(box(4, cell))
@@ -90,7 +92,8 @@ def test_a_line_is_drawn_as_a_curve(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parallel
-def test_a_solid_is_drawn_as_three_slices(tmp_path):
+def test_a_solid_is_drawn_as_three_slices(tmp_path, monkeypatch):
+    monkeypatch.setattr(sections, "_PIXELS", 20)
     problem = projection(box(2, "tetrahedron"))
     ramp = interpolated(problem.mesh, ("Lagrange", 1), lambda x: [1, 2, 4] @ x)
     figure = vi4.plot_solution(problem, tmp_path / "solid.png", ramp)

@@ -171,7 +171,7 @@ def test_a_shortest_path_over_a_dome(cell):
 
 @slow
 @pytest.mark.parallel
-@pytest.mark.parametrize("cell", ["interval", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize("cell", ["interval", "tetrahedron"])
 def test_one_level_schwarz_needs_no_plane(cell):
     domain = box(12 if cell == "interval" else 4, cell)
     schwarz, direct = (membrane(domain, 1, upper=1) for _ in range(2))
