@@ -106,7 +106,7 @@ class EdgeTerms:
         """The penalty σ_e on an edge with a given slope."""
         mesh, d = self._mesh, self._mesh.topology.dim
         # It is defined on curved cells, where FacetArea is not.
-        surface = abs(ufl.classes.FacetJacobianDeterminant(mesh)) if d > 1 else 1
+        surface: Expr = abs(ufl.classes.FacetJacobianDeterminant(mesh)) if d > 1 else ufl.as_ufl(1)
         stiffness = self._bending.normal_stiffness(self._normal)
         if self._penalty is None:
             return self.strength * surface * stiffness

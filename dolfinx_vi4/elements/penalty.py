@@ -243,7 +243,7 @@ def of_quadratics(nodes: Floats, moduli: Floats, shares: Floats | None, is_isotr
     return (mean + _largest_eigenvalue(c - mean, coupling * np.sqrt(c[one] * c[other]))) * 2 / twice_area
 
 
-def _components(d: int) -> list[tuple[int, ...]]:
+def _components(d: int) -> list[tuple[int, int]]:
     """Those of a symmetric tensor, the diagonal first: xx, yy and xy in the plane."""
     return [(i, i) for i in range(d)] + list(combinations(range(d), 2))
 

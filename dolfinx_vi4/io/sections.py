@@ -4,7 +4,7 @@ Every rank makes a picture, which gathers only what is drawn. Rank 0 alone then 
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -221,7 +221,7 @@ def _contacts(solution: Solution | None) -> list[_Contact]:
 
 
 def _draw_legend(figure: "Figure") -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))

@@ -214,5 +214,5 @@ def test_second_derivatives_that_the_edge_terms_leave_out_are_warned_of():
     space = fem.functionspace(square(4), ("Lagrange", 2))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     ribbed = vi4.c0ip_form(u, v, clamped=ufl.ds) + 10 * u.dx(0).dx(0) * v.dx(0).dx(0) * ufl.dx
-    with pytest.warns(UserWarning, match="do not cover.*extra_form"):
+    with pytest.warns(UserWarning, match="do not cover.*whole tensor"):
         vi4.VIProblem(ribbed, v * ufl.dx)

@@ -62,17 +62,17 @@ def monomial_powers(degree: int) -> list[tuple[int, int]]:
     return [(total - power, power) for total in range(degree + 1) for power in range(total + 1)]
 
 
-def monomials(offsets: Floats, degree: int, derivative: tuple[int, int] = (0, 0)) -> Floats:
+def monomials(offsets: Floats, degree: int, derivative: tuple[int, ...] = (0, 0)) -> Floats:
     """A derivative of each monomial, along a new last axis."""
     return _tabulate(np.array([1.0]), offsets, degree, derivative)
 
 
-def shape_functions(offsets: Floats, degree: int, derivative: tuple[int, int]) -> Floats:
+def shape_functions(offsets: Floats, degree: int, derivative: tuple[int, ...]) -> Floats:
     """A derivative of φ times each monomial, where φ = b(ξ)b(η) and b(t) = 1 − 3t² + 2|t|³."""
     return _tabulate(np.array([1.0, 0.0, -3.0, 2.0]), offsets, degree, derivative)
 
 
-def _tabulate(even_factor: Floats, offsets: Floats, degree: int, derivative: tuple[int, int]) -> Floats:
+def _tabulate(even_factor: Floats, offsets: Floats, degree: int, derivative: tuple[int, ...]) -> Floats:
     """``even_factor`` has the coefficients of a polynomial in |t|, which multiplies each power of t."""
     polynomial = np.polynomial.polynomial
     factors = []
