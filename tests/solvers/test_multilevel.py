@@ -298,7 +298,7 @@ def test_a_start_is_no_hindrance_when_the_solution_is_zero():
 
 
 def test_running_out_of_iterations_names_slow_multigrid():
-    with pytest.raises(vi4.NotConvergedError, match="far stiffer than the plate"):
+    with pytest.raises(vi4.NotConvergedError, match="far stiffer than the rest"):
         HARD_PROBLEMS["stiff inclusion"](20).solve(vi4.MultilevelSchwarz(max_it=2))
 
 
