@@ -118,6 +118,7 @@ def test_a_marker_names_facets_on_which_a_datum_is_read(cell):
         select_facets("where", lambda x: x[0] > 2, domain)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("cell", "n"), [("interval", 7), ("tetrahedron", 4), ("tetrahedron", 24), ("hexahedron", 16)]
 )

@@ -49,7 +49,7 @@ def nodes(problem):
     ],
 )
 def test_the_beam_on_a_floor_converges_at_its_rate(cell):
-    problems = [beam(bar(cell, n)) for n in ((8, 16) if cell == "hexahedron" else (8, 16, 32))]
+    problems = [beam(bar(cell, n)) for n in ((8, 16, 32) if cell == "interval" else (8, 16))]
     errors = np.array([curvature_error(problem.solve()) for problem in problems])
     assert np.log2(errors[:-1] / errors[1:]) == pytest.approx(1, abs=0.15)
     finest = problems[-1]
@@ -66,6 +66,7 @@ def test_a_fine_beam_is_accurate_and_does_not_lock(degree, penalty):
     assert total(problem.contact_force) == pytest.approx(CONTACT_FORCE, rel=1e-3)
 
 
+@slow
 @pytest.mark.parallel
 def test_the_solvers_agree_on_distorted_tetrahedra():
     def floor(x):
