@@ -11,6 +11,7 @@ from benchmarks.suites import (
     reading,
     robustness,
     side_by_side,
+    solids,
     solves,
     vibration,
 )
@@ -52,6 +53,7 @@ SUITES = {
         control.against_clarabel,
         control.general_qp_solvers,
     ],
+    "solids": [solids.solid_against_cholesky, solids.solid_growth],
     "vibration": [vibration.six_modes],
     "large_deflection": [large_deflection.plate_on_a_floor],
     "preconditioner": [preconditioner.against_gamg],

@@ -21,7 +21,7 @@ def use_cholesky(ksp: PETSc.KSP, ordering: int | None) -> None:
     ksp.getPC().setFactorSolverType("mumps")
 
 
-def cholesky_seconds(problem: Problem, ordering: int | None = None) -> float:
+def cholesky_seconds(problem: Problem, ordering: int | None = None, repeat: bool = True) -> float:
     """Of one factorisation and solve, with no obstacle."""
     system = assembled(problem)
     x, load = system.matrix.createVecs()
@@ -36,7 +36,7 @@ def cholesky_seconds(problem: Problem, ordering: int | None = None) -> float:
         ksp.destroy()
         return {"seconds": seconds}
 
-    return fastest(attempt)["seconds"]
+    return (fastest(attempt) if repeat else attempt())["seconds"]
 
 
 def cholesky(name: str, n: int, ordering: int | None = None) -> Figures:

@@ -1,19 +1,20 @@
 """From the terms of an optimal control problem to its system, for ``LumpedP1``."""
 
 from contextlib import ExitStack
-from functools import cached_property
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import assemble_matrix, create_matrix
+from dolfinx.fem.petsc import assemble_matrix
 from scipy.sparse import csr_array
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
 from dolfinx_vi4.assembly.control_data import ControlData
 from dolfinx_vi4.assembly.discretisation import Discretisation
+from dolfinx_vi4.assembly.linear_simplices import diffusion_matrix
 from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.mesh.cells import is_affine
 from dolfinx_vi4.mesh.topology import connected_components
 from dolfinx_vi4.model.control_terms import StateEquation, Tracking
 from dolfinx_vi4.model.loads import DistributedLoad
@@ -30,7 +31,7 @@ _ROUNDINGS = 32
 
 
 class ControlAssembler:
-    """The compiled forms and the latest matrices. Every method is collective."""
+    """The forms and the latest matrices. Every method is collective."""
 
     def __init__(
         self,
@@ -52,6 +53,7 @@ class ControlAssembler:
         self._areas = Discretisation(
             subspace, [DistributedLoad(Field("1", 1, mesh))], whole.near_supports
         ).load()
+        self._diffusions = equation.diffusion, tracking.diffusion
         forms = [part.forms[0] for part in self._parts]
         self._inputs = [c.value for form in forms for c in form.constants()]
         self._inputs += [c.x.array for form in forms for c in form.coefficients()]
@@ -103,10 +105,6 @@ class ControlAssembler:
         self._matrices.close()
         self._hessian = None
 
-    @cached_property
-    def _forms(self) -> list[fem.Form]:
-        return [fem.form(part.forms[0]) for part in self._parts]
-
     def _current_hessian(self) -> ControlHessian:
         inputs = [*self._inputs, np.array(self._beta.value())]
         if self._hessian is None or anywhere(
@@ -121,11 +119,12 @@ class ControlAssembler:
     def _assemble(self) -> ControlHessian:
         subspace = self._subspace
         self._on_carrier, reduced = [], []
-        for form in self._forms:
-            # Both have the pattern of the cells, which takes as long to find as the entries.
-            matrix = self._on_carrier[0].duplicate() if self._on_carrier else create_matrix(form)
-            assemble_matrix(matrix, form)
-            matrix.assemble()
+        for part, diffusion in zip(self._parts, self._diffusions, strict=True):
+            if diffusion is not None and is_affine(subspace.carrier.mesh):
+                matrix = diffusion_matrix(subspace.carrier, diffusion)
+            else:
+                matrix = assemble_matrix(fem.form(part.forms[0]))
+                matrix.assemble()
             self._on_carrier.append(matrix)
             reduced.append(subspace.reduce(matrix))
             self._matrices.callback(matrix.destroy)
@@ -181,6 +180,8 @@ def _pruned(matrix: PETSc.Mat) -> PETSc.Mat:
     own = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     on_diagonal = rows.indices == first + own
     kept = on_diagonal | (np.abs(rows.data) > _ROUNDED_ZERO * np.abs(rows.data[on_diagonal])[own])
+    if not anywhere(matrix.comm.tompi4py(), ~kept):
+        return matrix.copy()
     rows.data[on_diagonal] += np.bincount(own[~kept], rows.data[~kept], rows.shape[0])
     indptr = np.append(0, np.cumsum(kept))[rows.indptr]
     pruned = csr_array((rows.data[kept], rows.indices[kept], indptr), rows.shape)

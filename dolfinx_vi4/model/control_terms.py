@@ -1,5 +1,7 @@
 """The state equation and the two terms of the cost of an optimal control problem."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import numpy as np
@@ -24,6 +26,14 @@ from dolfinx_vi4.parallel.collective import anywhere, require, warn
 # The degree of the polynomials that stand for the data on each cell or edge.
 _DATA_DEGREE = 2
 _WEIGHT_DEGREE = 2
+
+
+class Diffusion(NamedTuple):
+    """The coefficients of ∫conductivity ∇u·∇v + reaction·u v, and their highest degree."""
+
+    conductivity: fem.Constant | fem.Function | None
+    reaction: fem.Constant | fem.Function
+    degree: int
 
 
 class StateEquation(Term):
@@ -78,6 +88,15 @@ class StateEquation(Term):
         if not self._robin.is_zero:
             form += EdgeIntegral(self._mesh, self.neumann)(self._robin.in_form(_DATA_DEGREE) * u * v)
         return form
+
+    @property
+    def diffusion(self) -> Diffusion | None:
+        """The bilinear form, if it has no convection and no Robin condition."""
+        if self._velocity or not self._robin.is_zero:
+            return None
+        return Diffusion(
+            self.conductivity.in_form(_DATA_DEGREE), self.reaction.in_form(_DATA_DEGREE), _DATA_DEGREE
+        )
 
     def linear_form(self, v: ufl.Argument) -> ufl.Form | None:
         if self._flux.is_zero:
@@ -144,6 +163,7 @@ class Tracking(DistributedLoad):
         self._weighted = _WeightedTarget(target, Field("weight", self.weight, mesh))
         super().__init__(self._weighted)
         self.fields = [*self.fields, given]
+        self.diffusion = Diffusion(None, self.weight, _WEIGHT_DEGREE)
 
     def bilinear_form(self, u: Expr, v: ufl.Argument) -> ufl.Form:
         return self.weight * u * v * ufl.dx

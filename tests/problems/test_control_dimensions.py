@@ -141,6 +141,45 @@ def test_adapt_follows_bounds_and_cellwise_data_on_an_interval():
     assert relative_error(fine.control, exact.control) <= 1e-3
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_an_adapted_solid_does_not_depend_on_the_unit_of_length(tmp_path):
+    """With a re-entrant edge, a Robin face and both kinds of bound."""
+
+    def adapted(metre):
+        domain = notched_cube(5, "hexahedron")
+        domain.geometry.x[:] *= metre
+        return vi4.ControlProblem(
+            domain,
+            2,
+            beta=3e-3 * metre**4,
+            upper=0.3,
+            control_upper=25 / metre**2,
+            desired_control=5 / metre**2,
+            neumann=lambda x: x[2] < 1e-9 * metre,
+            robin=lambda x: (1 + x[0] / metre) / metre,
+        ).adapt(0.3)
+
+    plain, tiny = adapted(1.0), adapted(2.0**-20)
+    assert len(plain.history) > 1 and largest(plain.contact_set.x.array) == 1
+    assert [step.unknowns for step in tiny.history] == [step.unknowns for step in plain.history]
+    assert tiny.cost == pytest.approx(plain.cost * 2.0**-60, rel=1e-6, abs=0)
+    vi4.save(tiny, tmp_path / "solid.xdmf")
+    assert 'Name="adjoint"' in (tmp_path / "solid.xdmf").read_text()
+
+
+@pytest.mark.parametrize("cell", ["interval", "tetrahedron"])
+def test_varying_coefficients_without_convection_agree_with_clarabel(cell):
+    """Their matrices are not the form compiler's."""
+    points, cells = box_arrays(4, cell, jitter=0.2)
+    data = {"target": 2, "beta": 1e-3, "upper": 1, "boundary_value": 0.3}
+    data |= {name: lambda x: 1 + 3 * x[0] for name in ("conductivity", "reaction", "weight")}
+    problem = vi4.ControlProblem(from_arrays(points, cells, cell), **data)
+    reference = solve_reference(points, cells, **data)
+    assert at_vertices(problem.solve(), points) == pytest.approx(reference.state, abs=1e-6)
+    assert problem.cost == pytest.approx(reference.cost)
+
+
 @pytest.mark.parametrize("d", [1, 3])
 def test_a_resonance_is_refused_in_any_dimension(d):
     domain = box(8, "interval" if d == 1 else "tetrahedron")

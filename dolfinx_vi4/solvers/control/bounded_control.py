@@ -19,6 +19,8 @@ from dolfinx_vi4.system.control_system import ControlSystem
 _SLOW = 5, 10.0
 # The interior point method takes over if it has not by either of these, or after this many steps in all.
 _HOPELESS, _MOST_STEPS = ((12, 1.5), (24, 10.0)), 100
+# In a solid, each of its factorisations costs as much as tens or hundreds of steps, so it waits longer.
+_HOPELESS_IN_SOLIDS, _MOST_STEPS_IN_SOLIDS = ((48, 1.5),), 150
 # ρ/β on the control's active set: at first, and once the residual is below the last figure. A high penalty
 # delays the release of a wrongly active vertex, so it waits until the set is nearly right.
 _LOW_PENALTY, _HIGH_PENALTY, _NEARLY_RIGHT = 4.0, 30.0, 1e-2
@@ -88,14 +90,16 @@ class _Run:
     def admm(self, start: Iterate) -> AdmmStep:
         """The step with which ADMM is over, or hopeless."""
         penalties = np.ones(len(start.unclipped))
+        is_solid = self._system.operator.unknowns.mesh.topology.dim == 3
+        paces, most = (_HOPELESS_IN_SOLIDS, _MOST_STEPS_IN_SOLIDS) if is_solid else (_HOPELESS, _MOST_STEPS)
         residuals: list[float] = []
         while True:
             chosen_at = len(residuals)
             for step in admm_steps(self._solver, self._system, penalties, start, self._history):
                 self._record(step.x, step.energy, step.error)
                 residuals.append(min([step.residual, *residuals[-1:]]))
-                is_hopeless = any(_is_slow(residuals, *pace) for pace in _HOPELESS)
-                if self.is_over(step) or step.failure or is_hopeless or len(residuals) >= _MOST_STEPS:
+                is_hopeless = any(_is_slow(residuals, *pace) for pace in paces)
+                if self.is_over(step) or step.failure or is_hopeless or len(residuals) >= most:
                     return step
                 if _is_slow(residuals[chosen_at:], *_SLOW):
                     break

@@ -1,0 +1,47 @@
+"""The matrices of linear functions on straight simplices, made without the form compiler.
+
+They restate ∫k ∇u·∇v + c u v, whose UFL form remains the definition. In a solid, DOLFINx would take longer
+to assemble that than all the rest of a control problem's set-up.
+"""
+
+from petsc4py import PETSc
+
+import basix
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
+from dolfinx_vi4.mesh.cells import adjugates, basis_values, cell_nodes, determinants, owned_cells
+from dolfinx_vi4.model.control_terms import Diffusion
+
+
+def diffusion_matrix(space: fem.FunctionSpace, diffusion: Diffusion) -> PETSc.Mat:
+    """A new matrix on the whole space, for the coefficients' present values. Collective."""
+    mesh, index_map, d = space.mesh, space.dofmap.index_map, space.mesh.topology.dim
+    rows, columns = np.tril_indices(d + 1)
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 + diffusion.degree)
+    hats = basis_values(space.element.basix_element, points)
+    products = weights[:, None] * hats[:, rows] * hats[:, columns]
+
+    def integrals(coefficient: fem.Constant | fem.Function, cells: Ints, table: Floats) -> Floats:
+        """Its values at the points of each cell, times a table with a row for each point."""
+        if isinstance(coefficient, fem.Constant):
+            return coefficient.value * table.sum(axis=0)
+        own = coefficient.function_space
+        basis = basis_values(own.element.basix_element, points)
+        return coefficient.x.array[own.dofmap.list[cells]] @ (basis.T @ table)
+
+    def fill(cells: Ints, triangles: Floats) -> None:
+        nodes = cell_nodes(mesh, cells).swapaxes(1, 2)
+        jacobian = np.subtract(nodes[:, 1:], nodes[:, :1], order="C")
+        scale = np.abs(determinants(jacobian))
+        triangles[:] = scale[:, None] * integrals(diffusion.reaction, cells, products)
+        if diffusion.conductivity is not None:
+            others = adjugates(jacobian)
+            gradients = np.concatenate([-others.sum(axis=0, keepdims=True), others])
+            weighted = gradients * (integrals(diffusion.conductivity, cells, weights) / scale)
+            triangles += np.einsum("eic,eic->ce", weighted[rows], gradients[columns])
+
+    matrices = LocalMatrices(space.dofmap.list[: len(owned_cells(mesh))], fill)
+    return MatrixSum(mesh.comm, index_map, [matrices]).submatrix(np.arange(index_map.size_local)).to_petsc()
