@@ -146,7 +146,7 @@ class ControlAssembler:
     def _floating_pieces(self, factors: ControlMatrices) -> list[Ints]:
         """The unknowns of each piece of the mesh on which the state equation leaves a constant free."""
         comm, dofmap = self._comm, self._subspace.carrier.dofmap
-        if not anywhere(comm, len(self._equation.neumann)):
+        if self._equation.bcs and not anywhere(comm, len(self._equation.neumann)):
             return []
         links = np.array(np.broadcast_arrays(dofmap.list[:, :1], dofmap.list[:, 1:])).reshape(2, -1)
         vertices = np.ones(local_size(dofmap.index_map), bool)

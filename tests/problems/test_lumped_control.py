@@ -292,6 +292,23 @@ def test_neumann_edges_all_round_need_no_reaction():
     assert np.log2(errors[0] / errors[1]) == pytest.approx([2, 2], abs=0.2)
 
 
+@pytest.mark.parallel
+def test_an_insulated_piece_needs_a_weight_and_a_balance_of_its_own():
+    domain = from_arrays(*grid(8, lambda x, y: abs(x - 0.5) > 0.125))
+
+    def on_right(x):
+        return x[0] > 0.5
+
+    def solved(**data):
+        return vi4.ControlProblem(domain, 3, beta=1, neumann=on_right, **data).solve()
+
+    assert vi4.evaluate(solved(weight=on_right), [(0.2, 0.5), (0.8, 0.5)]) == pytest.approx([0, 3], abs=1e-6)
+    with pytest.raises(ValueError, match="a piece of the mesh has only Neumann"):
+        solved(weight=lambda x: ~on_right(x))
+    with pytest.raises(ValueError, match="add up to zero"):
+        solved(control_lower=lambda x: np.where(on_right(x), 1, -100))
+
+
 def test_the_adjoint_of_an_element_for_plates_gives_its_control():
     problem = paper_control(square(4))
     problem.solve()
