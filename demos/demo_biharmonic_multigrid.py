@@ -8,7 +8,7 @@ Weak form. On continuous quadratics, with jumps [·] and averages {·} across th
     Σ_T ∫_T Δu Δv + Σ_e ∫_e (α/h)[∂ₙu][∂ₙv] − {Δu}[∂ₙv] − {Δv}[∂ₙu] = ∫f v.
 
 The matrix's condition number grows like h⁻⁴, and algebraic multigrid needs hundreds of iterations. With
-`Preconditioner`, conjugate gradients need about ten on any mesh. Only the solver's settings change.
+`Preconditioner`, conjugate gradients need fewer than ten on any mesh. Only the solver's settings change.
 
     python demos/demo_biharmonic_multigrid.py --size 256
 """

@@ -8,10 +8,10 @@ from numpy.polynomial import polynomial
 from scipy.spatial.transform import Rotation
 
 import dolfinx_vi4 as vi4
-from cases import COMM, from_arrays, largest
+from cases import COMM, beam, from_arrays, largest
 from cases.internals import discrete_of
-from cases.linear_problems import clamped_biharmonic, laplacian
-from cases.solids import box, box_arrays, notched_cube
+from cases.linear_problems import laplacian
+from cases.solids import Radial, box, box_arrays, notched_cube
 from dolfinx_vi4.solvers.multilevel.multigrid import grids
 from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import survey
 
@@ -32,11 +32,12 @@ def slab(n, layers, thickness):
     return lambda points: points * [1, 1, thickness * n / layers], "tetrahedron", lambda x: x[2] < layers / n
 
 
-def pressed(domain, form=laplacian, degree=1, load=20.0, upper=0.5, held=lambda x: np.isclose(x[0], 0)):
-    space = fem.functionspace(domain, ("Lagrange", degree))
+def pressed(domain, load=20.0, upper=0.5):
+    """Poisson's problem under a ceiling, with the side x = 0 held."""
+    space = fem.functionspace(domain, ("Lagrange", 1))
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, held), space)]
-    return vi4.VIProblem(form(u, v), fem.Constant(domain, load) * v * ufl.dx, bcs=bcs, upper=upper)
+    bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] == 0), space)]
+    return vi4.VIProblem(laplacian(u, v), fem.Constant(domain, load) * v * ufl.dx, bcs=bcs, upper=upper)
 
 
 def ripples(x):
@@ -115,17 +116,27 @@ def test_a_membrane_in_a_hard_solid(name):
     make, most_cycles = SOLIDS[name]
     domain = make()
     size = COMM.allreduce(domain.geometry.x[:, 0].max(initial=0), max)
-    problem = pressed(domain, load=20 / size**2, upper=lambda x: ripples(x / size), held=lambda x: x[0] == 0)
+    problem = pressed(domain, load=20 / size**2, upper=lambda x: ripples(x / size))
     check_against_active_set(problem, most_cycles)
 
 
 @pytest.mark.slow
 @pytest.mark.parallel
-@pytest.mark.parametrize("n", [100, 2000])
+@pytest.mark.parametrize("n", [100, 4000, 10_000])
 def test_a_beam_takes_few_cycles_however_fine(n):
-    """It lifts from the obstacle over the length (72/q)^¼ at each end."""
-    q = 1e4
-    problem = pressed(box(n, "interval"), clamped_biharmonic, 2, q, 1.0, lambda x: x[0] % 1 == 0)
-    check_against_active_set(problem, 8)
-    lifted = (72 / q) ** 0.25
-    assert vi4.evaluate(problem.u, [lifted / 2]) == pytest.approx(11 / 16, rel=30 / n**2)
+    problem = beam.beam(box(n, "interval"))
+    u = problem.solve()
+    assert problem.report.cycles <= 12
+    assert (
+        largest(u.x.array - beam.deflection(u.function_space.tabulate_dof_coordinates().T)) < 1e-7 + 10 / n**2
+    )
+
+
+@pytest.mark.key
+def test_rounding_on_a_fine_interval_does_not_mislead_the_start():
+    """The stored matrix has a condition number of 1e14."""
+    exact = Radial(1, is_robin=True)
+    problem = exact.problem(box(10_000, "interval", -1))
+    y = problem.solve()
+    assert problem.report.cycles <= 8
+    assert largest(y.x.array - exact.state(y.function_space.tabulate_dof_coordinates().T)) < 1e-6

@@ -39,13 +39,16 @@ _MAX_COARSEST_STEPS = 200
 def nested_start(multigrid: Multigrid, system: System, origin: Floats) -> Floats:
     """The rigid motion ``origin`` plus a smooth correction. It may pass the bounds a little. Collective."""
     multigrid.follow(Hessian.of(system.operator), np.zeros(len(system.load), bool))
-    hierarchy = multigrid.hierarchy
+    hierarchy, operator = multigrid.hierarchy, system.operator
+    if hierarchy.is_factorised:
+        # Where cycles use the grids, these must stay the Galerkin images of the stored matrix.
+        hierarchy.remove_false_springs(operator.apply(operator.is_value.astype(float)) + operator.anchorage)
     obstacle, loads = _Obstacle(hierarchy, system, origin), [system.load]
     for transfer in hierarchy.transfers:
         loads.append(transfer.restrict(loads[-1]))
-    coarsest, tolerances = len(hierarchy.transfers), _TOLERANCES[system.operator.unknowns.points.shape[1]]
+    coarsest, tolerances = len(hierarchy.transfers), _TOLERANCES[operator.unknowns.points.shape[1]]
     x = hierarchy.cycle(coarsest, loads[coarsest])
-    if system.operator.free_bodies:
+    if operator.free_bodies:
         x[:] = 0
     # The coarsest grid goes twice: at first its springs are chosen with no idea of the contact set.
     for _ in range(2):

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats, Indices, Mask
-from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix
+from dolfinx_vi4.linalg.blocks import BlockMatrix, diagonal_matrix, from_entries
 from dolfinx_vi4.linalg.jit import in_place_kernel
 from dolfinx_vi4.linalg.rows import OwnedRows
 from dolfinx_vi4.parallel.collective import anywhere, dot, require
@@ -43,6 +43,8 @@ class Hierarchy:
 
     Attributes:
         smoothers: A ``FineSmoother``, then a ``Smoother`` for each grid.
+        is_factorised: Whether the fine smoother is exact, as on an interval. A cycle then leaves out the
+            grids, which could only add rounding errors, and they serve nested iteration alone.
         transfers: Entry l joins levels l and l + 1.
         has_value: For each grid, the owned nodes whose first coefficient is a value: all but upper layers.
     """
@@ -51,6 +53,7 @@ class Hierarchy:
         self._comm = unknowns.mesh.comm
         self._rows, self._diagonal = _read(matrix, len(unknowns))
         self._is_borrowed = self._rows is matrix
+        self.is_factorised = unknowns.mesh.topology.dim == 1
         box, log_spacing, blocks, is_covered = survey(unknowns)
         grid = GradedGrid.first(self._comm, unknowns, box, log_spacing)
         del log_spacing
@@ -113,6 +116,19 @@ class Hierarchy:
         else:
             self.add(level + 1, self.transfers[level].galerkin(change))
 
+    def remove_false_springs(self, on_constant: Floats) -> None:
+        """Make each grid's matrix act on the constant function as A should, where A c = ``on_constant``.
+
+        The fine entries' rounding errors act as an elastic bed, which would outweigh a long beam's stiffness.
+        """
+        for level, transfer in enumerate(self.transfers, 1):
+            on_constant, constant = transfer.restrict(on_constant), self.smoothers[level].zeros()
+            nodes = np.flatnonzero(self.has_value[level - 1])
+            constant[nodes, 0] = 1
+            springs = np.zeros((len(nodes), 4, 4))
+            springs[:, 0, 0] = (on_constant + self.negated_product(level, constant))[nodes, 0]
+            self.add(level, from_entries(nodes, nodes, springs, transfer.coarse.owned))
+
     def negated_product(self, level: int, x: Floats) -> Floats:
         """−A x on a grid."""
         result = self.smoothers[level].zeros()
@@ -134,6 +150,8 @@ class Hierarchy:
         smoother, transfer = self.smoothers[level], self.transfers[level]
         x, residual = smoother.zeros(), right_side.copy()
         smoother.presmooth(x, residual)
+        if level == 0 and self.is_factorised:
+            return x
         coarse_residual = transfer.restrict(residual)
         del residual
         correction = self.cycle(level + 1, coarse_residual)
