@@ -16,6 +16,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_vi4.adaptivity.ledges import Ledges, depths_at_brinks
 from dolfinx_vi4.adaptivity.marking import graded, singular_corners
 from dolfinx_vi4.adaptivity.missed_data import cells_with_point_forces, missed_data, relief, rough_cells
 from dolfinx_vi4.arrays import Floats
@@ -150,8 +151,9 @@ def compared(solution: Solution, expected: float) -> Comparison:
     problem = refinable(solution)
     mesh, discretisation = problem.mesh, problem.discretisation
     refinement = quarter(mesh) if _richer_scheme(problem) is problem.scheme else Refinement.identity(mesh)
-    # A higher degree gains nothing on a jump inside a cell, and little on a point force.
-    cuts = np.maximum(4 * rough_cells(discretisation), 2 * cells_with_point_forces(discretisation))
+    # A higher degree gains nothing on a jump inside a cell, and little on a point force or a brink.
+    has_force = cells_with_point_forces(discretisation) | (depths_at_brinks(problem.bounds, solution.u) > 0)
+    cuts = np.maximum(4 * rough_cells(discretisation), 2 * has_force)
     finer = graded(refinement.mesh, refinement.inherit(cuts)[owned_cells(refinement.mesh)])
     return _compared_on(solution, refinement.then(finer), expected)
 
@@ -228,9 +230,16 @@ def _compared_on(solution: Solution, refinement: Refinement, expected: float) ->
     rich = posed_on(
         problem.description, refinement, _richer_scheme(problem), "everywhere" if lies_flat else "nodes"
     )
+    # The nodes of LumpedP1 are among those of its richer space.
+    ledges = Ledges(rich, u, refinement) if rich.scheme.has_hessians else None
     if rich.scheme is not problem.scheme and solution.system.is_convex:
-        return _compared_locally(solution, rich, refinement)
-    return compared_with(solution, solved(rich, _SOLVER_SHARE * expected, solution, refinement), refinement)
+        comparison = _compared_locally(solution, rich, refinement)
+    else:
+        richer = solved(rich, _SOLVER_SHARE * expected, solution, refinement)
+        comparison = compared_with(solution, richer, refinement)
+    if ledges is not None and ledges.move_forces(comparison.rich):
+        return _compared_wholly(solution, comparison)
+    return comparison
 
 
 def _compared_locally(solution: Solution, problem: Refinable, refinement: Refinement) -> Comparison:
@@ -251,9 +260,9 @@ def _with_smooth_part(solution: Solution, comparison: Comparison) -> Comparison:
     return _compared_wholly(solution, comparison)
 
 
-def _compared_wholly(solution: Solution, local: Comparison) -> Comparison:
-    rich = solved(refinable(local.rich), _SOLVER_SHARE * local.error_over_size, local.rich)
-    return compared_with(solution, rich, local.refinement)
+def _compared_wholly(solution: Solution, rough: Comparison) -> Comparison:
+    rich = solved(refinable(rough.rich), _SOLVER_SHARE * rough.error_over_size, rough.rich)
+    return compared_with(solution, rich, rough.refinement)
 
 
 def _comparison(solution: Solution, rich: Solution, refinement: Refinement) -> Comparison:

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from dolfinx_vi4.adaptivity.ledges import depths_at_brinks, varying_obstacles
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
@@ -153,11 +154,8 @@ def _missed_integral(field: Field) -> tuple[Floats, float]:
 def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float, per_depth: Floats) -> Floats:
     """From how far u passes an obstacle, relative to its relief, or else times each cell's ``per_depth``."""
     mesh = u.function_space.mesh
-    depths, solution = np.zeros(len(owned_cells(mesh))), Field("u", u, mesh)
-    # An obstacle that is constant cannot hide between nodes.
-    for sign, obstacle in [
-        each for each in ((1, bounds.lower), (-1, bounds.upper)) if not each[1].is_uniform
-    ]:
+    depths, solution = depths_at_brinks(bounds, u), Field("u", u, mesh)
+    for obstacle, sign in varying_obstacles(bounds):
         for divisions, cells in _by_size(mesh, dense=True):
             points = _lattice(mesh.basix_cell(), divisions)
             values = solution.sample(points, cells)

@@ -26,6 +26,7 @@ class Discretisation:
 
     Attributes:
         near_supports: Owned dofs of the carrier, sorted. The supports' values reach no others.
+        further_load: This rank's share of a load that is no term's, for the carrier's local dofs.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class Discretisation:
         self.needs_c1 = any(term.needs_c1 for term in terms)
         v = ufl.TestFunction(carrier)
         self._direct = with_direct_load(terms, carrier.mesh)
+        self.further_load: Floats | float = 0.0
         self._slope_energy = 0.0
         self._others = [term for term in terms if term not in self._direct]
         self._linear_forms = [form for term in self._others if (form := term.linear_form(v)) is not None]
@@ -85,7 +87,7 @@ class Discretisation:
     def load(self) -> Floats:
         """L(φ) for the basis functions φ of the carrier's owned dofs."""
         comm, dofs = self._carrier.mesh.comm, self._carrier.dofmap.index_map
-        load = np.zeros(local_size(dofs))
+        load = np.zeros(local_size(dofs)) + self.further_load
         for assemble in self._functionals:
             load += assemble()
         self._slope_energy = 0.0

@@ -1,0 +1,150 @@
+"""The brinks of an obstacle that jumps inside cells. Every function is collective.
+
+A plate rests on the last nodes before a brink, which is an error of order h. A higher degree has other nodes,
+and its last ones are as likely to be farther from the brink as nearer. Its solution is then no better, and
+the difference of the two says nothing. So the richer problem is told where the brinks are.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.assembly.bounds import Bounds
+from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.data.refined_data import prolong
+from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
+from dolfinx_vi4.mesh.cells import (
+    along_edges,
+    basis_values,
+    batches,
+    edge_ends,
+    owned_cells,
+    reference_corners,
+)
+from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.parallel.collective import anywhere
+from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
+
+# The intervals of an edge in which a jump is sought. It is then located on so many lines beside each edge, of
+# so many intervals.
+_SEEKING, _LINES, _LOCATING = 8, 5, 384
+_SAMPLES_AT_ONCE = 2**17
+# An obstacle jumps in an interval if it changes this many times more than in those beside it.
+_ABRUPT = 4
+# A change by this fraction of the height may be rounding.
+_NOISE = 1e-10
+# What stands for an infinite height, so that differences are finite.
+_HUGE = 1e300
+
+
+class Brinks(NamedTuple):
+    """Points at a jump in the owned cells: the cells, reference points, and the binding heights."""
+
+    cells: Ints
+    points: Floats
+    heights: Floats
+
+    def depths(self, u: fem.Function, sign: int) -> Floats:
+        """How far a Lagrange Function passes each. ``sign`` is 1 for a lower obstacle, −1 for an upper."""
+        return sign * (self.heights - _values(u, self.cells, self.points))
+
+
+def brinks(obstacle: Field, sign: int) -> Brinks:
+    """For an obstacle that is not uniform."""
+    mesh = obstacle.mesh
+    suspects = _jumps(obstacle, sign, owned_cells(mesh), along_edges(mesh, np.linspace(0, 1, _SEEKING + 1)))
+    if not anywhere(mesh.comm, len(suspects.cells)):
+        return suspects
+    edges, corners = along_edges(mesh, np.linspace(0, 1, _LOCATING + 1)), reference_corners(mesh)
+    lines = [*edges]
+    for edge, ends in zip(edges, edge_ends(mesh), strict=True):
+        for corner in np.delete(corners, ends, axis=0)[:1]:  # an interval has none
+            lines += [edge + k / _LINES * (corner - edge) for k in range(1, _LINES)]
+    return _jumps(obstacle, sign, np.unique(suspects.cells), np.array(lines))
+
+
+def varying_obstacles(bounds: Bounds) -> list[tuple[Field, int]]:
+    """Each with its sign. One that is constant cannot hide anything between the nodes."""
+    return [each for each in ((bounds.lower, 1), (bounds.upper, -1)) if not each[0].is_uniform]
+
+
+def depths_at_brinks(bounds: Bounds, u: fem.Function) -> Floats:
+    """For each owned cell, how far u passes a brink there, or zero."""
+    depths = np.zeros(len(owned_cells(u.function_space.mesh)))
+    for obstacle, sign in varying_obstacles(bounds):
+        found = brinks(obstacle, sign)
+        np.maximum.at(depths, found.cells, found.depths(u, sign) - _NOISE * np.abs(found.heights))
+    return depths
+
+
+class Ledges:
+    """Lets the nearest nodes of a richer problem stand for the brinks.
+
+    Each such node must move from the ``poorer`` solution by as much as that passes the brink. Once its force
+    is known, a couple moves that to the brink.
+    """
+
+    def __init__(self, problem: DiscreteProblem, poorer: fem.Function, refinement: Refinement) -> None:
+        self._problem, bounds = problem, problem.bounds
+        space, self._stand_ins = bounds.nodes.space, []
+        nodes = space.element.interpolation_points
+        for obstacle, sign in varying_obstacles(bounds):
+            found = brinks(obstacle, sign)
+            if not anywhere(space.mesh.comm, len(found.cells)):
+                continue
+            prolong(poorer, u := fem.Function(problem.subspace.carrier), refinement)
+            nearest = np.square(found.points[:, None] - nodes).sum(axis=2).argmin(axis=1)
+            dofs, points = space.dofmap.list[found.cells, nearest], nodes[nearest]
+            needed = sign * _values(u, found.cells, points) + found.depths(u, sign)
+            heights = sign * obstacle.at_nodes(space, least=sign < 0)
+            np.maximum.at(heights, dofs, needed)
+            reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, heights, MPI.MAX)
+            bounds.further[sign], binds = sign * heights, needed == heights[dofs]
+            self._stand_ins.append(
+                (sign, dofs[binds], found.cells[binds], points[binds], found.points[binds])
+            )
+
+    def move_forces(self, solution: Solution) -> bool:
+        """Load the problem with the couples for the forces of its solution. Returns whether there are any."""
+        problem, nodes = self._problem, self._problem.bounds.nodes
+        if not self._stand_ins or nodes.bernstein is not None:
+            return False
+        comm, carrier = problem.mesh.comm, problem.subspace.carrier
+        load = np.zeros(local_size(carrier.dofmap.index_map))
+        for sign, dofs, cells, at_nodes, at_brinks in self._stand_ins:
+            forces = nodes.on_dofs(np.where(solution.active == -sign, -solution.residual, 0.0))
+            shares = np.bincount(dofs, minlength=nodes.size)
+            for each in forces, shares:
+                reduce_over_ghosts(comm, nodes.space.dofmap.index_map, each, MPI.SUM)
+            to, away = (basis_values(carrier.element.basix_element, each) for each in (at_brinks, at_nodes))
+            np.add.at(load, carrier.dofmap.list[cells], (forces[dofs] / shares[dofs])[:, None] * (to - away))
+        problem.discretisation.further_load = load
+        return anywhere(comm, load)
+
+
+def _jumps(obstacle: Field, sign: int, cells: Ints, lines: Floats) -> Brinks:
+    """On ``lines`` of reference points (line, point, d)."""
+    mesh = obstacle.mesh
+    points = lines.reshape(-1, mesh.topology.dim)
+    found = [Brinks(cells[:0], points[:0], np.zeros(0))]
+    for batch in batches(mesh.comm, cells, _SAMPLES_AT_ONCE // len(points)):
+        heights = sign * obstacle.sample(points, batch).clip(-_HUGE, _HUGE).reshape(-1, *lines.shape[:2])
+        changes = np.abs(np.diff(heights))
+        padded = np.pad(changes, [(0, 0), (0, 0), (1, 1)])
+        beside = np.maximum(padded[..., :-2], padded[..., 2:])
+        noise = _NOISE * np.abs(np.maximum(heights[..., :-1], heights[..., 1:]))
+        cell, line, place = np.nonzero(changes > _ABRUPT * beside + noise)
+        place += heights[cell, line, place + 1] > heights[cell, line, place]
+        found.append(Brinks(batch[cell], lines[line, place], sign * heights[cell, line, place]))
+    return Brinks(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _values(u: fem.Function, cells: Ints, points: Floats) -> Floats:
+    """At one reference point in each of the cells."""
+    space = u.function_space
+    basis = basis_values(space.element.basix_element, points)
+    return (basis * u.x.array[space.dofmap.list[cells]]).sum(axis=1)
