@@ -18,9 +18,7 @@ from dolfinx_vi4.linalg.skyline import Submatrices, factorise_rows, substitute
 _PATIENCE = 3
 # A problem that takes more exchanges than this is left to its neighbours and to the next sweep.
 _MOST_EXCHANGES = 100
-# Violations below this fraction of a problem's step, in the energy norm, are not worth an exchange.
-_NEGLIGIBLE = 0.02
-# Nor are those within this fraction of the unknown itself.
+# A violation within this fraction of the unknown itself is rounding.
 _ROUNDING = 8 * EPSILON
 
 
@@ -49,9 +47,13 @@ class BoxProblems:
         matrix: A, with a row for every member of a block.
         diagonal: What stands for its diagonal, with an entry for every column.
         members, bounds: The blocks, as for ``Submatrices``.
+        negligible: The violation by one unknown that needs no exchange, over the step, in the energy norm.
     """
 
-    def __init__(self, matrix: BlockMatrix, diagonal: Floats, members: Ints, bounds: Ints) -> None:
+    def __init__(
+        self, matrix: BlockMatrix, diagonal: Floats, members: Ints, bounds: Ints, negligible: float
+    ) -> None:
+        self._negligible = negligible
         self._blocks = blocks = Submatrices(matrix, len(diagonal), members.astype(np.uint32), bounds)
         self._diagonal, self._is_filled = diagonal, np.zeros(len(bounds) - 1, bool)
         rows = np.diff(blocks.tile_bounds).max(initial=0)
@@ -67,7 +69,7 @@ class BoxProblems:
         self._is_filled[chosen] = True
         layout = blocks.members, blocks.bounds, blocks.tile_bounds
         arguments: Any = *blocks.matrix, self._diagonal, *layout, *blocks.factors, self._local
-        _sweep(*arguments, chosen, x, residual, lower, upper)
+        _sweep(*arguments, self._negligible, chosen, x, residual, lower, upper)
 
 
 @inlined
@@ -110,7 +112,7 @@ def _face_minimum(starts: Ints, tiles: Floats, size: int, first_changed: int, lo
 def _sweep(
     indptr: Indices, columns: Indices, values: Floats, diagonal: Floats,
     all_members: Indices, bounds: Ints, tile_bounds: Ints, all_starts: Ints, tiles: Floats, local: _Local,
-    chosen: Ints, x: Floats, residual: Floats, lower: Floats, upper: Floats,
+    negligible: float, chosen: Ints, x: Floats, residual: Floats, lower: Floats, upper: Floats,
 ) -> None:  # fmt: skip
     step, change, sides = local.step, local.change, local.sides
     for block in chosen:
@@ -143,7 +145,7 @@ def _sweep(
                 side = 1 if relaxed >= upper[row] else -1 if relaxed <= lower[row] else 0
                 if side != sides[k] and lower[row] < upper[row]:
                     gap = relaxed - (upper[row] if (sides[k] or side) > 0 else lower[row])
-                    if diagonal[row] * (gap**2 - (_ROUNDING * x[row]) ** 2) > _NEGLIGIBLE**2 * square:
+                    if diagonal[row] * (gap**2 - (_ROUNDING * x[row]) ** 2) > negligible**2 * square:
                         if waited < _PATIENCE or not exchanges:
                             sides[k], first_changed = 0 if sides[k] else side, k
                         exchanges += 1

@@ -25,7 +25,7 @@ def test_each_block_gets_its_minimum_and_the_residual_follows(seed):
     rows = BlockMatrix(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data)
     blocks = [first + rng.permutation(rng.integers(1, 20)) for first in rng.integers(0, 40, 6)]
     bounds = np.cumsum([0, *map(len, blocks)])
-    problems = BoxProblems(rows, np.diag(matrix).copy(), np.concatenate(blocks), bounds)
+    problems = BoxProblems(rows, np.diag(matrix).copy(), np.concatenate(blocks), bounds, 0.0)
     lower, upper = (sign * np.where(rng.random(size) < 0.7, rng.random(size), np.inf) for sign in (-1, 1))
     x, load = rng.standard_normal(size), rng.standard_normal(size)
     residual = load - matrix @ x
@@ -34,8 +34,7 @@ def test_each_block_gets_its_minimum_and_the_residual_follows(seed):
         local, before = matrix[np.ix_(block, block)], x.copy()
         step = dense_step(local, residual[block], (lower - x)[block], (upper - x)[block])
         problems.sweep(np.array([number]), x, residual, lower, upper)
-        error = (x - before)[block] - step
-        assert error @ local @ error <= 0.05**2 * (step @ local @ step) + 1e-20
+        assert (x - before)[block] == pytest.approx(step, abs=1e-9)
         assert np.all((lower <= x)[block] & (x <= upper)[block])
         assert np.array_equal(np.delete(x, block), np.delete(before, block))
         assert residual == pytest.approx(load - matrix @ x, abs=1e-11)

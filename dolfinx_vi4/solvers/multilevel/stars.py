@@ -15,6 +15,8 @@ from dolfinx_vi4.system.nonlinear import Hessian
 from dolfinx_vi4.system.system import Point, System
 
 _MOST_SWEEPS = 3
+# A local problem may leave violations of this fraction of its step. Neighbours will change them anyway.
+_NEGLIGIBLE = 0.02
 
 
 class Stars:
@@ -29,7 +31,7 @@ class Stars:
         matrix, self._halo = _with_rows_of(rows, blocks.members)
         halo, members = self._halo, self._halo.to_local(blocks.members)
         diagonal = halo.extended(hessian.operator.diagonal + hessian.added_diagonal)
-        self._problems = BoxProblems(matrix, diagonal, members, blocks.bounds)
+        self._problems = BoxProblems(matrix, diagonal, members, blocks.bounds, _NEGLIGIBLE)
         self._blocks = blocks._replace(members=members)
         self._is_shared = self._have_any(np.pad(rows.is_border, (0, len(halo.ghosts)), constant_values=True))
         self._colours = halo.rank_colours(writing=True)
