@@ -21,7 +21,7 @@ UNSTRUCTURED, TETRAHEDRA, HEXAHEDRA = (
 def _solid(kind: str, n: int) -> mesh.Mesh:
     """With about 0.8n³ inner vertices."""
     if kind == UNSTRUCTURED:
-        return from_arrays(*drilled_arrays(0.92 / n), "tetrahedron")
+        return from_arrays(*drilled_arrays(0.87 / n), "tetrahedron")
     return notched_cube(n, "tetrahedron" if kind == TETRAHEDRA else "hexahedron")
 
 
