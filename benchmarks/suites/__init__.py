@@ -59,6 +59,10 @@ SUITES = {
     "preconditioner": [preconditioner.against_gamg],
     "loops": [loops.damage_against_snes],
     "reading": [reading.mesh_formats],
-    "side_by_side": [side_by_side.calls_side_by_side, side_by_side.cycles_side_by_side],
+    "side_by_side": [
+        side_by_side.calls_side_by_side,
+        side_by_side.cycles_side_by_side,
+        side_by_side.adapt_side_by_side,
+    ],
 }
 TABLES = {table.__name__: table for tables in SUITES.values() for table in tables}

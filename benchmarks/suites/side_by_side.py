@@ -8,6 +8,7 @@ import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 
 import dolfinx_vi4 as vi4
 from benchmarks.measurements import ROOT, Figures, Run
@@ -15,10 +16,15 @@ from benchmarks.stopwatch import fastest, timed
 from benchmarks.suites.calls import time_call
 from benchmarks.suites.robustness import slow_cases
 from benchmarks.tables import Table
+from cases.exact_solutions import EXAMPLES
 from cases.hard_plates import random_plate
 from cases.meshes import square
 from cases.problems import plate
 from cases.robustness import SLOW_CASES
+
+ADAPTED = {name: EXAMPLES[name].coarse for name in "ACD"} | {
+    "the README's floor": lambda: vi4.PlateProblem(square(4), load=-4e3, lower=-0.3)
+}
 
 
 def public_call(n: int) -> Figures:
@@ -41,6 +47,16 @@ def hard_cycles(names: list[str], random_count: int) -> Figures:
         f"{random_count} random plates, together": sum(random),
         "the worst of them": max(random),
     }
+
+
+def adapt_seconds(tolerance: float) -> Figures:
+    """For each of ``ADAPTED``, from making the mesh to the answer, with compiled code already cached."""
+    figures = {}
+    for name, make in ADAPTED.items():
+        make().adapt(max(2 * tolerance, 0.02))  # compiles
+        fine, figures[name] = timed(lambda make=make: make().adapt(tolerance))
+        figures[f"{name} unknowns"] = fine.history[-1].unknowns
+    return figures
 
 
 def readme_process() -> Figures:
@@ -85,6 +101,14 @@ def cycles_side_by_side(run: Run) -> Table:
     """The cycles of the hard plates"""
     results = run.in_turns(hard_cycles, slow_cases(run), 3 if run.quick else 40)
     return _compared(run, results, {name: name for name in results[0]})
+
+
+def adapt_side_by_side(run: Run) -> Table:
+    """Adapting to a tolerance, in turns"""
+    results = run.in_turns(adapt_seconds, 3e-2 if run.quick else 1e-3, turns=1 if run.quick else 2)
+    results = [each | {"mean": geometric_mean(each[name] for name in ADAPTED)} for each in results]
+    labels = {name: f"{name}, s" for name in ADAPTED} | {"mean": "their geometric mean, s"}
+    return _compared(run, results, labels | {f"{name} unknowns": f"{name}, unknowns" for name in ADAPTED})
 
 
 def first_and_later_runs(run: Run) -> Table:

@@ -167,10 +167,10 @@ class AdaptiveProblem[S: Solution](Problem[S]):
     def estimate_error(self) -> ErrorEstimate:
         """The error of the last solution against the exact one. Collective.
 
-        The problem is solved once more, loosely, with a degree higher by one and with bounds at every node.
-        Where the mesh misses a narrow load or obstacle, that solve is on a finer mesh. The estimate is a
-        multiple of the difference, chosen to be one to three times the true error. It is kept until the next
-        solve.
+        The solution is improved with a degree higher by one and with bounds at every node, by local problems
+        if those suffice. Where the mesh misses a narrow load or obstacle, that is done on a finer mesh. The
+        estimate is a multiple of the difference, chosen to be one to three times the true error. It is kept
+        until the next solve.
         """
         if self._verdict is not None:
             self._estimate, self._verdict = self._verdict.estimate(), None
