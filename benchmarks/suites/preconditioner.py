@@ -6,12 +6,13 @@ from petsc4py import PETSc
 
 from dolfinx import fem, mesh
 
+import dolfinx_vi4 as vi4
 from benchmarks.measurements import Figures, Run
 from benchmarks.stopwatch import timed
 from benchmarks.tables import Table, text
 from cases import COMM, square
 from cases.linear_problems import clamped_biharmonic, under_unit_load, zero_on_boundary
-from dolfinx_vi4 import Preconditioner
+
 
 _RTOL = 1e-6
 # GAMG is stopped once it has taken this many times as long as our multigrid, by dimension.
@@ -28,7 +29,7 @@ def _solved(dimension: int, n: int) -> tuple[fem.petsc.LinearProblem, Figures]:
     def from_scratch() -> None:
         problem.solver.reset()
         problem.solver.setOperators(problem.A)
-        problem.solver.pc.setPythonContext(Preconditioner(space, problem.bcs))
+        problem.solver.pc.setPythonContext(vi4.Preconditioner(space, problem.bcs))
         problem.solver.solve(problem.b, problem.x)
 
     _, seconds = timed(from_scratch)
