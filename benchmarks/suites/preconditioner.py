@@ -13,7 +13,6 @@ from benchmarks.tables import Table, text
 from cases import COMM, square
 from cases.linear_problems import clamped_biharmonic, under_unit_load, zero_on_boundary
 
-
 _RTOL = 1e-6
 # GAMG is stopped once it has taken this many times as long as our multigrid, by dimension.
 _PATIENCE = {2: 30, 3: 10}

@@ -116,16 +116,21 @@ def prolong(coarse: fem.Function, fine: fem.Function, refinement: Refinement) ->
     size = source.dofmap.bs
     dofs = source.dofmap.list[owned_cells(refinement.parent)]
     coefficients = refinement.inherit(coarse.x.array.reshape(-1, size)[dofs])
-    points = _in_parents(refinement, target.element.interpolation_points)
-    for first in range(0, len(points), _CELLS_AT_ONCE):
+    element, nodes = source.element.basix_element, target.element.interpolation_points
+    points = None if refinement.is_identity else _in_parents(refinement, nodes)
+    for first in range(0, len(coefficients), _CELLS_AT_ONCE):
         cells = slice(first, first + _CELLS_AT_ONCE)
-        # Children lie in their parents in few different ways.
-        keys = np.ascontiguousarray(points[cells].reshape(-1, points[0].size))
-        _, distinct, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
-        basis = basis_values(source.element.basix_element, keys[distinct].reshape(-1, points.shape[2]))
-        basis = basis.reshape(len(distinct), points.shape[1], -1)[alike]
+        basis = basis_values(element, nodes) if points is None else _basis_in_cells(element, points[cells])
         fine.x.array.reshape(-1, size)[target.dofmap.list[cells]] = _combined(basis, coefficients[cells])
     fine.x.scatter_forward()
+
+
+def _basis_in_cells(element: basix.finite_element.FiniteElement, points: Floats) -> Floats:
+    """At the points (cell, point, d). Children lie in their parents in few different ways."""
+    keys = np.ascontiguousarray(points.reshape(len(points), -1))
+    _, distinct, alike = np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], True, True)
+    basis = basis_values(element, keys[distinct].reshape(-1, points.shape[2]))
+    return basis.reshape(len(distinct), points.shape[1], -1)[alike]
 
 
 def _combined(basis: Floats, coefficients: Floats) -> Floats:
