@@ -13,22 +13,24 @@ from benchmarks.tables import Table, text
 from cases import COMM, square
 from cases.linear_problems import clamped_biharmonic, under_unit_load, zero_on_boundary
 
-_RTOL = 1e-6
+# Of the true residual, which is the same measure for both. PETSc's default norm would flatter a good cycle.
+_RTOL, _NORM = 1e-6, "unpreconditioned"
 # GAMG is stopped once it has taken this many times as long as our multigrid, by dimension.
-_PATIENCE = {2: 30, 3: 10}
+_PATIENCE = {2: 20, 3: 6}
 
 
 def _solved(dimension: int, n: int) -> tuple[fem.petsc.LinearProblem, Figures]:
     """The clamped square or cube with quadratic C0IP. The seconds are those of set-up and iterations."""
     domain = square(n) if dimension == 2 else mesh.create_unit_cube(COMM, n, n, n)
     space = fem.functionspace(domain, ("Lagrange", 2))
-    problem = under_unit_load(clamped_biharmonic, space, zero_on_boundary(space), ksp_rtol=_RTOL)
+    bcs = zero_on_boundary(space)
+    problem = under_unit_load(clamped_biharmonic, space, bcs, ksp_rtol=_RTOL, ksp_norm_type=_NORM)
     problem.solve()  # assembles, and loads the compiled loops
 
     def from_scratch() -> None:
         problem.solver.reset()
         problem.solver.setOperators(problem.A)
-        problem.solver.pc.setPythonContext(vi4.Preconditioner(space, problem.bcs))
+        problem.solver.pc.setPythonContext(vi4.Preconditioner(space, bcs))
         problem.solver.solve(problem.b, problem.x)
 
     _, seconds = timed(from_scratch)
@@ -41,6 +43,7 @@ def preconditioned(dimension: int, n: int) -> Figures:
     ksp = PETSc.KSP().create(COMM)
     ksp.setOperators(problem.A)
     ksp.setType("cg")
+    ksp.setNormType(problem.solver.getNormType())
     ksp.pc.setType("gamg")
     ksp.setTolerances(rtol=_RTOL, max_it=100_000)
     deadline = time.perf_counter() + _PATIENCE[dimension] * figures["seconds"]
@@ -56,7 +59,7 @@ def preconditioned(dimension: int, n: int) -> Figures:
 
 
 def against_gamg(run: Run) -> Table:
-    """Conjugate gradients to 1e-6 for quadratic C0IP, set-up included"""
+    """Conjugate gradients to a residual of 1e-6 for quadratic C0IP, set-up included"""
     sizes = [(2, 32), (3, 6)] if run.quick else [(2, 64), (2, 256), (3, 12), (3, 31)]
     rows = []
     for dimension, n in sizes:

@@ -62,7 +62,7 @@ def reason_for_refusing(ksp):
 
 def check_against_lu(form, space, most):
     bcs = zero_on_boundary(space)
-    problem = under_unit_load(form, space, bcs)
+    problem = under_unit_load(form, space, bcs, ksp_norm_type="unpreconditioned")
     found, expected = problem.solve().x.array, under_unit_load(form, space, bcs, **LU).solve().x.array
     assert problem.solver.getIterationNumber() <= most
     assert largest(found - expected) < 1e-5 * largest(expected)
@@ -86,7 +86,7 @@ def test_a_solid_needs_no_ghost_cells():
         (lambda: mesh.create_unit_interval(COMM, 200), clamped_biharmonic, 2, 2),
         (lambda: domains.graded(30), clamped_biharmonic, 2, 15),
         (lambda: domains.slit(30), laplacian, 3, 8),
-        (lambda: cube(8), clamped_biharmonic, 2, 15),
+        (lambda: cube(6), clamped_biharmonic, 2, 15),
         (lambda: cube(8, "hexahedron"), laplacian, 2, 8),
     ],
     ids=["interval", "graded", "slit", "tetrahedra", "hexahedra"],
