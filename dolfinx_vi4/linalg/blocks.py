@@ -111,7 +111,7 @@ class TripleProduct:
 
     def rows(self, first: int, addend: BlockMatrix, width: int) -> BlockMatrix:
         """As many rows as ``addend`` has, from ``first`` on, plus that matrix of ``width`` columns."""
-        filled = np.count_nonzero(np.diff(self._by_column.indptr[first : first + addend.height + 1]))
+        filled = int(np.count_nonzero(np.diff(self._by_column.indptr[first : first + addend.height + 1])))
         result = BlockMatrix(np.zeros_like(addend.indptr), addend.columns[:0], addend.values[:0])
         done, room = 0, _BLOCKS_IN_A_ROW * filled + len(addend.columns)
         inner = self._prolongation.height

@@ -19,6 +19,8 @@ from dolfinx_vi4.system.operator import IndefiniteError
 
 # Entries below this fraction of the diagonal neither join a row to others, nor spoil the symmetry.
 _NEGLIGIBLE = 1e-10
+# The diagonal is raised by this fraction, or rounding could make the matrix of tiny cells indefinite.
+_RAISE = 4e-15
 
 _NOT_DEFINITE = (
     "Preconditioner needs a positive definite matrix, and this one is not. Check the signs of the form's "
@@ -131,6 +133,7 @@ class _Cycle:
         if whole is not matrix:
             whole.destroy()
         _take_symmetric_part(reduced, self._joined.restrict(diagonal))
+        _raise_diagonal(reduced)
         earlier, self._rows = self._rows, OwnedRows(reduced)
         reduced.destroy()
         is_new = earlier is None or anywhere(self._comm, not self._rows.has_pattern_of(earlier))
@@ -141,7 +144,7 @@ class _Cycle:
             self._hierarchy = Hierarchy(self._rows, self._joined.unknowns)
         else:
             self._hierarchy.update(self._rows)
-        self._hierarchy.factorise()
+        self._hierarchy.check_definite()
 
     def apply(self, residual: Floats) -> Floats:
         result = self._inverse * residual
@@ -173,6 +176,13 @@ def _diagonal_and_lone_rows(matrix: PETSc.Mat) -> tuple[Floats, Mask]:
     message = "The matrix has entries that are NaN or infinite. Check the form's coefficients."
     require(matrix.comm.tompi4py(), np.isfinite(product).all(), message)
     return diagonal, np.abs(product - diagonal * probe) <= _NEGLIGIBLE * np.abs(diagonal)
+
+
+def _raise_diagonal(matrix: PETSc.Mat) -> None:
+    diagonal = matrix.getDiagonal()
+    diagonal.scale(1 + _RAISE)
+    matrix.setDiagonal(diagonal)
+    diagonal.destroy()
 
 
 def _take_symmetric_part(matrix: PETSc.Mat, diagonal: Floats) -> None:

@@ -221,6 +221,27 @@ def test_a_matrix_that_does_not_suit_is_refused_by_name_and_the_solver_goes_on()
     other.destroy()
 
 
+@pytest.mark.slow
+@pytest.mark.parallel
+def test_on_an_interval_too_small_a_penalty_is_refused_but_a_null_space_is_not():
+    """The factors would leave unknowns out, and a norm that they precondition would hide the error."""
+    space = lagrange(mesh.create_unit_interval(COMM, 500))
+    bcs = zero_on_boundary(space)
+    weak = assembled(lambda u, v: vi4.c0ip_form(u, v, penalty=0.9), space, bcs)
+    ksp = conjugate_gradients(weak, vi4.Preconditioner(space))
+    assert "positive definite" in reason_for_refusing(ksp)
+    free = assembled(laplacian, space)
+    free.setNullSpace(PETSc.NullSpace().create(constant=True, comm=COMM))
+    ksp.setOperators(free)
+    (wanted, load), found = free.createVecs(), free.createVecRight()
+    wanted.setRandom()
+    free.getNullSpace().remove(wanted)
+    free.mult(wanted, load)
+    ksp.solve(load, found)
+    assert ksp.getIterationNumber() <= 3 and largest(found.array_r - wanted.array_r) < 1e-6
+    ksp.destroy()
+
+
 def test_other_spaces_and_conditions_are_refused_by_name():
     domain = square(2)
     scalar = basix.ufl.element("Lagrange", "triangle", 2)

@@ -69,6 +69,10 @@ class FineSmoother:
         if self._points:
             self._points.postsmooth(x, right_side)
 
+    def failed_pivots(self) -> int:
+        """Of this rank's blocks. A definite matrix has none, unless rounding spoils them."""
+        return self._blocks.failed_pivots() if self._blocks else 0
+
     def destroy(self) -> None:
         if self._blocks:
             self._blocks.destroy()
@@ -127,6 +131,9 @@ class BlockSmoother:
                 self._add_to_owners(after - before, x)
         self._inner.sweep(x, right_side, True)
 
+    def failed_pivots(self) -> int:
+        return sum(each.factorise() for each in (self._inner, self._shared) if each is not None)
+
     def destroy(self) -> None:
         if self._shared is not None:
             self._halo.destroy()
@@ -182,21 +189,23 @@ class _Relaxation:
 
     def sweep(self, x: Floats, right_side: Floats, is_backward: bool) -> None:
         if self._factorised is not self.diagonal:
-            self._factorise()
+            self.factorise()
         blocks = self._blocks
         layout = blocks.members, blocks.bounds, blocks.tile_bounds
         _sweep(*blocks.matrix, self._added, *layout, *blocks.factors, self._work, x, right_side, is_backward)
 
-    def _factorise(self) -> None:
+    def factorise(self) -> int:
+        """The blocks whose diagonal has changed. Returns the number of failed pivots."""
         blocks, diagonal = self._blocks, self.diagonal
         chosen = np.arange(len(blocks.bounds) - 1)
         if self._factorised is not None:
             is_changed = (diagonal != self._factorised).take(blocks.members)
             chosen = np.flatnonzero(np.logical_or.reduceat(is_changed, blocks.bounds[:-1]))
         # A pivot that rounding has spoilt only leaves its unknown to the other blocks and levels.
-        blocks.factorise(diagonal, chosen)
+        failures = blocks.factorise(diagonal, chosen)
         self._factorised = diagonal
         self._added = np.where(diagonal < np.inf, diagonal - self._matrix_diagonal, 0.0)
+        return failures
 
 
 @inlined

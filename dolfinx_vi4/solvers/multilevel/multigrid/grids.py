@@ -308,8 +308,8 @@ def _tabulate(
             entry += not vanishes
         if axes == 3:
             # The plane's entries times each cubic in ζ. The first copy goes last, as it overwrites them.
-            count, order = entry - first, np.int64(layers[site])
-            lowest = np.int64(cubics[2, 0, 0, 0] == 0)
+            count, order = entry - first, 1 if layers[site] else 0
+            lowest = 1 if cubics[2, 0, 0, 0] == 0 else 0
             copies = 4 if cubics[2, 0, 0, 0] * cubics[2, 1, 0, 0] != 0 else 2
             for copy in range(copies - 1, -1, -1):
                 end, layer = lowest + (copy >> 1), copy & 1

@@ -83,9 +83,11 @@ class Hierarchy:
             smoother.set_matrix(coarse, transfer.coarse)
         self._coarsest.set_matrix(coarse)
 
-    def factorise(self) -> None:
-        """Raise ``IndefiniteError`` now if the coarsest grid shows cause, and not in the next cycle."""
+    def check_definite(self) -> None:
+        """Factorise the coarsest grid and the blocks now, and raise ``IndefiniteError`` if that fails."""
         self._coarsest.factor()
+        if anywhere(self._comm, self._fine.failed_pivots()):
+            raise IndefiniteError
 
     def apply(self, residual: Floats) -> Floats:
         """One cycle, from owned entries to owned entries. The result is zero on the active set."""

@@ -237,7 +237,7 @@ def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> I
     """
     cells, ends = np.flatnonzero(is_stretched), edge_ends(mesh).T
     vertices = shapes.vertices.take(cells, axis=1)
-    squares = sum((x[ends[0]] - x[ends[1]]) ** 2 for x in _corners(mesh, cells))
+    squares = np.sum([(x[ends[0]] - x[ends[1]]) ** 2 for x in _corners(mesh, cells)], axis=0)
     is_short = squares < _SHORT_LINK**2 * squares.max(axis=0)
     links, squares = vertices[ends][:, is_short].astype(np.int64, order="C"), squares[is_short]
     # Ties are broken alike on every rank.
