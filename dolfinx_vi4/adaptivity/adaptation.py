@@ -27,7 +27,7 @@ from dolfinx_vi4.adaptivity.estimate import (
     warn_if_wrong,
     with_missed_data,
 )
-from dolfinx_vi4.adaptivity.marking import graded, is_smallest, refined_for
+from dolfinx_vi4.adaptivity.marking import CERTAIN_STREAK, graded, is_smallest, refined_for
 from dolfinx_vi4.adaptivity.verdict import Verdict, judged, slow_corners
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.discrete.description import Refinable
@@ -50,8 +50,8 @@ _DEGREE = 4
 _MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 8.0, 3.0, 5.0
 # Errors at points fall less predictably, so their steps are all of this length.
 _POINTWISE_REDUCTION = 4.0
-# The last step aims at this fraction of the tolerance.
-_AIM = 0.85
+# The last step aims at this fraction of the tolerance. To miss it narrowly costs a whole further mesh.
+_AIM = 0.8
 # A step that would pass max_unknowns is shortened, but to no less than this reduction.
 _LEAST_REDUCTION = 1.1
 # The solver's error on a mesh that is not the last, over the error that is expected of that mesh.
@@ -187,7 +187,9 @@ class _Adaptation:
             solution = solved(stage.problem, needed, solution)
             comparison = compared_again(solution, comparison)
         if self._slow is None:
-            self._slow = slow_corners(solution)
+            self._slow, singular = slow_corners(solution), solution.singular_points
+            is_known = singular.chosen(singular.exponents < 1).at_corners(stage.problem.mesh) >= 0
+            self._streaks = CERTAIN_STREAK * is_known
         verdict = judged(solution, comparison, self._slow, self._is_pointwise)
         if verdict.error <= self._tolerance:
             comparison = completed(solution, comparison)

@@ -32,6 +32,8 @@ _SINGULAR_RATE = 0.5
 _GRADING_COST = 8
 # The most times that one step bisects a cell along each axis, and halves the cells at a singular vertex.
 _MOST_CUTS, _MOST_HALVINGS = 2, 8
+#: A vertex that is known to be singular has this streak from the start, so is graded at once.
+CERTAIN_STREAK = 2
 # A cell must be this many rounding units of its coordinates high to be cut.
 _SMALLEST = 32
 

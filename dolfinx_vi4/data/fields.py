@@ -6,8 +6,9 @@ A datum that jumps between cells, or a slope that jumps at a corner, so keeps th
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import cached_property
 from numbers import Real
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from mpi4py import MPI
 
@@ -116,6 +117,7 @@ class Field:
         """The same datum on some of its facets."""
         part = copy(self)
         part.facets, part._fits = facets, {}
+        vars(part).pop("_sides", None)
         return part
 
     def mapped(self, function: Callable[[Floats], Floats]) -> "Field":
@@ -172,8 +174,7 @@ class Field:
 
         ``points`` lie in the reference facet. In the plane they are fractions of the way along an edge.
         """
-        for facet, in_cell in enumerate(on_facets(self.mesh, points)):
-            cells = self._cells_at(facet)
+        for facet, (in_cell, cells) in enumerate(zip(on_facets(self.mesh, points), self._sides, strict=True)):
             yield facet, cells, self.sample(in_cell, cells, facet)
 
     def at_nodes(self, space: fem.FunctionSpace, least: bool = False) -> Floats:
@@ -224,13 +225,15 @@ class Field:
             return
         planes = zip(facet_centres(self.mesh), facet_normals(self.mesh), strict=True)
         for facet, (centre, normal) in enumerate(planes):
-            yield facet, np.abs((points - centre) @ normal) < 1e-12, self._cells_at(facet)
+            yield facet, np.abs((points - centre) @ normal) < 1e-12, self._sides[facet]
 
-    def _cells_at(self, facet: int) -> Ints:
+    @cached_property
+    def _sides(self) -> list[Ints]:
+        """For each local facet, the cells where it is among ``facets``."""
         assert self.facets is not None
         is_named = np.zeros(count_facets(self.mesh), bool)
         is_named[self.facets] = True
-        return np.flatnonzero(is_named[facets_of_cells(self.mesh)[:, facet]]).astype(np.int32)
+        return [np.flatnonzero(each).astype(np.int32) for each in is_named[facets_of_cells(self.mesh).T]]
 
 
 def function_with(space: fem.FunctionSpace, values: Floats, name: str | None = None) -> fem.Function:
@@ -306,6 +309,8 @@ class CellFit:
 class EdgeFit:
     """A polynomial on each facet of a cell, stored as the reference normal component of a vector field."""
 
+    _tables: ClassVar[dict[tuple[basix.CellType, int], Floats]] = {}
+
     def __init__(
         self, mesh: Mesh, degree: int, on_edges: Callable[[Floats], Iterator[tuple[int, Ints, Floats]]]
     ) -> None:
@@ -314,12 +319,14 @@ class EdgeFit:
         self.array = self._field.x.array
         self.coefficient = ufl.dot(self._field, ufl.classes.ReferenceNormal(mesh))
         self._points = facet_rule(mesh, 2 * degree)[0]
-        element = self._field.function_space.element.basix_element
-        traces = [
-            np.kron(basis_values(element, points), normal)
-            for points, normal in zip(on_facets(mesh, self._points), facet_normals(mesh), strict=True)
-        ]
-        self._to_nodes = np.linalg.pinv(np.vstack(traces)).T.reshape(len(traces), -1, element.dim, d)
+        if (kind := (mesh.basix_cell(), degree)) not in self._tables:
+            element = self._field.function_space.element.basix_element
+            traces = [
+                np.kron(basis_values(element, points), normal)
+                for points, normal in zip(on_facets(mesh, self._points), facet_normals(mesh), strict=True)
+            ]
+            self._tables[kind] = np.linalg.pinv(np.vstack(traces)).T.reshape(len(traces), -1, element.dim, d)
+        self._to_nodes = self._tables[kind]
 
     def refresh(self) -> None:
         nodal = self._field.x.array.reshape(-1, *self._field.ufl_shape)

@@ -177,8 +177,9 @@ def into_reference_cell(mesh: Mesh, points: Floats) -> Floats:
 def basis_values(element: Any, points: Floats) -> Floats:
     """A scalar Basix element's functions (point, function), exactly 0 or 1 at its nodes."""
     table = element.tabulate(0, points)[0, ..., 0]
-    whole = np.rint(table)
-    return np.where(np.abs(table - whole) < 64 * EPSILON, whole, table)
+    for whole in 0, 1:
+        table[(whole - 64 * EPSILON < table) & (table < whole + 64 * EPSILON)] = whole
+    return table
 
 
 def geometry_element(mesh: Mesh) -> Any:
@@ -208,6 +209,8 @@ def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
 
 def positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
     """The images (d, cell, point) of reference points."""
+    if not len(cells):
+        return np.zeros((mesh.geometry.dim, 0, len(points)))
     return cell_nodes(mesh, cells) @ basis_values(geometry_element(mesh), points).T
 
 
