@@ -47,7 +47,7 @@ from dolfinx_vi4.solvers.solver import check_count
 _DEGREE = 4
 # A step tries to divide the error by at most this. A long one misplaces cells, which only later steps can
 # use. So the last step is planned to be the second figure, and may be the third.
-_MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 8.0, 3.0, 5.0
+_MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 10.0, 4.0, 6.0
 # Errors at points fall less predictably, so their steps are all of this length.
 _POINTWISE_REDUCTION = 4.0
 # The last step aims at this fraction of the tolerance. To miss it narrowly costs a whole further mesh.
