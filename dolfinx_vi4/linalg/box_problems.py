@@ -68,8 +68,9 @@ class BoxProblems:
         blocks.fill(self._diagonal, chosen[~self._is_filled[chosen]])
         self._is_filled[chosen] = True
         layout = blocks.members, blocks.bounds, blocks.tile_bounds
-        arguments: Any = *blocks.matrix, self._diagonal, *layout, *blocks.factors, self._local
-        _sweep(*arguments, self._negligible, chosen, x, residual, lower, upper)
+        problems = *blocks.matrix, self._diagonal, *layout, *blocks.factors, self._local, self._negligible
+        arguments: Any = *problems, chosen, x, residual, lower, upper
+        _sweep(*arguments)
 
 
 @inlined

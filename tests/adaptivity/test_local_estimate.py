@@ -2,13 +2,17 @@
 
 import warnings
 
+import basix
 import numpy as np
 import pytest
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_vi4 as vi4
 from cases import COMM, square
 from cases.exact_solutions import EXAMPLES
+from cases.internals import discrete_of
+from cases.point_values import KNOWN
 from dolfinx_vi4.adaptivity import estimate
 from dolfinx_vi4.problems.problem import solution_of
 
@@ -82,3 +86,33 @@ def test_ranks_may_own_no_star():
     plate = vi4.PlateProblem(square(1), -1e3, lower=-0.1, element=vi4.C0IP(4), enforce="nodes")
     _, completed, exact = comparisons(plate)
     assert completed.relative == pytest.approx(exact.relative, rel=0.1)
+
+
+def true_error(plate, exact):
+    """In the norm (∫M:C⁻¹M)^½ of the bending energy, for a uniform isotropic plate on straight cells."""
+    domain, law = plate.mesh, discrete_of(plate).energy.bending
+    points, weights = basix.make_quadrature(domain.basix_cell(), 8)
+    cells, poisson = np.arange(domain.topology.index_map(2).size_local, dtype=np.int32), float(law.poisson)
+    x, moments, areas = (
+        fem.Expression(each, points).eval(domain, cells)
+        for each in (
+            ufl.SpatialCoordinate(domain),
+            -law.moment(plate.u),
+            abs(ufl.JacobianDeterminant(domain)),
+        )
+    )
+    right = exact(x.reshape(-1, 2))
+
+    def square_of(m):
+        density = np.square(m).sum(axis=(1, 2)) - poisson / (1 + poisson) * (m[:, 0, 0] + m[:, 1, 1]) ** 2
+        return COMM.allreduce(density @ (areas * weights).ravel())
+
+    return np.sqrt(square_of(moments.reshape(-1, 2, 2) - right) / square_of(right))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["patch", "small patch", "Hertz's slab", "taut strip"])
+def test_the_mean_error_is_within_the_tolerance(name):
+    fine = KNOWN[name].problem().adapt(1e-2)
+    error = true_error(fine, KNOWN[name].moments)
+    assert error <= fine.estimate_error().relative <= min(3 * error, 1e-2)
