@@ -61,7 +61,7 @@ except (FileNotFoundError, ValueError) as error:  # these are raised on every ra
 # Each rank sums over the vertices that it owns, so that none is counted twice.
 owned = problem.contact_force.function_space.dofmap.index_map.size_local
 force = comm.allreduce(problem.contact_force.x.array[:owned].sum())
-touching = comm.allreduce(np.count_nonzero(problem.contact_set.x.array[:owned]))
+area = problem.contact_area
 largest = comm.allreduce(np.abs(u.x.array).max(initial=0), MPI.MAX)
 
 picture, fields = args.output / "plate_obstacle.png", args.output / "plate_obstacle.bp"
@@ -72,6 +72,6 @@ if comm.rank == 0:
     print(problem.report)
     print(f"Degrees of freedom   {u.function_space.dofmap.index_map.size_global:,}")
     print(f"Largest deflection   {largest:.6g}")
-    print(f"Vertices in contact  {touching:,}")
+    print(f"Area in contact      {area:.4g}")
     print(f"Contact force        {force:.6g}")
     print(f"Wrote {picture}, and {fields} for ParaView.")

@@ -65,7 +65,7 @@ with warnings.catch_warnings():
     _, linear = calibrated(large_deflection=False)
 sensor, stretching = calibrated(large_deflection=True)
 stress = sensor.von_mises()
-greatest = vi4.maximum(stress).value
+greatest, touching = vi4.maximum(stress).value, np.sqrt(sensor.contact_area / np.pi)
 
 vi4.plot_solution(sensor, args.output / "pressure_sensor.png")
 vi4.plot_solution(sensor, args.output / "pressure_sensor_stress.png", stress)
@@ -74,6 +74,7 @@ if comm.rank == 0:
     for row in zip(pressures / 1e3, stretching, linear, strict=True):
         print("{:14.2f}  {:16.3f}  {:19.3f}".format(*row))
     print(f"Greatest von Mises stress: {greatest / 1e6:.0f} MPa")
+    print(f"Radius of the contact: {1e6 * touching:.0f} µm")
     figure = Figure(layout="constrained")
     axes = figure.subplots()
     axes.plot(pressures / 1e3, stretching, ".-", label="with large deflections")

@@ -23,7 +23,6 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
 
@@ -66,15 +65,14 @@ wafer = vi4.PlateProblem(
 )
 
 # Each solve sees the Constant's new value, starts from the last answer and reuses the matrix.
-say(f"{'Pull (Pa)':>9}  {'Rim gap on x (µm)':>17}  {'on y (µm)':>9}  {'Area within 0.1 µm':>18}")
+say(f"{'Pull (Pa)':>9}  {'Rim gap on x (µm)':>17}  {'on y (µm)':>9}  {'Area in contact':>15}")
 pulls, gaps = args.pressure * np.linspace(0, 1, steps + 1) ** 2, []
-is_flat = fem.form(ufl.conditional(wafer.u < 0.1e-6, 1, 0) * ufl.dx(degree=6))
 for value in pulls:
     pull.value = value
     wafer.solve()
     gaps.append(1e6 * vi4.evaluate(wafer.u, [(RADIUS, 0), (0, RADIUS)]))
-    flat = comm.allreduce(fem.assemble_scalar(is_flat)) / (np.pi * RADIUS**2)
-    say(f"{value:9.1f}  {gaps[-1][0]:17.2f}  {gaps[-1][1]:9.2f}  {flat:18.0%}")
+    flat = wafer.contact_area / (np.pi * RADIUS**2)
+    say(f"{value:9.1f}  {gaps[-1][0]:17.2f}  {gaps[-1][1]:9.2f}  {flat:15.0%}")
     if value == 0:
         vi4.plot_solution(wafer, args.output / "wafer_chuck_before.png")
 

@@ -78,7 +78,7 @@ OF_A_PLATE = {
         "reactions",
     ),
     *("modes(count, mass)", "buckling(count=1)"),
-    *("point_reactions", "foundation_force", "foundation_contact"),
+    *("point_reactions", "foundation_force", "foundation_contact", "contact_area"),
 }
 MANUAL = (Path(__file__).parents[1] / "docs/api.md").read_text("utf-8")
 

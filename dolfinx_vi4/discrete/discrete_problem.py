@@ -23,6 +23,7 @@ from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.model.term import BoundaryCondition
 from dolfinx_vi4.parallel.collective import anywhere, require
 from dolfinx_vi4.parallel.lifetime import release_dropped, release_when_dropped
+from dolfinx_vi4.results.contact_region import ContactRegion, contact_regions
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.results.penetration import Penetration
 from dolfinx_vi4.results.singular_points import NO_POINTS, SingularPoints
@@ -266,6 +267,25 @@ class Solution:
         touched = (x >= system.upper).astype(float) - (x <= system.lower)
         sides = np.where((self.active != 0) & (residual != 0), np.sign(residual), touched)
         return function_with(bounds.space, bounds.contact_set(sides))
+
+    def contact_regions(self) -> dict[int, ContactRegion] | None:
+        """In the plane, where it lies on each obstacle. ``None`` if those have changed, and are lost."""
+        bounds, sides = self.problem.bounds, np.where(self.residual != 0, self.active, 0.0)
+        if (obstacles := self.penetration.solved_obstacles()) is None:
+            return None
+        if bounds.one_sided is not None:
+            sides = bounds.one_sided.obstacle_sides(sides)
+        sides = np.where(self.resting_forces == 0, bounds.nodes.on_dofs(sides), 0.0)
+        return contact_regions(self.u, *obstacles, bounds.nodes, sides)
+
+    @cached_property
+    def contact_area(self) -> float:
+        if (regions := self.contact_regions()) is None:
+            raise RuntimeError(
+                "An obstacle has changed since the last solve, so the area of contact is unknown. Read "
+                "contact_area before you change it, or call solve() again."
+            )
+        return sum((region.area for region in regions.values()), 0.0)
 
     @cached_property
     def _split_forces(self) -> tuple[Floats, Floats]:

@@ -152,6 +152,14 @@ class PlateProblem(AdaptiveProblem[PlateSolution]):
         return self._stress(stress)
 
     @property
+    def contact_area(self) -> float:
+        """The area that touches an obstacle. The first read is collective.
+
+        Contact on a curve or at a point has next to none. A foundation does not count.
+        """
+        return solution_of(self, "contact_area").contact_area
+
+    @property
     def support_reactions(self) -> fem.Function:
         """The supports' force on each vertex, signed like a load, as a P1 Function.
 

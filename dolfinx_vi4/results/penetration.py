@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.bounds import Bounds
-from dolfinx_vi4.data.fields import Field
+from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field
 from dolfinx_vi4.elements.subspace import Subspace
 from dolfinx_vi4.mesh.cells import along_edges, basis_values, batches, lattice, owned_cells, reference_corners
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box
@@ -50,6 +50,17 @@ class Penetration:
         if self._found is None or not (self._found.is_complete or self._obstacles_changed()):
             self._found = _Finding(self._deepest(owned_cells(self._mesh)), True)
         return self._found.depth
+
+    def solved_obstacles(self) -> tuple[Field, Field] | None:
+        """The lower and the upper one as they were in the solve, unless they are lost."""
+        present = self._bounds.lower, self._bounds.upper
+        if not self._obstacles_changed():
+            return present
+        if not all(field.is_uniform for field in present):
+            return None
+        (floor, _), (_, ceiling) = (_range(self._mesh.comm, values) for values in self.obstacles)
+        lower = Field("lower", floor, self._mesh, LOWER_BOUND)
+        return lower, Field("upper", ceiling, self._mesh, UPPER_BOUND)
 
     def warning(self, can_adapt: bool) -> str | None:
         """The message, if it is too deep. Call this right after the solve."""

@@ -94,8 +94,7 @@ def test_a_disc_on_a_floor_in_micrometres():
         6.037488 * young * thickness**3 / radius**2, rel=0.02
     )
     assert at(plate.moments, (radius, 0))[0] == pytest.approx(7.07121 * pressure * radius**2, rel=0.02)
-    touching = plate.contact_set.function_space.tabulate_dof_coordinates()[plate.contact_set.x.array < 0]
-    assert largest(np.linalg.norm(touching, axis=1)) == pytest.approx(0.3883193 * radius, rel=0.1)
+    assert np.sqrt(plate.contact_area / np.pi) == pytest.approx(0.3883193 * radius, rel=0.01)
 
 
 @pytest.mark.slow
