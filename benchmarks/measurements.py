@@ -54,11 +54,19 @@ def fill_caches() -> Figures:
 class Run:
     """The source of the tables' figures. Tables that ask for the same measurement share it."""
 
-    def __init__(self, quick: bool = False, against: Path | None = None, size: int | None = None) -> None:
+    def __init__(
+        self,
+        quick: bool = False,
+        against: Path | None = None,
+        size: int | None = None,
+        seeds: range | None = None,
+    ) -> None:
         self.quick, self.against = quick, against
         #: The usual 1/h, and that of the largest calls.
         self.n = 64 if quick else 256
         self.large_n = size or 2 * self.n
+        #: Those of the random plates.
+        self.seeds = seeds or range(2 if quick else 200)
         self.figures: dict[str, Figures] = {}
         self._compiled: set[tuple[int, Path]] = set()
 

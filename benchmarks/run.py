@@ -45,6 +45,13 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument(
         "--render", action="store_true", help="measure nothing, and write the manual's tables"
     )
+    parser.add_argument(
+        "--seeds",
+        type=int,
+        nargs=2,
+        metavar=("FIRST", "END"),
+        help="of random_adapt, which is run only by name",
+    )
     arguments = parser.parse_intermixed_args(words)
     if unknown := [name for name in arguments.names if name not in SUITES | TABLES]:
         parser.error(f"no suite or table is called {', '.join(unknown)}; --help lists them")
@@ -54,13 +61,19 @@ def parse(words: list[str]) -> argparse.Namespace:
         parser.error("--size must be at least 2, and needs --against")
     if "side_by_side" in arguments.names and not arguments.against:
         parser.error("side_by_side needs --against")
+    if arguments.seeds and not 0 <= arguments.seeds[0] < arguments.seeds[1]:
+        parser.error("--seeds needs 0 <= FIRST < END")
     return arguments
 
 
 def default_suites(run: Run) -> list[str]:
     if run.against:
         return ["side_by_side"]
-    return ["headline", "peers"] if run.quick else [name for name in SUITES if name != "side_by_side"]
+    return (
+        ["headline", "peers"]
+        if run.quick
+        else [name for name in SUITES if name not in ("side_by_side", "random_adapt")]
+    )
 
 
 def main(*names: str) -> None:
@@ -68,7 +81,7 @@ def main(*names: str) -> None:
     if arguments.render:
         manual.publish(Record.read())
         return
-    run = Run(arguments.quick, arguments.against, arguments.size)
+    run = Run(arguments.quick, arguments.against, arguments.size, arguments.seeds and range(*arguments.seeds))
     try:
         for name in arguments.names or default_suites(run):
             for table in SUITES.get(name) or [TABLES[name]]:

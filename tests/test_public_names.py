@@ -66,7 +66,11 @@ OF_EVERY_PROBLEM = {
     "enrich(u=None)",
     *("mesh", "u", "report", "contact_force", "contact_set", "penetration"),
 }
-ADAPTIVE = {"estimate_error()", "adapt(tolerance=0.01, *, max_unknowns=2000000, progress=False)", "history"}
+ADAPTIVE = {
+    "estimate_error()",
+    "adapt(tolerance=0.01, pointwise=False, *, max_unknowns=2000000, progress=False)",
+    "history",
+}
 OF_A_PLATE = {
     "principal_stress(thickness=None)",
     *(

@@ -8,6 +8,7 @@ from benchmarks.suites import (
     loops,
     peers,
     preconditioner,
+    random_plates,
     reading,
     robustness,
     side_by_side,
@@ -58,6 +59,7 @@ SUITES = {
     "large_deflection": [large_deflection.plate_on_a_floor],
     "preconditioner": [preconditioner.against_gamg],
     "loops": [loops.damage_against_snes],
+    "random_adapt": [random_plates.adapt_on_random_plates],
     "reading": [reading.mesh_formats],
     "side_by_side": [
         side_by_side.calls_side_by_side,
