@@ -16,10 +16,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.adaptivity.ledges import Ledges, depths_at_brinks
+from dolfinx_vi4.adaptivity.ledges import Ledges, cells_at_bearing_brinks, depths_at_brinks
 from dolfinx_vi4.adaptivity.marking import graded, singular_corners
 from dolfinx_vi4.adaptivity.missed_data import cells_with_point_forces, missed_data, relief, rough_cells
-from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.data.refined_data import prolong
 from dolfinx_vi4.discrete.description import Description, Refinable
 from dolfinx_vi4.discrete.discrete_problem import TIGHTEST_RTOL, Solution
@@ -152,7 +152,7 @@ def compared(solution: Solution, expected: float) -> Comparison:
     mesh, discretisation = problem.mesh, problem.discretisation
     refinement = quarter(mesh) if _richer_scheme(problem) is problem.scheme else Refinement.identity(mesh)
     # A higher degree gains nothing on a jump inside a cell, and little on a point force or a brink.
-    has_force = cells_with_point_forces(discretisation) | (depths_at_brinks(problem.bounds, solution.u) > 0)
+    has_force = cells_with_point_forces(discretisation) | cells_at_bearing_brinks(solution)
     cuts = np.maximum(4 * rough_cells(discretisation), 2 * has_force)
     finer = graded(refinement.mesh, refinement.inherit(cuts)[owned_cells(refinement.mesh)])
     return _compared_on(solution, refinement.then(finer), expected)
@@ -231,15 +231,42 @@ def _compared_on(solution: Solution, refinement: Refinement, expected: float) ->
         problem.description, refinement, _richer_scheme(problem), "everywhere" if lies_flat else "nodes"
     )
     # The nodes of LumpedP1 are among those of its richer space.
-    ledges = Ledges(rich, u, refinement) if rich.scheme.has_hessians else None
-    if rich.scheme is not problem.scheme and solution.system.is_convex:
-        comparison = _compared_locally(solution, rich, refinement)
-    else:
-        richer = solved(rich, _SOLVER_SHARE * expected, solution, refinement)
-        comparison = compared_with(solution, richer, refinement)
-    if ledges is not None and ledges.move_forces(comparison.rich):
-        return _compared_wholly(solution, comparison)
-    return comparison
+    minds_brinks = rich.scheme.has_hessians and not lies_flat
+    if minds_brinks and anywhere(problem.mesh.comm, bears := cells_at_bearing_brinks(solution)):
+        return _compared_at_ledges(solution, rich, refinement, expected, bears)
+    if _suits_sweeps(solution, rich):
+        return _compared_locally(solution, rich, refinement)
+    return compared_with(solution, solved(rich, _SOLVER_SHARE * expected, solution, refinement), refinement)
+
+
+def _suits_sweeps(solution: Solution, rich: Refinable) -> bool:
+    return rich.scheme is not refinable(solution).scheme and solution.system.is_convex
+
+
+def _compared_at_ledges(
+    solution: Solution, problem: Refinable, refinement: Refinement, expected: float, bears: Mask
+) -> Comparison:
+    """A brink causes an error all over the plate. That is charged to the cells where it ``bears``."""
+    comm, ledges = problem.mesh.comm, Ledges(problem, solution.u, refinement)
+    ledges.excuse()
+    solver = solver_for(problem, _SOLVER_SHARE * expected, solution)
+    rich = _solved_by(
+        StarSweeps() if _suits_sweeps(solution, problem) else solver, problem, solution, refinement
+    )
+    without = _comparison(solution, rich, refinement)
+    ledges.hold()
+    comparison = compared_with(solution, solved(problem, _SOLVER_SHARE * expected, rich), refinement)
+    ledges.move_forces(comparison.rich)
+    comparison = _compared_wholly(solution, comparison)
+
+    depths = depths_at_brinks(solution.problem.bounds, solution.u)
+    weights = depths**2 if anywhere(comm, depths) else bears.astype(float)
+    whole, rest, total = (
+        comm.allreduce(each.sum()) for each in (comparison.squares, without.squares, weights)
+    )
+    if whole <= rest:
+        return comparison
+    return replace(comparison, squares=without.squares + (whole - rest) * weights / total)
 
 
 def _compared_locally(solution: Solution, problem: Refinable, refinement: Refinement) -> Comparison:

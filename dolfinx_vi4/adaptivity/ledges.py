@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats, Ints
+from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.data.refined_data import prolong
@@ -81,38 +81,58 @@ def depths_at_brinks(bounds: Bounds, u: fem.Function) -> Floats:
     return depths
 
 
-class Ledges:
-    """Lets the nearest nodes of a richer problem stand for the brinks.
+def cells_at_bearing_brinks(solution: Solution) -> Mask:
+    """The owned cells with a brink that the solution passes, or beside which it rests."""
+    bounds, mesh = solution.problem.bounds, solution.problem.mesh
+    bears = np.zeros(len(owned_cells(mesh)), bool)
+    for obstacle, sign in varying_obstacles(bounds):
+        found = brinks(obstacle, sign)
+        forces = sign * solution.contact_force.x.array[bounds.space.dofmap.list[found.cells]]
+        bears[found.cells[(found.depths(solution.u, sign) > 0) | (forces > 0).any(axis=1)]] = True
+    return bears
 
-    Each such node must move from the ``poorer`` solution by as much as that passes the brink. Once its force
-    is known, a couple moves that to the brink.
-    """
+
+class Ledges:
+    """Changes a richer problem at the brinks, given a ``poorer`` solution on the parent of its mesh."""
 
     def __init__(self, problem: DiscreteProblem, poorer: fem.Function, refinement: Refinement) -> None:
-        self._problem, bounds = problem, problem.bounds
-        space, self._stand_ins = bounds.nodes.space, []
+        self._problem, self._u = problem, fem.Function(problem.subspace.carrier)
+        prolong(poorer, self._u, refinement)
+        self._space = space = problem.bounds.nodes.space
+        self._sides = [
+            (sign, sign * obstacle.at_nodes(space, least=sign < 0), brinks(obstacle, sign))
+            for obstacle, sign in varying_obstacles(problem.bounds)
+        ]
+        self._stand_ins: list[tuple[int, Ints, Ints, Floats, Floats]] = []
+
+    def excuse(self) -> None:
+        """Let the poorer solution stay where it is in the cells with a brink."""
+        space = self._space
+        values = Field("u", self._u, space.mesh).at_nodes(space)
+        for sign, heights, found in self._sides:
+            dofs, loose = space.dofmap.list[found.cells], heights.copy()
+            loose[dofs] = np.minimum(heights, sign * values)[dofs]
+            reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, loose, MPI.MIN)
+            self._problem.bounds.replaced[sign] = sign * loose
+
+    def hold(self) -> None:
+        """Have the node nearest to each brink move by as much as the poorer solution passes that brink."""
+        space, u = self._space, self._u
         nodes = space.element.interpolation_points
-        for obstacle, sign in varying_obstacles(bounds):
-            found = brinks(obstacle, sign)
-            if not anywhere(space.mesh.comm, len(found.cells)):
-                continue
-            prolong(poorer, u := fem.Function(problem.subspace.carrier), refinement)
+        for sign, heights, found in self._sides:
             nearest = np.square(found.points[:, None] - nodes).sum(axis=2).argmin(axis=1)
-            dofs, points = space.dofmap.list[found.cells, nearest], nodes[nearest]
+            dofs, points, tight = space.dofmap.list[found.cells, nearest], nodes[nearest], heights.copy()
             needed = sign * _values(u, found.cells, points) + found.depths(u, sign)
-            heights = sign * obstacle.at_nodes(space, least=sign < 0)
-            np.maximum.at(heights, dofs, needed)
-            reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, heights, MPI.MAX)
-            bounds.further[sign], binds = sign * heights, needed == heights[dofs]
+            np.maximum.at(tight, dofs, needed)
+            reduce_over_ghosts(space.mesh.comm, space.dofmap.index_map, tight, MPI.MAX)
+            self._problem.bounds.replaced[sign], binds = sign * tight, needed == tight[dofs]
             self._stand_ins.append(
                 (sign, dofs[binds], found.cells[binds], points[binds], found.points[binds])
             )
 
-    def move_forces(self, solution: Solution) -> bool:
-        """Load the problem with the couples for the forces of its solution. Returns whether there are any."""
+    def move_forces(self, solution: Solution) -> None:
+        """Load the problem with couples that take its solution's forces from those nodes to the brinks."""
         problem, nodes = self._problem, self._problem.bounds.nodes
-        if not self._stand_ins or nodes.bernstein is not None:
-            return False
         comm, carrier = problem.mesh.comm, problem.subspace.carrier
         load = np.zeros(local_size(carrier.dofmap.index_map))
         for sign, dofs, cells, at_nodes, at_brinks in self._stand_ins:
@@ -123,7 +143,6 @@ class Ledges:
             to, away = (basis_values(carrier.element.basix_element, each) for each in (at_brinks, at_nodes))
             np.add.at(load, carrier.dofmap.list[cells], (forces[dofs] / shares[dofs])[:, None] * (to - away))
         problem.discretisation.further_load = load
-        return anywhere(comm, load)
 
 
 def _jumps(obstacle: Field, sign: int, cells: Ints, lines: Floats) -> Brinks:

@@ -58,7 +58,7 @@ class Bounds:
         has_pins: Whether there are point supports.
         one_sided: The point supports that act one way.
         at_nodes: The obstacles' latest values at those nodes.
-        further: More bounds on the values at the nodes, which are not checked: lower at 1, upper at −1.
+        replaced: Nodal values that take the place of the obstacles', unchecked: lower at 1, upper at −1.
     """
 
     def __init__(
@@ -84,7 +84,7 @@ class Bounds:
         ]
         self.at_nodes = self._box = np.zeros(0), np.zeros(0)
         self._is_resting = np.zeros(self.nodes.size, bool)
-        self.further: dict[int, Floats] = {}
+        self.replaced: dict[int, Floats] = {}
 
     def are_in(self, space: fem.FunctionSpace) -> bool:
         """Whether the obstacles are functions of that space, and ``at_nodes`` has their nodal values."""
@@ -110,9 +110,8 @@ class Bounds:
         if nodes.bernstein is not None:
             lower, upper = nodes.bernstein.majorant(self.lower, 1), -nodes.bernstein.majorant(self.upper, -1)
             self._require_order(lower, upper, _CUTTING_SLACK, _TOO_CLOSE, ~supported)
-        elif self.further:
-            lower = np.maximum(lower, self.further.get(1, -np.inf))
-            upper = np.minimum(upper, self.further.get(-1, np.inf))
+        else:
+            lower, upper = self.replaced.get(1, lower), self.replaced.get(-1, upper)
         if heights is not None:
             self._is_resting = np.isfinite(heights) & (heights >= lower)
             lower = np.maximum(lower, heights)
