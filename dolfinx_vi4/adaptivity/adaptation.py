@@ -46,7 +46,7 @@ from dolfinx_vi4.solvers.solver import check_count
 # Third derivatives jump where contact ends, so no degree beats N^(−3/2). This is the least that reaches it.
 _DEGREE = 4
 # A step tries to divide the error by at most this. A long one misplaces cells, which only later steps can
-# use. So the last step is planned to be the second figure, and may be the third.
+# use. So the last step is planned to be at most the second figure, and may be the third.
 _MOST_REDUCTION, _LAST_REDUCTION, _MOST_LAST_REDUCTION = 10.0, 4.0, 6.0
 # Errors at points fall less predictably, so their steps are all of this length.
 _POINTWISE_REDUCTION = 4.0
@@ -311,7 +311,7 @@ def _next_reduction(remaining: float) -> float:
     """The factor by which the next step should divide the error, of the ``remaining`` one."""
     if remaining <= _MOST_LAST_REDUCTION:
         return remaining
-    before_last = remaining / _LAST_REDUCTION
+    before_last = max(remaining / _LAST_REDUCTION, math.sqrt(remaining))
     return float(before_last ** (1 / math.ceil(math.log(before_last, _MOST_REDUCTION))))
 
 
