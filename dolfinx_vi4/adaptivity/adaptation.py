@@ -245,7 +245,7 @@ class _Adaptation:
 
     def _why_hopeless(self, verdict: Verdict) -> str | None:
         comparison = verdict.counted
-        if (reason := verdict.why_hopeless(self._tolerance)) is not None:
+        if (reason := verdict.why_hopeless(self._tolerance, self._max_unknowns)) is not None:
             return reason
         if comparison.is_flat:
             return (

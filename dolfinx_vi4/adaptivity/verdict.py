@@ -31,6 +31,11 @@ from dolfinx_vi4.results.singular_points import SingularPoints
 # At a corner with an exponent λ below this, a higher degree finds only the share λ/this of the squared error
 # that the estimate allows for.
 _SLOW = 0.25
+# Halving the cells at such a corner adds about this many unknowns, times the squared degree.
+_PER_HALVING = 20
+# Meshes that are graded so deeply must be factorised. So these corners get this many unknowns, or one for
+# each so many of max_unknowns if that is more.
+_WORTH_SPENDING, _LIMIT_PER_SPENT = 100_000, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,28 +97,38 @@ class Verdict:
         at_points = self.at_points or point_errors(solution, self.plain)
         return replace(mean, pointwise=at_points.greatest, singular_points=at_points.singular.points.copy())
 
-    def why_hopeless(self, tolerance: float) -> str | None:
-        """If the error at some corners would be too large even on the smallest cells."""
+    def why_hopeless(self, tolerance: float, max_unknowns: int) -> str | None:
+        """If some corners would need cells that are too small, or far too many of them."""
         if self.at_points is not None:
             return self.at_points.why_hopeless(tolerance)
-        if not len(self.slow.points):
+        if not len(self.slow.points) or not self.counted.norm:
             return None
         mesh, slow = self.solution.problem.mesh, self.slow
         corners = slow.at_corners(mesh).max(axis=1)
         # On larger cells, much of the error is not the corner's.
         cells = np.flatnonzero((corners >= 0) & (mesh.h(2, owned_cells(mesh)) < slow.radius))
+        squares = self.counted.squares[cells] / self.counted.norm**2
         shares = 0.25 ** (slow.exponents[corners[cells]] * halvings_left(mesh)[cells])
-        left = np.bincount(corners[cells], shares * self.counted.squares[cells], len(slow.points))
-        left = mesh.comm.allreduce(left.astype(float), MPI.SUM)
-        if (least := math.sqrt(left.sum()) / (self.counted.norm or 1)) <= tolerance:
-            return None
+        sums = [np.bincount(corners[cells], each, len(slow.points)) for each in (squares, shares * squares)]
+        now, left = mesh.comm.allreduce(np.array(sums, float), MPI.SUM)
         worst = int(left.argmax())
-        return (
+        cause = (
             f"The moments are infinite at {slow.describe(worst)}, where the error falls only as "
-            f"h^{slow.exponents[worst]:.2g}. Double precision allows no cells small enough: singular corners "
-            f"would still leave {least:.1e}. Use adapt(pointwise=True), which leaves them out, or round "
-            "them off."
+            f"h^{slow.exponents[worst]:.2g}."
         )
+        remedy = "Use adapt(pointwise=True), which leaves such corners out, or round them off."
+        if (least := math.sqrt(left.sum())) > tolerance:
+            return (
+                f"{cause} Double precision allows no cells small enough: {least:.1e} would be left. {remedy}"
+            )
+        halvings = np.log2(np.maximum(len(now) * now / tolerance**2, 1)) / (2 * slow.exponents)
+        needed = _PER_HALVING * refinable(self.solution).scheme.degree ** 2 * halvings.sum()
+        if needed > max(_WORTH_SPENDING, max_unknowns / _LIMIT_PER_SPENT):
+            return (
+                f"{cause} The corners alone would take about {needed:.0e} more unknowns. {remedy} To go on, "
+                f"pass max_unknowns={int(round(2 * _LIMIT_PER_SPENT * needed, -6)):_}."
+            )
+        return None
 
 
 def slow_corners(solution: Solution) -> SingularPoints:
