@@ -50,7 +50,8 @@ from dolfinx_vi4.parallel.halo import reduce_over_ghosts
 from dolfinx_vi4.parallel.lifetime import release_when_dropped
 from dolfinx_vi4.results.difference import LEAST_STRESSED, Difference, Pair, moment_difference
 from dolfinx_vi4.results.flexure import Flexure
-from dolfinx_vi4.results.moments import InternalForces, principal_stress, von_mises_stress
+from dolfinx_vi4.results.moments import InternalForces, Recovered, principal_stress, von_mises_stress
+from dolfinx_vi4.results.peak_error import PeakError
 from dolfinx_vi4.results.reactions import Reactions, SupportForces
 from dolfinx_vi4.results.singular_points import PointForces, SingularPoints, singular_points
 from dolfinx_vi4.solvers.history import History
@@ -335,20 +336,30 @@ class PlateSolution(Solution):
 
     @property
     def moments(self) -> fem.Function:
-        return self._internal_forces[0]
+        return self._internal_forces.moments
 
     @property
     def shear_forces(self) -> fem.Function:
-        return self._internal_forces[1]
+        return self._internal_forces.shear_forces
 
     def recovered(self, name: str) -> fem.Function:
-        """``moments`` or ``shear_forces``, with a warning the first time if rounding spoils them."""
+        """``moments`` or ``shear_forces``, with a warning the first time if they are poor."""
         result = getattr(self, name)
         if name not in self._checked:
             self._checked.add(name)
-            if (reason := self.problem.internal_forces.why_rounded(name, result, self.u)) is not None:
+            reason = self.problem.internal_forces.why_rounded(name, result, self.u)
+            if reason is None and name == "moments":
+                reason = self._why_peak_is_poor()
+            if reason is not None:
                 warn(reason)
         return result
+
+    def _why_peak_is_poor(self) -> str | None:
+        if self.meets_tolerance:
+            return None
+        plate, (moments, _, misfits) = self.problem, self._internal_forces
+        error = PeakError(self.u, moments, misfits, plate.energy, plate.discretisation.terms, plate.flexure)
+        return error.warning(lambda: self.singular_points)
 
     def thickness(self, given: Datum | None) -> Datum:
         """The thickness for a stress: the one that is given, or else the material's."""
@@ -428,7 +439,7 @@ class PlateSolution(Solution):
         return function_with(space, foundation.bears(self.u, space).astype(float))
 
     @cached_property
-    def _internal_forces(self) -> tuple[fem.Function, fem.Function]:
+    def _internal_forces(self) -> Recovered:
         return self.problem.internal_forces.of(self.u)
 
     @cached_property

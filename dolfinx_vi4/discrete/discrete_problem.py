@@ -239,6 +239,9 @@ class Solution:
         failure: The cause and the remedy, if the solver stopped short.
     """
 
+    #: Whether ``adapt`` has found it to be as accurate as the user asked.
+    meets_tolerance = False
+
     def __init__(
         self, problem: DiscreteProblem, system: System, outcome: Outcome, lift: Floats, history: History
     ) -> None:

@@ -101,6 +101,7 @@ class PolygonLoad(DistributedLoad):
         self.force_points = polygon = _checked_polygon(mesh.comm, f"{name}.polygon", load.polygon)
         self._rule = rule = polygon_rule(mesh, polygon, _rule_degree(pressure, degree))
         super().__init__(pressure, rule.inside)
+        self._own_force = 0.0
         points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * mesh.geometry.cmaps[0].degree)
         inside = np.abs(determinants(jacobians(mesh, points, rule.inside))) @ weights
         missed = 1 - mesh.comm.allreduce(inside.sum() + rule.weights.sum()) / signed_area(polygon)
@@ -119,9 +120,13 @@ class PolygonLoad(DistributedLoad):
         def assemble() -> Floats:
             vector, pressures = inside(), self.density.sample_at(reference, cells)
             np.add.at(vector, space.dofmap.list[cells], pressures[:, None] * weighted_basis)
+            self._own_force = vector.sum()
             return vector
 
         return assemble
+
+    def patch_force(self) -> float:
+        return float(self.density.mesh.comm.allreduce(self._own_force))
 
 
 class PolylineLoad(Term):

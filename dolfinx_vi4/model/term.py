@@ -166,6 +166,10 @@ class Term:
         """For each datum that presses on the plate u, what one unit more would add in each owned cell."""
         return dict.fromkeys(self.pressures, 1.0)
 
+    def patch_force(self) -> float | None:
+        """If it loads the polygon ``force_points``, its total force in the latest assembly."""
+        return None
+
     def edge_moment(self, u: fem.Function) -> EdgeMomentDensity | None:
         """The moment per length that it puts on the plate u. On the boundary M_nn equals it."""
         return None

@@ -160,6 +160,7 @@ class AdaptiveProblem[S: Solution](Problem[S]):
         fine._verdict, fine._history, fine._is_pointwise = adapted.verdict, adapted.history, bool(pointwise)
         if adapted.failure:
             raise NotConvergedError(adapted.failure, fine.report, fine)
+        adapted.verdict.solution.meets_tolerance = True
         for message in adapted.verdict.solution.why_unrealistic():
             warn(message)
         return fine

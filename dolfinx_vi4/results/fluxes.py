@@ -21,6 +21,7 @@ from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.elements.bending_energy import BendingEnergy
 from dolfinx_vi4.mesh.cells import (
     along_edges,
+    basis_values,
     batches,
     cell_nodes,
     edge_ends,
@@ -148,6 +149,20 @@ class Fluxes:
             weights=extended(weights.reshape(shape)),
         )
         return samples, np.sqrt((misfits**2).mean(axis=(1, 2)))
+
+    def misfits(
+        self, samples: Samples, element: basix.finite_element.FiniteElement, moments: Floats
+    ) -> Floats:
+        """How far each owned cell's ``moments`` (cell, node, 3) of an ``element`` are from its samples."""
+        owned = slice(len(moments))
+        xx, yy, xy = np.moveaxis(basis_values(element, self._fewer_points) @ moments, 2, 0)
+        x, y = np.moveaxis(samples.normals[owned], 2, 0)
+        on_edges = np.abs(samples.fluxes[owned] - xx * x**2 - yy * y**2 - 2 * xy * x * y)
+        on_edges = (on_edges * (samples.weights[owned] > 0)).max(axis=1)
+        if self._penalised is None and not self._is_c1:
+            return on_edges
+        in_cells = samples.cell_values[owned] - samples.tests @ basis_values(element, self._points) @ moments
+        return np.maximum(on_edges, np.sqrt((in_cells**2).sum(axis=1) @ [1, 1, 2]))
 
     def _slope_jumps(self, slopes: Floats, is_one_sided: Mask) -> Floats:
         """j, from the outward slope on each side."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -25,6 +26,14 @@ from dolfinx_vi4.results.patch_fit import PatchRule, fit_and_blend
 
 # Rounding may be this fraction of a result, on a cell that is under this fraction of the largest.
 _TOLERATED_ROUNDING, _TINY = 0.02, 1e-2
+
+
+class Recovered(NamedTuple):
+    """New discontinuous Functions of the degree of u, and how well each owned cell's moments fit."""
+
+    moments: fem.Function
+    shear_forces: fem.Function
+    misfits: Floats
 
 
 class InternalForces:
@@ -53,8 +62,7 @@ class InternalForces:
         if energy.penalised is not None and degree > 2:
             self._limiter = Limiter(energy.bending.elastic_moment(u), self._tensors)
 
-    def of(self, u: fem.Function) -> tuple[fem.Function, fem.Function]:
-        """Both, as new discontinuous Functions of the degree of ``u``."""
+    def of(self, u: fem.Function) -> Recovered:
         self._u.x.array[:] = u.x.array
         mesh, cuts = self._mesh, np.logical_or.reduce([each.find() for each in self._cuts])
         hats = basis_values(basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1), self._nodes)
@@ -67,8 +75,10 @@ class InternalForces:
         recovered = fit_and_blend(samples, patches, self._degree, nodes, hats)
         if self._limiter is not None:
             self._limiter.apply(recovered[..., :3], misfits)
-        return _in_cells(self._tensors, -recovered[..., [0, 2, 2, 1]]), _in_cells(
-            self._vectors, -recovered[..., 3:]
+        return Recovered(
+            _in_cells(self._tensors, -recovered[..., [0, 2, 2, 1]]),
+            _in_cells(self._vectors, -recovered[..., 3:]),
+            self._fluxes.misfits(samples, self._tensors.element.basix_element, recovered[..., :3]),
         )
 
     def why_rounded(self, name: str, result: fem.Function, u: fem.Function) -> str | None:
