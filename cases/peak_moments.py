@@ -1,6 +1,7 @@
 """Plates whose greatest principal moment is known, on meshes of any size."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -116,3 +117,14 @@ def judged(name: str, method: str, size: int) -> tuple[float, bool]:
         xx, xy, _, yy = plate.moments.x.array.reshape(-1, 4).T
     peak = largest(np.abs(xx + yy) / 2 + np.hypot((xx - yy) / 2, xy))
     return peak / known.peak - 1, any("probably more than" in str(each.message) for each in caught)
+
+
+if __name__ == "__main__":
+    tally: Counter[tuple[int, bool]] = Counter()
+    for name in KNOWN_PEAKS:
+        for method in METHODS:
+            for size in (6, 14, 28) if method.startswith(("C0IP(2)", "Morley")) else (3, 7, 14):
+                error, has_warned = judged(name, method, size)
+                tally[int(np.searchsorted([0.05, 0.1, 0.2], abs(error))), has_warned] += 1
+    for row, errors in enumerate(["under 5%", "5 to 10%", "10 to 20%", "over 20%"]):
+        print(f"| {errors} | {tally[row, False] + tally[row, True]} | {tally[row, True]} |")

@@ -2,12 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.arrays import Floats
 from dolfinx_vi4.data.markers import NamedEdges
 from dolfinx_vi4.discrete.discrete_plate import DiscretePlate, PlateSolution
 from dolfinx_vi4.discrete.discrete_problem import DiscreteProblem, Solution
@@ -16,18 +14,25 @@ from dolfinx_vi4.model.loads import PatchLoad
 from dolfinx_vi4.model.supports import Clamped, ElasticSupport, Guided, Resting, SimplySupported
 
 BOUNDS = {1: ("upper", "#d1495b"), -1: ("lower", "#00629b")}  # by their value in an active set
-_RESTING, _LOAD = "#1b9e77", "#e66101"
+RESTING, _LOAD = "#1b9e77", "#e66101"
 # Kinds differ in their dashes as well as their colours, so that they can be told apart in grey.
 _EDGE_STYLES: dict[type, dict[str, Any]] = {
     Clamped: {"label": "clamped", "color": "black", "linewidth": 3.5},
     SimplySupported: {"label": "simply supported", "color": "#444444", "linewidth": 2.5, "dashes": (3, 1.2)},
     Guided: {"label": "guided", "color": "#7b3294", "linewidth": 2.5, "dashes": (5, 1, 1, 1)},
-    Resting: {"label": "resting", "color": _RESTING, "linewidth": 1.8},
+    Resting: {"label": "resting", "color": RESTING, "linewidth": 1.8},
     ElasticSupport: {"label": "elastic support", "color": "#a6761d", "linewidth": 4.5, "dashes": (0.4, 0.6)},
 }
 _POINT = {"linestyle": "", "markersize": 8, "markeredgecolor": "white", "markeredgewidth": 0.8}
 _PIN_STYLE = {"label": "point support", "color": "black", "marker": "^", **_POINT}
 _SPRING_STYLE = {"label": "point spring", "color": "#a6761d", "marker": "D", **_POINT}
+_SINGULAR_STYLE = {
+    "label": "singular point",
+    "color": "#e7298a",
+    "marker": "o",
+    "fillstyle": "none",
+    "linestyle": "",
+}
 
 
 class Marking(NamedTuple):
@@ -38,18 +43,11 @@ class Marking(NamedTuple):
 
 
 class Dots(NamedTuple):
-    """The vertices of an active set, with at most one in each pixel.
-
-    Attributes:
-        forces: The sum over each pixel, if the set has forces.
-        total: Their sum over all vertices.
-    """
+    """The vertices of an active set, with at most one in each pixel."""
 
     label: str
     colour: str
     points: Floats
-    forces: Floats | None
-    total: float
 
 
 def supports_and_loads(plate: DiscreteProblem, u: fem.Function, raster: Raster) -> list[Marking]:
@@ -85,43 +83,26 @@ def supports_and_loads(plate: DiscreteProblem, u: fem.Function, raster: Raster) 
     return [marking for marking in markings if len(marking.points)]
 
 
-def contact_dots(solution: Solution, raster: Raster) -> list[Dots]:
-    """The vertices on a ``Resting`` support, and those on each obstacle. Collective."""
-    forces, sides, dots = solution.contact_force, solution.contact_set.x.array.copy(), []
-    facets = [term.facets for term in solution.problem.bounds.resting]
-    if facets and isinstance(solution, PlateSolution):
-        rests = np.zeros(len(sides), bool)
-        rests[fem.locate_dofs_topological(forces.function_space, 1, np.concatenate(facets))] = True
-        rests &= (sides < 0) & (forces.x.array == 0)
-        dots = _dots(raster, forces, rests, solution.support_reactions, "on a resting support", _RESTING)
-        sides[rests] = 0
-    owned = forces.x.array[: forces.function_space.dofmap.index_map.size_local]
-    for side, (name, colour) in BOUNDS.items():
-        # With bounds at every node, some of the force falls on vertices beside the contact set.
-        total = solution.problem.mesh.comm.allreduce(float(owned[side * owned < 0].sum()))
-        found = _dots(raster, forces, sides == side, forces, f"on the {name} bound", colour)
-        dots += [each._replace(total=total) for each in found]
-    return dots
+def singular_points(solution: Solution) -> list[Marking]:
+    """Those at which the moments are infinite. Collective."""
+    if not isinstance(solution, PlateSolution):
+        return []
+    points = solution.singular_points.points[solution.singular_points.exponents <= 1]
+    # Every corner of a polygon that stands for a circle may be one.
+    size = min(13, max(200 / max(len(points), 1), 4))
+    return [Marking(points, _SINGULAR_STYLE | {"markersize": size})] if len(points) else []
 
 
 def control_dots(sides: fem.Function, raster: Raster) -> list[Dots]:
     """The vertices at which the control is at each bound. Collective."""
-    dots = []
+    space, dots = sides.function_space, []
     for side, (name, colour) in BOUNDS.items():
-        dots += _dots(raster, sides, sides.x.array == side, None, f"control on its {name} bound", colour)
+        vertices = np.flatnonzero(sides.x.array[: space.dofmap.index_map.size_local] == side)
+        points, _ = raster.merged(space.tabulate_dof_coordinates()[vertices, :2], np.zeros(len(vertices)))
+        if count := space.mesh.comm.allreduce(len(vertices)):
+            label = f"control on its {name} bound: {count:,} {'vertex' if count == 1 else 'vertices'}"
+            dots.append(Dots(label, colour, points))
     return dots
-
-
-def _dots(
-    raster: Raster, like: fem.Function, chosen: Mask, forces: fem.Function | None, name: str, colour: str
-) -> list[Dots]:
-    space = like.function_space
-    vertices = np.flatnonzero(chosen[: space.dofmap.index_map.size_local])
-    values = np.zeros(len(vertices)) if forces is None else forces.x.array[vertices]
-    count, total = (space.mesh.comm.allreduce(each, MPI.SUM) for each in (len(vertices), float(values.sum())))
-    points, sums = raster.merged(space.tabulate_dof_coordinates()[vertices, :2], values)
-    label = f"{name}: {count:,} {'vertex' if count == 1 else 'vertices'}"
-    return [Dots(label, colour, points, None if forces is None else sums, total)] if count else []
 
 
 def _joined(edges: Floats) -> Floats:

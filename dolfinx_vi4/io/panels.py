@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats
+from dolfinx_vi4.io.contact_forces import Contact
 from dolfinx_vi4.io.markings import BOUNDS, Dots, Marking
 from dolfinx_vi4.io.raster import Raster
 
@@ -19,6 +20,8 @@ _MOST_SLENDER = 10
 _FOUNDATION = "#e3c99a"
 # Colours leave out this percentage of the plate at each end, if a singular peak would take most of them.
 _PEAK_PERCENT, _PEAK_SHARE = 0.2, 0.4
+# The widest line and the largest dot of a force, in points.
+_WIDEST, _LARGEST = 5.0, 11.0
 
 
 class FieldView(NamedTuple):
@@ -27,10 +30,12 @@ class FieldView(NamedTuple):
     Attributes:
         is_centred: Whether white stands for zero, if the result has both signs.
         has_contours: Not if it is constant on each cell.
+        peak: Its value of the greatest magnitude, and where that is.
     """
 
     title: str
     image: Floats
+    peak: tuple[float, Floats]
     is_centred: bool
     has_contours: bool
 
@@ -39,15 +44,16 @@ class SetView(NamedTuple):
     """Active sets, over the mesh's ``edges`` if they are given, or else over the contours of ``field``.
 
     Attributes:
-        sides: An image of the set's P1 Function, which shades the regions where a graded mesh has few dots.
+        sides: An image of the P1 Function of ``dots``, which shades where a graded mesh has few of them.
         bearing: An image that is positive where a foundation bears.
     """
 
     title: str
     field: FieldView
-    dots: Sequence[Dots]
     edges: Floats | None
-    sides: Floats | None
+    contacts: Sequence[Contact] = ()
+    dots: Sequence[Dots] = ()
+    sides: Floats | None = None
     bearing: Floats | None = None
 
 
@@ -92,36 +98,40 @@ class Panels:
         if is_signed and extend == "neither":
             bar.ax.set_ylim(low, high)
         self._draw_contours(axes, view, "dimgrey" if is_signed else "white")
+        if high - low > 1e-7 * max(abs(low), abs(high)):
+            self._label_peak(axes, *view.peak)
         axes.set_title(view.title)
 
     def draw_sets(self, axes: "Axes", view: SetView, vertex_count: int, force: str) -> None:
-        """``force`` is the word for what the dots' areas show."""
+        """``force`` is the word for what the contacts bear."""
         from matplotlib.patches import Patch
 
         on_plate = np.isfinite(view.field.image)
         colours = np.zeros((*on_plate.shape, 4), np.float32)
         colours[on_plate] = _tint("black", 0.05)
-        is_empty = not view.dots
         if view.bearing is not None and (bears := view.bearing > 0).any():
-            colours[bears], is_empty = _tint(_FOUNDATION, 1), False
+            colours[bears] = _tint(_FOUNDATION, 1)
             label = f"on the foundation: {bears.sum() / on_plate.sum():.0%} of the area"
             self._legend[label] = Patch(color=_FOUNDATION)
         if view.sides is not None:
             for side, (_, colour) in BOUNDS.items():
                 colours[side * view.sides > 0.5] = _tint(colour, 0.3)
+        self._shade_contacts(colours, view.contacts, force)
         axes.imshow(colours, extent=self._extent, origin="lower", aspect=axes.get_aspect())
         if view.edges is None:
             self._draw_contours(axes, view.field, "darkgrey")
             # Dots about as wide as a cell merge into regions, and the least size keeps a lone one visible.
             spacing = 300 * math.sqrt(on_plate.sum() / vertex_count) / max(on_plate.shape)
-            sizes = min(max(spacing, 2), 3), min(max(1.7 * spacing, 5), 11)
+            size = min(max(spacing, 2), 3)
         else:
             is_large = len(view.edges) > 5000
             _draw_lines(axes, view.edges, colors="#444444", linewidths=0.25, zorder=1, rasterized=is_large)
-            sizes = 0.7, 4.5
-        self._draw_dots(axes, view.dots, *sizes, force)
-        title = f"{view.title}: empty" if is_empty else view.title
-        axes.set_title(title if view.edges is None else f"{title}, on the adapted mesh")
+            size = 0.7
+        for label, colour, points in view.dots:
+            axes.scatter(*points.T, s=size**2, c=colour, linewidths=0, label=label, rasterized=True, zorder=4)
+            self._legend[label] = _key(color=colour, marker="o", markersize=5, linestyle="")
+        self._draw_concentrated(axes, view.contacts, force)
+        axes.set_title(view.title)
 
     def draw_markings(self, axes: "Axes", markings: Sequence[Marking], scale: float = 1) -> None:
         for points, style in markings:
@@ -143,25 +153,61 @@ class Panels:
                 handlelength=3,
             )
 
-    def _draw_dots(self, axes: "Axes", sets: Sequence[Dots], least: float, most: float, force: str) -> None:
-        """A dot's area and the depth of its colour grow with its force. Its diameter is in points."""
-        from matplotlib.lines import Line2D
+    def _label_peak(self, axes: "Axes", value: float, point: Floats) -> None:
+        """The words lie towards the middle of the panel, so that they stay on it."""
+        inwards = np.where(point > np.reshape(self._extent, (2, 2)).mean(axis=1), -1, 1)
+        axes.annotate(
+            f"peak {_rounded(value)}",
+            tuple(point),
+            tuple(16 * inwards),
+            textcoords="offset points",
+            ha="left" if inwards[0] > 0 else "right",
+            va="center",
+            fontsize="small",
+            bbox={"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": "none", "alpha": 0.85},
+            arrowprops={"arrowstyle": "-|>", "facecolor": "white", "linewidth": 0.7, "shrinkB": 0},
+            annotation_clip=False,
+            zorder=6,
+        )
 
-        largest = max((np.abs(dots.forces).max() for dots in sets if dots.forces is not None), default=0.0)
-        for label, colour, points, forces, total in sets:
-            areas, depths = np.full(len(points), least**2), np.ones(len(points))
-            if forces is not None and largest > 0:
-                order = np.argsort(np.abs(forces))
-                points, shares = points[order], np.abs(forces[order]) / largest
-                areas, depths = least**2 + (most**2 - least**2) * shares, 0.45 + 0.55 * np.sqrt(shares)
-            colours = _tint(colour, depths[:, None])
-            x, y = points.T
-            axes.scatter(x, y, s=areas, c=colours, linewidths=0, label=label, rasterized=True, zorder=4)
-            words = label if forces is None else f"{label}, total {force} {total:.4g}"
-            self._legend[words] = Line2D([], [], color=colour, marker="o", markersize=5, linestyle="")
-        if largest > 0:
-            key = Line2D([], [], color="grey", marker="o", markersize=most, fillstyle="none", linestyle="")
-            self._legend[f"largest dot: {force} {largest:.3g}"] = key
+    def _shade_contacts(self, colours: Floats, contacts: Sequence[Contact], force: str) -> None:
+        """The depth of the colour grows with the force per area."""
+        from matplotlib.patches import Patch
+
+        greatest = [np.nan_to_num(contact.pressure).max() for contact in contacts]
+        for contact in contacts:
+            touches = np.isfinite(contact.pressure)
+            shares = contact.pressure[touches, None] / (max(greatest) or 1)
+            colours[touches] = _tint(contact.colour, 0.15 + 0.3 * shares)
+            area = f"area {contact.area:.3g}, " if contact.area else ""
+            self._legend[f"{contact.name}: {area}total {force} {contact.total:.4g}"] = Patch(
+                color=contact.colour
+            )
+        if any(greatest):
+            darkest = _tint(contacts[np.argmax(greatest)].colour, 0.45)
+            self._legend[f"darkest shade: {force} {_rounded(max(greatest))} per area"] = Patch(
+                color=tuple(darkest)
+            )
+
+    def _draw_concentrated(self, axes: "Axes", contacts: Sequence[Contact], force: str) -> None:
+        """A line's width grows with its force per length, and a dot's area with its force."""
+        widest = max((contact.per_length.max(initial=0.0) for contact in contacts), default=0.0)
+        largest = max((contact.forces.max(initial=0.0) for contact in contacts), default=0.0)
+        for contact in contacts:
+            style = {"label": contact.name, "color": contact.colour, "zorder": 4}
+            if len(contact.segments):
+                widths = np.maximum(_WIDEST * contact.per_length / (widest or 1), 0.4)
+                _draw_lines(axes, contact.segments, linewidths=widths, capstyle="round", **style)
+            if len(contact.points):
+                areas = np.maximum(_LARGEST**2 * contact.forces / largest, 4)
+                axes.scatter(*contact.points.T, s=areas, linewidths=0, clip_on=False, **style)
+        if widest:
+            self._legend[f"widest line: {force} {_rounded(widest)} per length"] = _key(
+                color="grey", linewidth=_WIDEST
+            )
+        if largest:
+            key = _key(color="grey", marker="o", markersize=_LARGEST, linestyle="")
+            self._legend[f"largest dot: {force} {_rounded(largest)}, at a point"] = key
 
     def _draw_contours(self, axes: "Axes", view: FieldView, colour: str) -> None:
         low, high, _ = _colour_range(view.image)
@@ -172,6 +218,17 @@ class Panels:
                 view.image, levels, extent=self._extent, origin="lower", colors=colour, zorder=1
             )
             lines.set(linewidth=0.4, linestyle="solid")
+
+
+def _rounded(value: float) -> str:
+    """To three digits, with no exponent below a million."""
+    return f"{float(f'{value:.3g}'):g}".replace("-", "−")
+
+
+def _key(**style: Any) -> Any:
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], **style)
 
 
 def _tint(colour: str, depth: float | Floats) -> Floats:

@@ -12,7 +12,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
-from dolfinx_vi4.io.markings import Dots, contact_dots, control_dots, supports_and_loads
+from dolfinx_vi4.io.contact_forces import contacts
+from dolfinx_vi4.io.markings import control_dots, singular_points, supports_and_loads
 from dolfinx_vi4.io.named_results import Result, named_results
 from dolfinx_vi4.io.panels import FieldView, Panels, SetView
 from dolfinx_vi4.io.raster import Raster
@@ -34,8 +35,9 @@ def plot_solution(
 ) -> "Figure | None":
     """Draw a result beside the contact set. Collective.
 
-    The picture marks a plate's supports and loads, the size of the contact forces, and where a tensionless
-    foundation bears. It shows the mesh if ``adapt`` made it, and adds the control of a control problem.
+    The picture labels the peak, and marks a plate's supports, loads and singular points. It shows the contact
+    force per area, per length and at points, and where a tensionless foundation bears. It shows the mesh if
+    ``adapt`` made it, and adds the control of a control problem.
     On intervals it has curves, and in a solid three slices through the contact set.
 
     Args:
@@ -67,6 +69,8 @@ def plot_solution(
 
     raster = Raster(mesh)
     outline, markings = raster.outline(), supports_and_loads(discrete_of(problem), problem.u, raster)
+    if not is_alone:
+        markings += singular_points(solution_of(problem, "plot_solution()"))
     views = _views(problem, raster, results, chosen)
     with failing_together(mesh.comm):
         if figure is not None:
@@ -96,30 +100,33 @@ def _views(
     edges = raster.edges() if isinstance(problem, AdaptiveProblem) and problem.history else None
 
     def field_view(result: Result) -> FieldView:
-        image = raster.painted(result.on_lattice(raster.degree))
-        degree = result.function().ufl_element().degree
-        return FieldView(
-            result.title, image, is_centred=result is not results.get("u"), has_contours=degree > 0
-        )
+        values, degree = result.on_lattice(raster.degree), result.function().ufl_element().degree
+        is_centred = result is not results.get("u")
+        return FieldView(result.title, raster.painted(values), raster.peak(values), is_centred, degree > 0)
 
-    def set_view(title: str, field: FieldView, sides: fem.Function, dots: list[Dots]) -> SetView:
-        return SetView(title, field, dots, edges, None if edges is None else raster.image(sides))
+    def titled(name: str, is_empty: bool) -> str:
+        return name + (": empty" if is_empty else "") + ("" if edges is None else ", on the adapted mesh")
 
-    field = field_view(chosen)
+    views: list[FieldView | SetView] = [field := field_view(chosen)]
     if not results:
-        return [field]
-    title = "Active set of the state" if "control" in results else "Contact set"
-    contact = set_view(
-        title, field, problem.contact_set, contact_dots(solution_of(problem, "plot_solution()"), raster)
-    )
+        return views
+    solution, bearing = solution_of(problem, "plot_solution()"), None
     if "foundation_pressure" in results and results["foundation_pressure"].least == 0:
-        contact = contact._replace(bearing=raster.image(results["foundation_pressure"].function()))
-    views: list[FieldView | SetView] = [field, contact]
+        bearing = raster.image(results["foundation_pressure"].function())
+    if solution.problem.bounds.exist or bearing is not None:
+        found = contacts(solution, raster)
+        is_empty = not found and (bearing is None or not (bearing > 0).any())
+        title = titled("Active set of the state" if "control" in results else "Contact set", is_empty)
+        views.append(SetView(title, field, edges, found, bearing=bearing))
+    elif edges is not None:
+        views.append(SetView("Adapted mesh", field, edges))
     if "control" in results and chosen is results["u"]:
         views.append(control := field_view(results["control"]))
         if "control_set" in results:
-            title, sides = results["control_set"].title, results["control_set"].function()
-            views.append(set_view(title, control, sides, control_dots(sides, raster)))
+            sides = results["control_set"].function()
+            dots, shades = control_dots(sides, raster), None if edges is None else raster.image(sides)
+            title = titled(results["control_set"].title, not dots)
+            views.append(SetView(title, control, edges, dots=dots, sides=shades))
     return views
 
 

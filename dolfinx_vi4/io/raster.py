@@ -28,6 +28,7 @@ class Raster:
 
     Attributes:
         low, high: The corners of the image.
+        pixel: The sides of a pixel.
         degree: The number of parts into which each edge of a cell is divided.
         shape: Its rows, which run up in y, and its columns.
     """
@@ -42,7 +43,7 @@ class Raster:
         self.low, self.high = bounding_box(mesh.comm, self._nodes.reshape(-1, 2))
         sides = self.high - self.low
         self._counts = np.maximum(np.ceil(_PIXELS * (sides / sides.max())), 90).astype(int)
-        self._pixel = sides / self._counts
+        self.pixel = sides / self._counts
         self.shape = int(self._counts[1]), int(self._counts[0])
 
     def image(self, function: fem.Function) -> Floats:
@@ -54,17 +55,34 @@ class Raster:
         from scipy.spatial import Delaunay  # slow to import
 
         pieces = Delaunay(self._reference).simplices
-        corners = ((self._nodes - self.low) / self._pixel - 0.5)[:, pieces].reshape(-1, 3, 2)
+        corners = self._nodes[:, pieces].reshape(-1, 3, 2)
+        return self.triangles(corners, values[: len(self._nodes), pieces].reshape(-1, 3))
+
+    def triangles(self, corners: Floats, values: Floats) -> Floats:
+        """The same, from values at the ``corners`` (n, 3, 2) of any triangles."""
         painted = np.full(self.shape, -np.inf)
-        _paint(painted, corners, values[: len(self._nodes), pieces].reshape(-1, 3))
+        _paint(painted, (corners - self.low) / self.pixel - 0.5, values)
         self._mesh.comm.Allreduce(MPI.IN_PLACE, painted, MPI.MAX)
         return np.where(np.isfinite(painted), painted, np.nan)
 
     def merged(self, points: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """The points of all ranks, but only one in each pixel, with the sum of their values."""
+        """The points of all ranks, but only one in each pixel, with the sums of their rows of values."""
         rows = np.column_stack([points, values])
         rows = self._merged(self._gathered(self._merged(rows)))
-        return rows[:, :2], rows[:, 2]
+        return rows[:, :2], rows[:, 2:]
+
+    def pixels(self, points: Floats) -> tuple[Ints, Ints]:
+        """The row and the column of each point. Not collective."""
+        columns, rows = ((points - self.low) / self.pixel).astype(int).clip(0, self._counts - 1).T
+        return rows, columns
+
+    def peak(self, values: Floats) -> tuple[float, Floats]:
+        """Of values on the lattice, that of the greatest magnitude, and its point."""
+        values, own = values[: len(self._nodes)].ravel(), (0.0, self.low)
+        if len(values):
+            best = np.nan_to_num(np.abs(values)).argmax()
+            own = float(values[best]), self._nodes.reshape(-1, 2)[best]
+        return max(self._mesh.comm.allgather(own), key=lambda found: abs(found[0]))
 
     def outline(self) -> Floats:
         """The points along each edge of the boundary."""
@@ -88,10 +106,11 @@ class Raster:
 
     def _merged(self, rows: Floats) -> Floats:
         _, first, pixels = np.unique(self._pixel_numbers(rows[:, :2]), return_index=True, return_inverse=True)
-        return np.column_stack([rows[first, :2], np.bincount(pixels, rows[:, 2], len(first))])
+        sums = [np.bincount(pixels, column, len(first)) for column in rows[:, 2:].T]
+        return np.column_stack([rows[first, :2], *sums])
 
     def _pixel_numbers(self, points: Floats) -> Ints:
-        return ((points - self.low) / self._pixel).astype(int) @ [1, self._counts[0] + 1]
+        return ((points - self.low) / self.pixel).astype(int) @ [1, self._counts[0] + 1]
 
     def _gathered(self, rows: Floats) -> Floats:
         return np.concatenate(self._mesh.comm.gather(rows) or [rows])
@@ -113,6 +132,8 @@ def _paint(image: Floats, corners: Floats, values: Floats) -> None:
     a, b = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     areas = cross(a, b)
     counts = extents.prod(axis=1) * (areas != 0)
+    if not len(corners):
+        return
     batches = np.flatnonzero(np.diff(np.cumsum(counts) // _BATCH)) + 1
     for batch in np.split(np.arange(len(corners)), batches):
         triangle = np.repeat(batch, counts[batch])

@@ -9,8 +9,9 @@ from dolfinx import fem
 from matplotlib.image import imread
 
 import dolfinx_vi4 as vi4
-from cases import COMM, P2, dome, owned, paper_control, paper_plate, square
-from cases.meshes import line
+from cases import COMM, P2, dome, owned, paper_control, paper_plate, square, total
+from cases.exact_solutions import EXAMPLES
+from cases.meshes import disc, l_shape, line
 from dolfinx_vi4.adaptivity.adaptation import AdaptiveStep
 from dolfinx_vi4.io.raster import Raster
 from mesh_files import MESHES, written
@@ -47,18 +48,65 @@ def test_solution_and_contact_set(tmp_path):
     figure = vi4.plot_solution(problem, tmp_path / "new folder" / "plate.png")
     assert imread(tmp_path / "new folder" / "plate.png").std() > 0.1
     assert (figure is None) == (COMM.rank > 0)
-    forces = np.sort(-np.concatenate(COMM.allgather(owned(problem.contact_force))))[-47:]
+    touching = total(problem.contact_set), problem.contact_area
+    assert touching[0] == 47  # the count of an independent program
     if figure is not None:
         image = figure.axes[0].images[0].get_array()
         assert not np.ma.is_masked(image)
         assert image.max() == pytest.approx(0.5, abs=1e-3)
-        dots = figure.axes[1].collections[-1]
-        assert dots.get_label() == "on the upper bound: 47 vertices"  # the count of an independent program
-        x, y = np.asarray(dots.get_offsets()).T
-        at_dots = image[(y * image.shape[0]).astype(int), (x * image.shape[1]).astype(int)]
-        assert (len(x), at_dots.data) == (47, pytest.approx(dome([x, y]), abs=1e-3))
-        assert np.corrcoef(dots.get_sizes(), forces)[0, 1] == pytest.approx(1)
-        assert "on the upper bound: 47 vertices, total force -160.6" in legend(figure)
+        rim = figure.axes[1].collections[-1]
+        x, y = np.mean(rim.get_segments(), axis=1).T
+        at_rim = image[(y * image.shape[0]).astype(int), (x * image.shape[1]).astype(int)]
+        assert at_rim.data == pytest.approx(dome([x, y]), abs=1e-3)
+        assert f"on the upper bound: area {touching[1]:.3g}, total force -160.6" in legend(figure)
+        assert [text.get_text() for text in figure.axes[0].texts] == ["peak 0.5"]
+
+
+def number_in(figure, start):
+    (entry,) = (text for text in legend(figure) if text.startswith(start))
+    return float(entry.split("force ")[1].split()[0].rstrip(","))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_adapted", [False, True])
+def test_a_round_set_is_round_and_shows_its_forces_per_area_and_per_length(is_adapted, tmp_path):
+    """The closed form has the load on a disc of radius 0.4697, and 610.5 more on its rim."""
+    plate = EXAMPLES["C"].coarse().adapt(1e-2) if is_adapted else EXAMPLES["C"].problem(disc(24))
+    plate.solve()
+    figure = vi4.plot_solution(plate, tmp_path / "a.png")
+    if figure is not None:
+        rim = figure.axes[1].collections[-1]
+        assert np.linalg.norm(np.vstack(rim.get_segments()), axis=1) == pytest.approx(0.4697, abs=0.015)
+        per_length = number_in(figure, "widest") * np.array(rim.get_linewidths()) / max(rim.get_linewidths())
+        assert per_length == pytest.approx(610.5 / (2 * np.pi * 0.4697), rel=0.25)
+        assert number_in(figure, "darkest") == pytest.approx(1000, rel=0.25)
+
+
+@pytest.mark.slow
+def test_contact_on_a_ring_is_a_line_and_at_a_point_a_dot(tmp_path):
+    ring = vi4.PlateProblem(disc(20), lower=lambda x: 1 - 40 * (x[0] ** 2 + x[1] ** 2 - 0.2) ** 2)
+    point = vi4.PlateProblem(ring.mesh, -100, lower=-1)
+    ring.solve(), point.solve()
+    on_ring, at_point = (vi4.plot_solution(each, tmp_path / "a.png") for each in (ring, point))
+    force = total(ring.contact_force)
+    if COMM.rank == 0:
+        radii = np.linalg.norm(np.vstack(on_ring.axes[1].collections[-1].get_segments()), axis=1)
+        assert number_in(on_ring, "widest") == pytest.approx(force / (2 * np.pi * radii.mean()), rel=0.1)
+        assert number_in(at_point, "largest") == pytest.approx(16 * np.pi * (100 / 64 - 1), rel=0.1)
+        assert not any("per " in text for text in legend(at_point))
+
+
+@pytest.mark.slow
+def test_with_no_obstacle_there_is_one_panel_with_its_singular_points(tmp_path):
+    plate = vi4.PlateProblem(l_shape(8), point_loads=[((-0.4, 0.3), 1)])
+    plate.solve()
+    figure = vi4.plot_solution(plate, tmp_path / "a.png")
+    if figure is not None:
+        assert [axes.get_title() for axes in figure.axes] == ["Deflection", ""]  # and its colour bar
+        drawn = {each.get_label(): each.get_xydata() for each in figure.axes[0].lines}
+        assert np.array(sorted(drawn["singular point"].tolist())) == pytest.approx(
+            np.array([[-0.4, 0.3], [0, 0]])
+        )
 
 
 def legend(figure):
@@ -86,7 +134,7 @@ def test_supports_loads_a_foundation_and_a_named_result(tmp_path):
         x, _ = pixel_centres((0, 0), (1, 1), image.shape)
         assert np.abs(image - 1e-6 * np.maximum(0.25 - x, 0)).max() < 1e-10
         drawn = {each.get_label(): each.get_xydata() for each in figure.axes[1].lines}
-        assert list(drawn) == ["clamped", "simply supported", "patch load", "point support"]
+        assert list(drawn) == ["clamped", "simply supported", "patch load", "point support", "singular point"]
         inner = drawn["simply supported"][:-1]
         assert (inner[:, 0], np.abs(np.diff(inner[:, 1])).sum()) == (pytest.approx(0.5), pytest.approx(1))
         assert drawn["point support"].tolist() == [[0.9, 0.3]]
@@ -109,7 +157,7 @@ def test_a_slender_beam_on_a_resting_support(tmp_path):
         assert legend(figure)[:-1] == [
             "clamped",
             "resting",
-            "on a resting support: 9 vertices, total force 3",
+            "on a resting support: total force 3",
         ]
 
 
@@ -146,7 +194,7 @@ def test_a_control_problem_shows_both_active_sets(tmp_path):
 @pytest.mark.slow
 @pytest.mark.key
 def test_a_flat_solution_on_fewer_cells_than_ranks(tmp_path):
-    problem = vi4.PlateProblem(square(1), element=P2)
+    problem = vi4.PlateProblem(square(1), lower=-1, element=P2)
     problem.solve(vi4.ActiveSet())
     figure = vi4.plot_solution(problem, tmp_path / "flat.svg")
     assert b"<svg" in (tmp_path / "flat.svg").read_bytes()
