@@ -42,7 +42,7 @@ parser.add_argument("--quick", action="store_true", help="use a coarse mesh and 
 args = parser.parse_args()
 if args.rings < 2 or not args.pressure > 0:
     parser.error("--rings must be at least 2, and --pressure positive")
-rings, steps = (6, 2) if args.quick else (args.rings, 8)
+rings, steps = (14, 2) if args.quick else (args.rings, 8)
 comm = MPI.COMM_WORLD
 
 

@@ -36,6 +36,8 @@ from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
 # A gap is real if it is this many times the noise that is seen within so many layers of cells.
 _MARGIN, _LAYERS = 16, 2
+# On a coarse mesh that may be every gap. So this share of the widest is real too, given a smaller margin.
+_CLEAR, _LEAST_MARGIN = 0.1, 2
 # An error in the slope at the rim may tilt a cell by these multiples of the noise, and of the widest gap on
 # the cells that have an active node. Both must allow it.
 _TILT_PER_NOISE, _TILT_PER_OPENING = 30, 0.25
@@ -93,7 +95,8 @@ def contact_regions(
         is_beside &= ~_greatest_around(mesh, is_step & is_beside).any(axis=1)
         gaps = np.abs(gaps)
         noise, opening = (_spread(mesh, np.where(is_beside, each, 0)) for each in (noise, gaps.max(axis=1)))
-        tolerance = _MARGIN * noise + rounding
+        widest = mesh.comm.allreduce(gaps[np.isfinite(gaps)].max(initial=0.0), MPI.MAX)
+        tolerance = np.clip(_CLEAR * widest, _LEAST_MARGIN * noise, _MARGIN * noise) + rounding
         tilt = np.minimum(_TILT_PER_NOISE * noise, _TILT_PER_OPENING * opening).max(axis=1)
         regions[side] = _region(mesh, points, gaps, _with_false_holes(mesh, points, gaps, tolerance, tilt))
     return regions

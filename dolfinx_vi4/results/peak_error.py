@@ -74,6 +74,7 @@ class PeakError:
         if comm.allreduce(excess.max(initial=0.0), MPI.MAX) <= _TOLERATED * peak or peak <= self._noise():
             return None
         singular = singular_points()
+        singular = singular.chosen(singular.exponents <= 1)
         excess[singular.nearest(self._centres)[0] < np.maximum(_SPOILED * self._sizes, singular.radius)] = 0
         worst = (excess.max(), tuple(self._centres[excess.argmax()])) if len(excess) else (0.0, ())
         error, place = max(comm.allgather(worst))

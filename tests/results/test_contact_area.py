@@ -144,6 +144,12 @@ def test_contact_on_a_curve_or_at_a_point_has_next_to_no_area(options):
     assert plate.mesh.comm.allreduce(plate.contact_set.x.array.any()) or options.get("load") == 1
 
 
+def test_a_rim_that_lifts_little_is_seen_on_a_coarse_mesh():
+    """Under the weight 1, a disc with the stress-free curvature 0.1 has the contact radius 0.4964."""
+    curled = vi4.PlateProblem(disc(6), -1, lower=0, supports=[], curvature=0.1, poisson=0.3)
+    assert np.sqrt(area_of(curled) / np.pi) == pytest.approx(0.49641564, abs=0.06)
+
+
 def test_a_plate_that_lies_flat_or_has_no_obstacle():
     assert area_of(vi4.PlateProblem(square(4), -1, lower=0, supports=[])) == pytest.approx(1)
     assert area_of(vi4.PlateProblem(square(4), -1, lower=0, upper=0)) == pytest.approx(1)
