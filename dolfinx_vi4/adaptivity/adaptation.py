@@ -152,7 +152,7 @@ class _Adaptation:
         while verdict.error > self._tolerance:
             solution, comparison = verdict.solution, verdict.counted
             if comparison.is_stress_free and self._may_enforce_everywhere():
-                # Only with Bernstein coefficients does a plate lie flat on a floor or a tensionless bed.
+                # Only with Bernstein coefficients does a plate lie flat on a floor.
                 self._enforce = "everywhere"
                 same_mesh = Refinement.identity(stage.refinement.mesh)
                 stage = self._stage_on(stage.refinement).on_branch_of(solution, same_mesh)

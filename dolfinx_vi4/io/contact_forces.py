@@ -27,7 +27,7 @@ _WINDOW, _LEAST_WINDOW = 1.5, 0.01
 _NEGLIGIBLE = 1e-6
 
 
-class Contact(NamedTuple):
+class ContactForces(NamedTuple):
     """The contact with one obstacle or kind of support. Forces are magnitudes, but for the ``total``.
 
     Attributes:
@@ -48,7 +48,7 @@ class Contact(NamedTuple):
     forces: Floats
 
 
-def contacts(solution: Solution, raster: Raster) -> list[Contact]:
+def contacts(solution: Solution, raster: Raster) -> list[ContactForces]:
     """Those with ``Resting`` supports and with each obstacle. Collective, and right on rank 0."""
     space, forces = solution.contact_force.function_space, solution.contact_force.x.array
     comm, owned = space.mesh.comm, space.dofmap.index_map.size_local
@@ -75,14 +75,14 @@ def contacts(solution: Solution, raster: Raster) -> list[Contact]:
         total = comm.allreduce(float(own[:owned].sum()))
         points, sums = raster.merged(places, np.column_stack([np.abs(own[:owned]), areas.array[:owned]]))
         if comm.rank == 0 and (total or (depths > 0).any()):
-            found.append(Contact(name, colour, total, area, *_split(raster, depths, points, *sums.T)))
+            found.append(ContactForces(name, colour, total, area, *_split(raster, depths, points, *sums.T)))
     return found
 
 
 def _split(
     raster: Raster, depths: Floats, points: Floats, forces: Floats, areas: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """The last fields of a ``Contact``, from an image that is positive in its region, and the vertices."""
+    """The last fields of ``ContactForces``, from an image positive in its region and the vertices."""
     from scipy import ndimage
     from scipy.spatial import KDTree
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dolfinx_vi4.arrays import Floats
-from dolfinx_vi4.io.contact_forces import Contact
+from dolfinx_vi4.io.contact_forces import ContactForces
 from dolfinx_vi4.io.markings import BOUNDS, Dots, Marking
 from dolfinx_vi4.io.raster import Raster
 
@@ -51,7 +51,7 @@ class SetView(NamedTuple):
     title: str
     field: FieldView
     edges: Floats | None
-    contacts: Sequence[Contact] = ()
+    contacts: Sequence[ContactForces] = ()
     dots: Sequence[Dots] = ()
     sides: Floats | None = None
     bearing: Floats | None = None
@@ -107,7 +107,7 @@ class Panels:
         from matplotlib.patches import Patch
 
         on_plate = np.isfinite(view.field.image)
-        colours = np.zeros((*on_plate.shape, 4), np.float32)
+        colours = np.zeros((*on_plate.shape, 4))
         colours[on_plate] = _tint("black", 0.05)
         if view.bearing is not None and (bears := view.bearing > 0).any():
             colours[bears] = _tint(_FOUNDATION, 1)
@@ -128,7 +128,8 @@ class Panels:
             _draw_lines(axes, view.edges, colors="#444444", linewidths=0.25, zorder=1, rasterized=is_large)
             size = 0.7
         for label, colour, points in view.dots:
-            axes.scatter(*points.T, s=size**2, c=colour, linewidths=0, label=label, rasterized=True, zorder=4)
+            x, y = points.T
+            axes.scatter(x, y, s=size**2, c=colour, linewidths=0, label=label, rasterized=True, zorder=4)
             self._legend[label] = _key(color=colour, marker="o", markersize=5, linestyle="")
         self._draw_concentrated(axes, view.contacts, force)
         axes.set_title(view.title)
@@ -170,7 +171,7 @@ class Panels:
             zorder=6,
         )
 
-    def _shade_contacts(self, colours: Floats, contacts: Sequence[Contact], force: str) -> None:
+    def _shade_contacts(self, colours: Floats, contacts: Sequence[ContactForces], force: str) -> None:
         """The depth of the colour grows with the force per area."""
         from matplotlib.patches import Patch
 
@@ -184,23 +185,24 @@ class Panels:
                 color=contact.colour
             )
         if any(greatest):
-            darkest = _tint(contacts[np.argmax(greatest)].colour, 0.45)
+            darkest = _tint(contacts[greatest.index(max(greatest))].colour, 0.45)
             self._legend[f"darkest shade: {force} {_rounded(max(greatest))} per area"] = Patch(
                 color=tuple(darkest)
             )
 
-    def _draw_concentrated(self, axes: "Axes", contacts: Sequence[Contact], force: str) -> None:
+    def _draw_concentrated(self, axes: "Axes", contacts: Sequence[ContactForces], force: str) -> None:
         """A line's width grows with its force per length, and a dot's area with its force."""
         widest = max((contact.per_length.max(initial=0.0) for contact in contacts), default=0.0)
         largest = max((contact.forces.max(initial=0.0) for contact in contacts), default=0.0)
         for contact in contacts:
-            style = {"label": contact.name, "color": contact.colour, "zorder": 4}
+            style: dict[str, Any] = {"label": contact.name, "color": contact.colour, "zorder": 4}
             if len(contact.segments):
                 widths = np.maximum(_WIDEST * contact.per_length / (widest or 1), 0.4)
                 _draw_lines(axes, contact.segments, linewidths=widths, capstyle="round", **style)
             if len(contact.points):
                 areas = np.maximum(_LARGEST**2 * contact.forces / largest, 4)
-                axes.scatter(*contact.points.T, s=areas, linewidths=0, clip_on=False, **style)
+                x, y = contact.points.T
+                axes.scatter(x, y, s=areas, linewidths=0, clip_on=False, **style)
         if widest:
             self._legend[f"widest line: {force} {_rounded(widest)} per length"] = _key(
                 color="grey", linewidth=_WIDEST
