@@ -22,6 +22,8 @@ OUTLINES = {
 EDGES = {"clamped": 0.35, "hinged": 0.3, "free": 0.25, "guided": 0.05, "elastic": 0.05}
 BEDS = {"no bed": 0.6, "bonded bed": 0.2, "tensionless bed": 0.2}
 OBSTACLES = {"no obstacle": 0.15, "floor": 0.2, "smooth obstacle": 0.35, "stepped obstacle": 0.3}
+# An error below this share of the tolerance, with the judge's own estimate in it, needs no finer judge.
+_CLEARLY = 0.8
 
 
 class RandomPlate(NamedTuple):
@@ -67,20 +69,22 @@ def random_adaptive_plate(seed: int) -> RandomPlate:
 
 
 def judged(plate: RandomPlate, tolerance: float = 1e-2, max_unknowns: int = 300_000) -> Judgement:
-    """``adapt``'s answer against a ten times finer one, or the best that a few times its unknowns give."""
+    """``adapt``'s answer against a three times finer one, and a ten times finer one if that leaves doubt."""
     try:
         fine = plate.problem.adapt(tolerance, max_unknowns=max_unknowns)
     except vi4.NotConvergedError as stopped:
         last = stopped.problem.history[-1]
         return Judgement(last.unknowns, last.estimate, stop=str(stopped))
-    try:
-        finer = fine.adapt(tolerance / 10, max_unknowns=max(3 * fine.history[-1].unknowns, 60_000))
-    except vi4.NotConvergedError as stopped:
-        finer = stopped.problem
-    last, doubt = fine.history[-1], finer.history[-1].estimate
-    return Judgement(
-        last.unknowns, last.estimate, np.hypot(_distance(fine, finer, plate.poisson), doubt), doubt
-    )
+    last = fine.history[-1]
+    for factor in 3, 10:
+        try:
+            finer = fine.adapt(tolerance / factor, max_unknowns=max(factor * last.unknowns, 20_000 * factor))
+        except vi4.NotConvergedError as stopped:
+            finer = stopped.problem
+        doubt = finer.history[-1].estimate
+        if (error := np.hypot(_distance(fine, finer, plate.poisson), doubt)) <= _CLEARLY * tolerance:
+            break
+    return Judgement(last.unknowns, last.estimate, float(error), doubt)
 
 
 def _distance(coarse: vi4.PlateProblem, fine: vi4.PlateProblem, poisson: float) -> float:

@@ -1,4 +1,4 @@
-"""Whether ``adapt(1e-2)`` reaches its tolerance on random plates, judged by a ten times finer answer."""
+"""Whether ``adapt(1e-2)`` reaches its tolerance on random plates, judged by finer answers."""
 
 import sys
 import time

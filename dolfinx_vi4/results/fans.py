@@ -122,9 +122,8 @@ class Fans:
             return _INCLUSION, "a corner of a material"
         openings = np.angle(tangents[:, 1] / tangents[:, 0])
         anticlockwise = np.where(openings[:, None] > 0, [0, 1], [1, 0])
-        tangents, codes, moments = (
-            np.take_along_axis(each, anticlockwise, 1) for each in (tangents, codes, moments)
-        )
+        sides = np.arange(len(codes))[:, None], anticlockwise
+        tangents, codes, moments = tangents[sides], codes[sides], moments[sides]
         starts = np.angle(tangents[:, 0])
         order = np.argsort(starts)
         # A boundary must come first, and else any line.
@@ -139,15 +138,11 @@ class Fans:
         sectors = []
         for cells in np.split(order, np.flatnonzero(codes[order, 0])[1:]):
             first, last = (
-                Ray(
-                    *(bool(codes[side] & bit) for bit in (_VALUE, _SLOPE, _BOUNDARY)),
-                    moments[side] / strongest,
-                )
-                for side in ((cells[0], 0), (cells[-1], 1))
+                _ray(codes[side], moments[side] / strongest) for side in ((cells[0], 0), (cells[-1], 1))
             )
-            angles = np.round([starts[cells[0]], np.abs(openings[cells]).sum()], 9)
+            start, opening = np.round([starts[cells[0]], np.abs(openings[cells]).sum()], 9)
             material = materials[cells].mean(axis=0).round(14)
-            sectors.append(Sector(*angles, first, last, tuple(material[:9]), tuple(material[9:])))
+            sectors.append(Sector(start, opening, first, last, tuple(material[:9]), tuple(material[9:])))
         is_straight = abs(np.abs(openings).sum() - np.pi) <= self._straight
         cause = "a change of the edge's conditions" if is_straight else "a corner"
         slack = max(self._straight / 2, STRAIGHT)
@@ -222,6 +217,7 @@ class Fans:
         """The moments (cell, edge, end) on the edges that may rotate."""
         mesh, moments = self._mesh, np.zeros((*self._edges[cells].shape, 2))
         for field in self._moments:
+            assert field.facets is not None
             for edge, ends in enumerate(edge_ends(mesh)):
                 self._normal.value = facet_normals(mesh)[edge]
                 rows = np.flatnonzero(np.isin(self._edges[cells, edge], field.facets))
@@ -244,3 +240,7 @@ class Fans:
         turn = np.array([[1 + c, 1 - c, s], [1 - c, 1 + c, -s], [-2 * s, 2 * s, 2 * c]]) / 2
         moduli = np.einsum("ki...,kl...,lj...->...ij", turn, own, turn).reshape(*c.shape, 9)
         return np.concatenate([moduli, np.stack([xx, yy, 2 * xy], axis=2)], axis=2)
+
+
+def _ray(code: int, moment: float) -> Ray:
+    return Ray(bool(code & _VALUE), bool(code & _SLOPE), bool(code & _BOUNDARY), moment)

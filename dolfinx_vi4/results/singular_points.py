@@ -66,8 +66,13 @@ class SingularPoints(NamedTuple):
         return cls(points, exponents, np.array(causes, str), np.ones(len(points), bool), radius)
 
     def chosen(self, which: Mask) -> "SingularPoints":
-        arrays = self.points, self.exponents, self.causes, self.are_from_data
-        return SingularPoints(*(each[which] for each in arrays), self.radius)
+        return SingularPoints(
+            self.points[which],
+            self.exponents[which],
+            self.causes[which],
+            self.are_from_data[which],
+            self.radius,
+        )
 
     def plus(self, points: Floats, cause: str, are_from_data: bool) -> "SingularPoints":
         """With moments that grow as ln r at these points, unless they already grow there."""

@@ -27,15 +27,16 @@ class Infinities:
         places = self.places
         if not len(places.points) or (self.is_magnitude and sign < 0):
             return None
-        distance, index = places.nearest(point)
+        distance, nearest = places.nearest(point)
+        index = int(nearest)
         if distance > max(size, places.radius / 4):
             if not (self.is_magnitude and places.are_from_data.any()):
                 return None
-            index = np.where(places.are_from_data, places.exponents, np.inf).argmin()
+            index = int(np.where(places.are_from_data, places.exponents, np.inf).argmin())
         others = f" and at {len(places.points) - 1} more" if len(places.points) > 1 else ""
         return (
             f"The {'maximum' if sign > 0 else 'minimum'} of {self.name} has no limit: it grows without bound "
-            f"as the mesh is refined. In plate theory it is infinite at {places.describe(int(index))}"
+            f"as the mesh is refined. In plate theory it is infinite at {places.describe(index)}"
             f"{others}. Spread a point force over its real area, round off a corner, or read values a little "
             "way off after adapt(pointwise=True)."
         )

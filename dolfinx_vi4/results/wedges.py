@@ -89,12 +89,12 @@ def tip_of(sectors: tuple[Sector, ...], slack: float) -> Tip:
 
     is_one = np.abs(exponents - 1) <= slack
     rough = exponents.real[~is_one & (exponents.real > slack) & (exponents.real < ROUGHEST_REGULAR)]
-    least = rough.min(initial=np.inf)
+    least = float(rough.min(initial=np.inf))
     is_held = any(ray.gives_value for sector in sectors for ray in (sector.first, sector.last))
     if is_one.any() and _resonates(pencil.sum(axis=0), load, sectors):
         least = min(least, 1.0)
     # A tip that is free to move always has λ = 1, for the force on it. If that is multiple, it has ln r.
-    tip = Tip(float(least), bool(is_held or is_one.sum() < 2))
+    tip = Tip(least, bool(is_held or is_one.sum() < 2))
     if least >= GENTLE:
         return tip
     shape = np.zeros(len(is_free))
