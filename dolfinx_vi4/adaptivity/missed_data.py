@@ -12,7 +12,6 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from dolfinx_vi4.adaptivity.ledges import depths_at_brinks, varying_obstacles
 from dolfinx_vi4.arrays import Floats, Ints, Mask
@@ -20,24 +19,20 @@ from dolfinx_vi4.assembly.bounds import Bounds
 from dolfinx_vi4.assembly.discretisation import Discretisation
 from dolfinx_vi4.data.fields import Field
 from dolfinx_vi4.discrete.description import Refinable
-from dolfinx_vi4.mesh.cells import (
-    batches,
-    cell_nodes,
-    determinants,
-    jacobians,
-    owned_cells,
-)
+from dolfinx_vi4.mesh.cells import determinants, facet_lattice, facet_rule, jacobians, owned_cells
 from dolfinx_vi4.mesh.location import Locator
+from dolfinx_vi4.mesh.sampling import (
+    batches_to_sample,
+    cell_widths,
+    centres_of_parts,
+    extent,
+    sample_divisions,
+)
 from dolfinx_vi4.parallel.collective import bounding_box, dot
 
 #: Cells, their areas or edges' lengths, and a datum's values in each: on a lattice and at quadrature points.
 type Samples = tuple[Ints, Floats, Floats, Floats]
 
-# Samples along the side of a plane cell: the least of these that gives the plate's length enough of them.
-# In other dimensions a cell has about as many in all.
-_DIVISIONS = (8, 24, 72)
-_ACROSS_THE_PLATE = 256
-_SAMPLES_AT_ONCE = 2**16
 # What an element sees of a datum: its projection on this degree, by the quadrature rule of twice the degree.
 _DEGREE = 5
 # A cell is rough if the datum leaves that projection by this fraction of its range there.
@@ -84,7 +79,7 @@ def missed_data(problem: Refinable, u: fem.Function, norm: float) -> Floats:
     The errors are relative to ``norm``, the norm of the bending of its solution u, and add up in squares.
     """
     discretisation, d = problem.discretisation, problem.mesh.topology.dim
-    span, length = relief(u), _length(u.function_space.mesh)
+    span, length = relief(u), extent(u.function_space.mesh)
     # A bed or a tension may carry most of the load, so a force is also judged by how much it would bend the
     # plate: where bending dies out over a length ℓ, a unit force deflects it by about ℓ⁴⁻ᵈ/8D.
     stiffness, decay = problem.decay()
@@ -101,8 +96,12 @@ def missed_data(problem: Refinable, u: fem.Function, norm: float) -> Floats:
         bc.slope: span for bc in discretisation.bcs
     }
     squares = _missed_obstacles(u, problem.bounds, span, per_depth) ** 2
+    # On facets the element sees boundary values at its nodes, and other data at Gauss points.
+    mesh, degree = problem.mesh, problem.scheme.degree
+    nodes = {bc.value: facet_lattice(mesh, degree) for bc in discretisation.bcs}
+    gauss_points = facet_rule(mesh, 2 * min(degree + 1, _DEGREE))[0]
     for field in _unknown(discretisation):
-        missed, total = _missed_integral(field)
+        missed, total = _missed_integral(field, nodes.get(field, gauss_points))
         scale = (
             max(heights[field], _NOISE * total) if field in heights else max(total, forces.get(field, 0.0))
         )
@@ -134,14 +133,14 @@ def _unknown(discretisation: Discretisation) -> list[Field]:
     return [field for field in discretisation.fields() if field.degree is None and field.rule is None]
 
 
-def _missed_integral(field: Field) -> tuple[Floats, float]:
+def _missed_integral(field: Field, facet_points: Floats) -> tuple[Floats, float]:
     """Each owned cell's integral of the peaks between its quadrature points, and the integral of |datum|.
 
-    A feature that those points do see is left to the richer solution.
+    A datum on facets is seen at ``facet_points``. A feature that is seen is left to the richer solution.
     """
     missed, total = np.zeros(len(owned_cells(field.mesh))), 0.0
     for cells, sizes, values, seen in (
-        _in_cells(field, dense=True) if field.facets is None else _on_edges(field)
+        _in_cells(field, dense=True) if field.facets is None else _on_edges(field, facet_points)
     ):
         low, high = seen.min(axis=1, keepdims=True), seen.max(axis=1, keepdims=True)
         margin = high - low + _NOISE * np.abs(high)
@@ -156,8 +155,8 @@ def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float, per_depth: F
     mesh = u.function_space.mesh
     depths, solution = depths_at_brinks(bounds, u), Field("u", u, mesh)
     for obstacle, sign in varying_obstacles(bounds):
-        for divisions, cells in _by_size(mesh, dense=True):
-            points = _lattice(mesh.basix_cell(), divisions)
+        for divisions, cells in batches_to_sample(mesh, dense=True):
+            points = centres_of_parts(mesh.basix_cell(), divisions)
             values = solution.sample(points, cells)
             beyond = sign * (obstacle.sample(points, cells) - values) - 1e-12 * np.abs(values)
             depths[cells] = np.maximum(depths[cells], beyond.max(axis=1))
@@ -171,62 +170,23 @@ def _missed_obstacles(u: fem.Function, bounds: Bounds, span: float, per_depth: F
 
 def _in_cells(field: Field, dense: bool) -> Iterator[Samples]:
     mesh, cell = field.mesh, field.mesh.basix_cell()
-    for divisions, cells in _by_size(mesh, dense):
-        points = _lattice(cell, divisions)
+    for divisions, cells in batches_to_sample(mesh, dense):
+        points = centres_of_parts(cell, divisions)
         scales = np.abs(determinants(jacobians(mesh, points.mean(axis=0, keepdims=True), cells)))[:, 0]
         values, seen = (field.sample(each, cells) for each in (points, _rule(cell)[0]))
         yield cells, basix.cell.volume(cell) * scales, values, seen
 
 
-def _on_edges(field: Field) -> Iterator[Samples]:
+def _on_edges(field: Field, seen_at: Floats) -> Iterator[Samples]:
     mesh, d = field.mesh, field.mesh.topology.dim
     if d == 1:
         return
-    widths, facet = _widths(mesh), basix.cell.subentity_types(mesh.basix_cell())[-2][0]
-    lattice = _lattice(facet, _along_side(_DIVISIONS[-1], d))
-    dense, sparse = (field.on_edges(each) for each in (lattice, _rule(facet)[0]))
+    widths, facet = cell_widths(mesh), basix.cell.subentity_types(mesh.basix_cell())[-2][0]
+    lattice = centres_of_parts(facet, sample_divisions(d)[-1])
+    dense, sparse = (field.on_edges(each) for each in (lattice, seen_at))
     for (_, cells, values), (*_, seen) in zip(dense, sparse, strict=True):
         ours = cells < len(widths)
         yield cells[ours], widths[cells[ours]] ** (d - 1), values[ours], seen[ours]
-
-
-def _along_side(in_plane: int, dimension: int) -> int:
-    """The divisions of a side that make as many samples as these do in the plane."""
-    return round(in_plane ** (2 / dimension))
-
-
-def _length(mesh: Mesh) -> float:
-    return float(np.ptp(bounding_box(mesh.comm, mesh.geometry.x), axis=0).max())
-
-
-def _widths(mesh: Mesh) -> Floats:
-    return np.ptp(cell_nodes(mesh, owned_cells(mesh)), axis=2).max(axis=0)
-
-
-def _by_size(mesh: Mesh, dense: bool) -> Iterator[tuple[int, Ints]]:
-    """Batches of owned cells, each with the number of samples that they need along a side."""
-    d = mesh.topology.dim
-    choices = [_along_side(each, d) for each in _DIVISIONS]
-    needed = dense * _along_side(_ACROSS_THE_PLATE, d) * _widths(mesh) / _length(mesh)
-    classes = np.searchsorted(choices[:-1], needed)
-    for number, divisions in enumerate(choices if dense else choices[:1]):
-        # Even if no cell needs it, so that a UFL expression is compiled for the first mesh and no later one.
-        yield divisions, np.zeros(0, np.int32)
-        for cells in batches(
-            mesh.comm, owned_cells(mesh)[classes == number], _SAMPLES_AT_ONCE // divisions**d
-        ):
-            yield divisions, cells
-
-
-@cache
-def _lattice(cell: basix.CellType, divisions: int) -> Floats:
-    """The centres of equal parts of the reference cell. None is on an edge, where a datum may jump."""
-    corners, d = basix.geometry(cell).shape
-    boxes = np.indices((divisions,) * d).reshape(d, -1).T
-    if corners > d + 1:
-        return (boxes + 0.5) / divisions
-    points = np.vstack([boxes + k / corners for k in range(1, corners)]) / divisions
-    return points[points.sum(axis=1) < 1]
 
 
 def _rule(cell: basix.CellType) -> tuple[Floats, Floats]:
@@ -239,6 +199,6 @@ def _projection(cell: basix.CellType) -> Floats:
     points, weights = _rule(cell)
     at_rule, at_lattice = (
         basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, _DEGREE, each)
-        for each in (points, _lattice(cell, _along_side(_DIVISIONS[0], points.shape[1])))
+        for each in (points, centres_of_parts(cell, sample_divisions(points.shape[1])[0]))
     )
     return (at_rule * weights).T @ at_lattice

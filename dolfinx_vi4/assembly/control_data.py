@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_vi4.arrays import EPSILON, Floats, Ints
-from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field, function_with
+from dolfinx_vi4.data.fields import LOWER_BOUND, UPPER_BOUND, Field
 from dolfinx_vi4.data.sources import Datum
 from dolfinx_vi4.mesh.cells import (
     basis_values,
@@ -24,6 +24,7 @@ from dolfinx_vi4.mesh.cells import (
     reference_corners,
 )
 from dolfinx_vi4.mesh.location import point_text
+from dolfinx_vi4.mesh.sampling import batches_to_sample, centres_of_parts
 from dolfinx_vi4.parallel.collective import failing_together
 from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 
@@ -62,23 +63,23 @@ class ControlData:
         lower, upper = map(self._mean, self._fields, limits)
         return np.minimum(lower, upper), upper
 
-    def missed_by(self, control: fem.Function, is_free: fem.Function) -> Floats:
+    def missed_by(self, control: fem.Function, adjoint: fem.Function, beta: float) -> Floats:
         """On each owned cell, the squared L² norm of what a control misses of the data between the vertices.
 
-        It should be within its bounds, and where it ``is_free`` of them it should follow the desired control.
+        There too it should be the desired control less adjoint/β, clipped to the bounds.
         """
-        mesh, cells = self._mesh, owned_cells(self._mesh)
-        points, weights = basix.make_quadrature(mesh.basix_cell(), 2)
-        functions = control, is_free, function_with(self._space, self.desired())
-        fields = *self._fields, self._desired, *(Field("control", each, mesh) for each in functions)
-        squares = np.zeros(len(cells))
-        if all(field.is_uniform for field in fields[:3]):
+        mesh, data = self._mesh, (*self._fields, self._desired)
+        squares = np.zeros(len(owned_cells(mesh)))
+        if all(field.is_uniform for field in data):
             return squares
-        for batch in batches(mesh.comm, cells):
-            lower, upper, desired, values, free, seen = (each.sample(points, batch) for each in fields)
-            better = (values + free * (desired - seen)).clip(lower, upper)
-            areas = np.abs(determinants(jacobians(mesh, points, batch)))
-            squares[batch] = ((values - better) ** 2 * areas) @ weights
+        fields = *data, Field("control", control, mesh), Field("adjoint", adjoint, mesh)
+        cell = mesh.basix_cell()
+        for divisions, cells in batches_to_sample(mesh, dense=any(field.degree is None for field in data)):
+            points = centres_of_parts(cell, divisions)
+            lower, upper, desired, values, p = (each.sample(points, cells) for each in fields)
+            errors = values - (desired - p / beta).clip(lower, upper)
+            scales = np.abs(determinants(jacobians(mesh, points.mean(axis=0, keepdims=True), cells)))[:, 0]
+            squares[cells] = basix.cell.volume(cell) * scales * (errors**2).mean(axis=1)
         return squares
 
     def _require_order(self, lower: Floats, upper: Floats) -> None:

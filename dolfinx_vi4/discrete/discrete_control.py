@@ -178,22 +178,30 @@ class LumpedControl(Refinable):
     def difference(self, coarse: Solution, rich: Solution, refinement: Refinement) -> Difference:
         assert isinstance(coarse, LumpedSolution) and isinstance(rich, LumpedSolution)
         states, controls = Pair(coarse.u, rich.u, refinement), Pair(coarse.control, rich.control, refinement)
-        beta = rich.system.beta
+        comm, beta = self.mesh.comm, rich.system.beta
         state = states.difference(self.tracking.weight * states.w**2)
         control = controls.difference(fem.Constant(self.mesh, beta) * controls.w**2)
+        # Cells where the control is at a bound, or the weight is zero, show no error but still cause one.
+        in_state, in_adjoint = (
+            states.local_squares(),
+            Pair(coarse.adjoint, rich.adjoint, refinement).local_squares(),
+        )
+        causes = sum(each / (comm.allreduce(each.sum()) or 1) for each in (in_state, in_adjoint))
+        state = state.traced(comm, self._weights() * in_state, causes)
+        control = control.traced(comm, beta * controls.local_squares(), causes)
         # Where a datum of the control jumps, the richer control is hardly better. The datum shows its error.
-        is_free = rich.system.clip_control(rich.unclipped) == rich.unclipped
-        missed = self._data.missed_by(rich.control, self.subspace.function(is_free.astype(float)))
-        control = control.plus(self.mesh.comm, beta * missed)
+        control = control.plus(comm, beta * self._data.missed_by(rich.control, rich.adjoint, beta))
         # What a solver leaves of a solution that is zero would otherwise look like an error of 100%.
         least = beta * rich.system.negligible_control(np.zeros(len(rich.x))) ** 2
         norm = max(control.norm, beta * rich.slight_control() ** 2, least)
-        return control_difference(self.mesh.comm, [state, control], control._replace(norm=norm, least=least))
+        return control_difference(comm, [state, control], control._replace(norm=norm, least=least))
 
     def decay(self) -> tuple[Floats, Floats]:
         stiffness = self._beta.value() * self._equation.conductivity.at_centres() ** 2
-        weight = Field("weight", self.tracking.weight, self.mesh).at_centres()
-        return stiffness, (weight.clip(min=0) / stiffness) ** 0.25
+        return stiffness, (self._weights() / stiffness) ** 0.25
+
+    def _weights(self) -> Floats:
+        return Field("weight", self.tracking.weight, self.mesh).at_centres().clip(min=0)
 
     def _data_in(self, system: System, lift: Floats) -> list[Floats]:
         assert isinstance(system, ControlSystem)

@@ -14,6 +14,7 @@ from dolfinx_vi4.arrays import EPSILON, Floats
 from dolfinx_vi4.data.refined_data import prolong
 from dolfinx_vi4.mesh.measures import CellSums, each_cell
 from dolfinx_vi4.mesh.refinement import Refinement
+from dolfinx_vi4.mesh.sampling import cell_widths
 from dolfinx_vi4.model.bending import Bending
 
 #: A plate that curls or settles freely has no stress. Its error is measured against this share of the norm
@@ -41,6 +42,12 @@ class Difference(NamedTuple):
     def plus(self, comm: MPI.Comm, cells: Floats) -> "Difference":
         """With a part of the exact solution that both of them lack."""
         return self._replace(cells=self.cells + cells, norm=self.norm + comm.allreduce(cells.sum()))
+
+    def traced(self, comm: MPI.Comm, local: Floats, causes: Floats) -> "Difference":
+        """With all but the ``local`` part of each cell shared out in proportion to the ``causes``."""
+        kept = np.minimum(self.cells, local)
+        pollution, total = (comm.allreduce(each.sum()) for each in (self.cells - kept, causes))
+        return self._replace(cells=kept + pollution * causes / total) if total else self
 
     def or_larger(self, comm: MPI.Comm, other: "Difference") -> "Difference":
         """This difference, with ``norm`` scaled so that it is relatively as large as the larger of the two.
@@ -80,6 +87,14 @@ class Pair:
         noise = EPSILON * self._rich * (-1) ** np.arange(len(self._rich))
         norm, rounding = (self.mesh.comm.allreduce(integrals(each).sum()) for each in (self._rich, noise))
         return Difference(integrals(self._rich - self._coarse), float(norm), float(rounding))
+
+    def local_squares(self) -> Floats:
+        """For linear Functions: the part of each cell's squared L² difference that varies from node to node.
+
+        A hat function has all of its square in h²|∇w|²/3, and a smooth difference next to none.
+        """
+        density = ufl.grad(self.w) ** 2 / 3
+        return cell_widths(self.mesh) ** 2 * self._integrals(density)(self._rich - self._coarse)
 
     def of_rich(self, density: Expr) -> float:
         """The integral of any density for the richer Function."""
