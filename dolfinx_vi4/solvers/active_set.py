@@ -100,7 +100,9 @@ class _Search:
             feasible = system.point(system.clip(point.x))
             sides = self._next_sides(point, used)
             exchanges = system.comm.allreduce(np.count_nonzero(sides != used)) + system.switches(x, point.x)
-            error = self._distance(feasible, point) + (self._distance(point, previous) if exchanges else 0.0)
+            error = self._distance(feasible, point)
+            if exchanges:
+                error += max(self._distance(point, previous), system.pull(point, active))
             finished = not exchanges or self._is_negligible(error, feasible)
             if finished or system.decrease_between(self.best, feasible) > 0:
                 self.best = feasible
@@ -120,6 +122,8 @@ class _Search:
             start = system.point(x)
             target = self._face_minimum(start, active | pins)
             error = self._distance(target, self.best)
+            if at_face_minimum:
+                error = max(error, system.pull(start, active))
             leaves = anywhere(system.comm, system.clip(target.x) != target.x) or system.switches(x, target.x)
             could_release, at_face_minimum = at_face_minimum, not leaves
             is_negligible = self._is_negligible(error, start)

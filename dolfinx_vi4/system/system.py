@@ -201,6 +201,15 @@ class System:
         x, residual = point
         return ((x == self.upper) & (residual >= 0)) | ((x == self.lower) & (residual <= 0))
 
+    def pull(self, point: Point, held: Mask) -> float:
+        """How far the ``held`` unknowns would leave their bounds if each were let go, by ``diagonal_norm``.
+
+        A free body that falls on to an obstacle makes contacts whatever the signs of their forces. Its fall
+        has no length in the energy norm, so only this shows that it is not yet at rest.
+        """
+        relaxed = self.clip(point.x + point.residual / self.operator.diagonal)
+        return self.diagonal_norm(np.where(held, relaxed - point.x, 0.0))
+
 
 def _sides(x: Floats, relaxation: Floats, lower: Floats, upper: Floats, margin: Floats | float) -> Ints:
     above, below = relaxation - margin >= upper - x, relaxation + margin <= lower - x

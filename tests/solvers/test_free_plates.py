@@ -61,6 +61,16 @@ def test_a_hinged_flap_that_falls_on_to_a_stop_is_a_simply_supported_beam(solver
     assert total(flap.contact_force) == pytest.approx(0.5, rel=1e-4)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", SOLVERS[:2], ids=["default", "active-set"])
+def test_a_plate_that_falls_flat_on_to_a_floor_still_lifts_where_it_is_pulled(solver):
+    """All nodes land at once, so that Newton's step is zero."""
+    plate = free_plate(lambda x: np.where(x[0] < 0.2, 1.0, -1.0), lower=0, poisson=0, enforce="nodes")
+    from_the_floor = plate.solve(vi4.ActiveSet(), initial=0).x.array.copy()
+    assert largest(from_the_floor) > 1e-3
+    assert largest(plate.solve(solver, initial=1).x.array - from_the_floor) < 1e-8
+
+
 @pytest.mark.parametrize("solver", SOLVERS[:2], ids=["default", "active-set"])
 def test_a_strip_with_one_end_raised_from_a_floor(solver):
     """Beam theory gives the lifted length 24^¼, and half of its weight at the end."""

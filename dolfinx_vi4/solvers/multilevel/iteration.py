@@ -128,7 +128,7 @@ class NewtonIteration:
         floor = system.rounding_floor(start.x)
         step = self._advance(linear, reduction, self.tolerance(start), floor)
         target = start.x + step.x
-        if step.norm <= floor:
+        if step.norm <= floor and system.pull(start, active) <= floor:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
 
