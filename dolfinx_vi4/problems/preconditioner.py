@@ -7,12 +7,12 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_vi4.arrays import Floats, Mask
+from dolfinx_vi4.arrays import EPSILON, Floats, Mask
 from dolfinx_vi4.discrete.discrete_forms import Conditions
 from dolfinx_vi4.elements.lagrange import LagrangeSubspace, check_lagrange
 from dolfinx_vi4.linalg.rows import OwnedRows
 from dolfinx_vi4.mesh.checks import check_cells
-from dolfinx_vi4.parallel.collective import anywhere, require
+from dolfinx_vi4.parallel.collective import anywhere, dot, require, warn
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.system.operator import IndefiniteError
@@ -21,11 +21,22 @@ from dolfinx_vi4.system.operator import IndefiniteError
 _NEGLIGIBLE = 1e-10
 # The diagonal is raised by this fraction, or rounding could make the matrix of tiny cells indefinite.
 _RAISE = 4e-15
+# The ``rounding_effect`` that is warned of. On beams, the solution's error is 0.001 to 1 times that effect.
+_SPOILT = 1e-3
 
 _NOT_DEFINITE = (
     "Preconditioner needs a positive definite matrix, and this one is not. Check the signs of the form's "
     "terms, raise its interior penalty if it has one, and keep an eigensolver's shift below the spectrum. "
     "Or give the KSP a definite matrix to precondition with, as LinearProblem's P."
+)
+_ROUNDED = (
+    "The matrix is so ill-conditioned that the rounding errors of its entries may change the solution by "
+    "{:.1%} or more, whichever solver is used. Take fewer cells of a higher degree, or use VIProblem, which "
+    "corrects these errors and needs no bounds. If the matrix is singular, add bcs or set its null space."
+)
+_ONE_CYCLE = (
+    'With the ksp_type "preonly", one cycle of Preconditioner is taken for the solution, but it is only a '
+    'rough approximation. Use "cg", or "gmres" if the matrix is not symmetric.'
 )
 
 
@@ -41,7 +52,8 @@ class Preconditioner:
         ksp.pc.setPythonContext(Preconditioner(space, bcs))
 
     The matrix's symmetric part must be positive definite. A matrix that is refused raises a ``PETSc.Error``
-    from the solve, on every rank, whose ``__cause__`` says why. The methods are for PETSc to call.
+    from the solve, on every rank, whose ``__cause__`` says why. One that rounding may have spoilt gets a
+    warning. The methods are for PETSc to call.
 
     Args:
         space: The scalar, continuous Lagrange space that the matrix was assembled on.
@@ -77,6 +89,14 @@ class Preconditioner:
         except IndefiniteError:
             self.reset(pc)
             raise ValueError(_NOT_DEFINITE) from None
+        if (effect := cycle.rounding_effect(matrix, diagonal)) > _SPOILT:
+            warn(_ROUNDED.format(effect))
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        # One cycle is right inside another solver. DOLFINx's problems name their matrix after their own KSP.
+        is_outermost = pc.getOperators()[0].getOptionsPrefix() == f"{ksp.getOptionsPrefix()}A_"
+        if is_outermost and ksp.getType() == "preonly":
+            warn(_ONE_CYCLE)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if pc.handle not in self._cycles:  # after a refusal, PETSc may take an older set-up to be valid
@@ -152,6 +172,18 @@ class _Cycle:
             result[self._joined.dofs] = self._hierarchy.apply(self._joined.restrict(residual))
         return result
 
+    def rounding_effect(self, matrix: PETSc.Mat, diagonal: Floats) -> float:
+        """ε Σ aᵢᵢyᵢ² / yᵀAy: the relative change in the softest mode's energy, if each row is off by ε.
+
+        The ratio is at most ε over the least eigenvalue of A scaled to a unit diagonal, whatever y is. One
+        cycle on a random load is a step of inverse iteration, which brings out that mode if it is soft.
+        """
+        scale = np.sqrt(np.where(self.is_alone, 0.0, diagonal))
+        load = _less_null_space(matrix, scale * _probe(matrix))
+        mode = _less_null_space(matrix, self.apply(load))
+        energy = abs(dot(self._comm, mode, load))
+        return EPSILON * dot(self._comm, scale * mode, scale * mode) / energy if energy else 0.0
+
     def destroy(self) -> None:
         self._drop_hierarchy()
         if self._rows is not None:
@@ -166,6 +198,15 @@ class _Cycle:
 def _probe(matrix: PETSc.Mat) -> Floats:
     """A vector with no structure, for which a row's terms will not cancel."""
     return np.random.default_rng(matrix.comm.rank).uniform(1, 2, matrix.getLocalSize()[1])
+
+
+def _less_null_space(matrix: PETSc.Mat, x: Floats) -> Floats:
+    """In place."""
+    if null_space := matrix.getNullSpace():
+        vector = PETSc.Vec().createWithArray(x, comm=matrix.comm)
+        null_space.remove(vector)
+        vector.destroy()
+    return x
 
 
 def _diagonal_and_lone_rows(matrix: PETSc.Mat) -> tuple[Floats, Mask]:

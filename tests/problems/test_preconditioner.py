@@ -17,6 +17,8 @@ from cases.linear_problems import CG, clamped_biharmonic, laplacian, under_unit_
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
+pytestmark = pytest.mark.filterwarnings("error:The matrix is so ill-conditioned", "error:With the ksp_type")
+
 
 def lagrange(domain, degree=2):
     return fem.functionspace(domain, ("Lagrange", degree))
@@ -240,6 +242,23 @@ def test_on_an_interval_too_small_a_penalty_is_refused_but_a_null_space_is_not()
     ksp.solve(load, found)
     assert ksp.getIterationNumber() <= 3 and largest(found.array_r - wanted.array_r) < 1e-6
     ksp.destroy()
+
+
+@pytest.mark.parallel
+def test_a_matrix_that_rounding_has_spoilt_is_warned_of():
+    def beam(cells):
+        space = lagrange(mesh.create_unit_interval(COMM, cells))
+        return under_unit_load(clamped_biharmonic, space, zero_on_boundary(space))
+
+    assert largest(beam(1000).solve().x.array) == pytest.approx(1 / 384, rel=1e-4)
+    with pytest.warns(UserWarning, match=r"rounding errors .* by [1-5]\.\d% or more.*VIProblem"):
+        beam(10_000).solve()
+
+
+def test_one_cycle_in_place_of_a_solve_is_warned_of():
+    space = lagrange(square(12))
+    with pytest.warns(UserWarning, match='"preonly", one cycle'):
+        under_unit_load(laplacian, space, zero_on_boundary(space), ksp_type="preonly").solve()
 
 
 def test_other_spaces_and_conditions_are_refused_by_name():
