@@ -262,9 +262,15 @@ class _Adaptation:
             self._original.mesh.topology.dim / self._order
         )
         if unknowns >= _WORTH_STOPPING and needed > 4 * self._max_unknowns:
+            has_choice = self._scheme.has_hessians and self._original.description.element is not None
+            other = (
+                "leave element out, so that adapt chooses one of high degree"
+                if has_choice
+                else "max_unknowns"
+            )
             return (
                 f"This element would need at least {needed:.0e} unknowns, far beyond max_unknowns. Raise the "
-                "tolerance, or leave element out, so that adapt chooses one of high degree."
+                f"tolerance, or {other}."
             )
         if len(self._steps) >= _MOST_STEPS:
             return f"{_MOST_STEPS} refinements have not reached it. Check that the data are not singular."

@@ -93,7 +93,7 @@ class Verdict:
         indicators = cell_function(counted.refinement.parent, np.sqrt(counted.squares), "error_indicators")
         mean = ErrorEstimate(float(counted.relative), float(counted.relative * counted.norm), indicators)
         if not isinstance(solution, PlateSolution):
-            return mean
+            return replace(mean, singular_points=np.zeros((0, solution.problem.mesh.topology.dim)))
         at_points = self.at_points or point_errors(solution, self.plain)
         return replace(mean, pointwise=at_points.greatest, singular_points=at_points.singular.points.copy())
 

@@ -92,6 +92,7 @@ def select_facets(
         marks = _marks(name, where, mesh)
         chosen = facet_mask(mesh, _marked_edges(mesh, marks, boundary, interior))
         place = ("at a vertex", "at both ends of an edge", "at all corners of a face")[mesh.topology.dim - 1]
+        place += " on the boundary" if interior is False else ""
         advice = f"A marker must be true {place}: check its coordinates and its tolerance."
         if interior is None and marks.is_region:
             advice += f" It marks a region, of which only boundary {noun}s count. {remedy}"

@@ -35,6 +35,7 @@ from dolfinx_vi4.model.bending import IsotropicBending
 from dolfinx_vi4.model.control_terms import ControlCost, StateEquation, Tracking
 from dolfinx_vi4.model.support_terms import simply_supported_boundary
 from dolfinx_vi4.parallel.collective import bounding_box, warn
+from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.results.difference import Difference, Pair, control_difference
 from dolfinx_vi4.results.flexure import Flexure
 from dolfinx_vi4.solvers.control.bounded_control import minimise_with_control_bounds
@@ -200,6 +201,13 @@ class LumpedControl(Refinable):
         stiffness = self._beta.value() * self._equation.conductivity.at_centres() ** 2
         return stiffness, (self._weights() / stiffness) ** 0.25
 
+    def _why_indefinite(self) -> str:
+        return (
+            "The cost has a minimum, but rounding hides it: the matrix is too ill-conditioned for double "
+            "precision. Use larger cells where they are smallest (a line seldom needs more than 10,000), or "
+            "a smaller beta, or make the conductivities less unequal."
+        )
+
     def _weights(self) -> Floats:
         return Field("weight", self.tracking.weight, self.mesh).at_centres().clip(min=0)
 
@@ -227,7 +235,25 @@ class LumpedControl(Refinable):
         else:
             outcome = self._minimum(solver, system, lift, start, history)[1]
             unclipped = system.control(outcome.x)
+        if system.floating_pieces:
+            outcome = Outcome(_levelled(system, outcome.x), outcome.error_estimate, outcome.failure)
         return LumpedSolution(self, system, outcome, lift, history, unclipped)
+
+
+def _levelled(system: ControlSystem, x: Floats) -> Floats:
+    """With each floating piece at its best level within the bounds. The control stays as it is.
+
+    Only the tracking term fixes that level. Beside a dear control, solvers cannot see it.
+    """
+    tracking, x = system.hessian.factors.tracking, x.copy()
+    pull, mass = system.tracking_load - multiply(tracking, x), multiply(tracking, np.ones(len(x)))
+    for piece in system.floating_pieces:
+        best = np.divide(*system.comm.allreduce(np.array([pull[piece].sum(), mass[piece].sum()])))
+        bound = (system.upper if best > 0 else system.lower)[piece]
+        gaps = np.abs(bound - x[piece])
+        step = system.comm.allreduce(gaps.min(initial=abs(best)), MPI.MIN)
+        x[piece] = np.where(gaps <= step, bound, x[piece] + math.copysign(step, best))
+    return x
 
 
 class ControlSolution(Solution):
@@ -247,7 +273,8 @@ class ControlSolution(Solution):
 
     @cached_property
     def cost(self) -> float:
-        return self.report.energy + self.problem.tracking.constant_cost()
+        # Where the target is met, the two cancel to their rounding errors.
+        return max(self.report.energy + self.problem.tracking.constant_cost(), 0.0)
 
 
 class SmoothSolution(ControlSolution):

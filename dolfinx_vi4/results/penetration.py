@@ -83,6 +83,8 @@ class Penetration:
         if depth <= max(_TOLERATED * (top - bottom), rounding) or self._lies_flat(top - bottom):
             return None
         stricter = {"vertices": 'enforce="nodes" or "everywhere"', "nodes": 'enforce="everywhere"'}
+        if self._u.ufl_element().degree == 1:  # its nodes are the vertices
+            stricter["vertices"] = stricter["nodes"]
         element = "" if self._is_nodal else " with C0IP"
         remedy = (
             f"Use {stricter[self._enforce]}{element}, or refine" if self._enforce in stricter else "Refine"

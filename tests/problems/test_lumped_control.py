@@ -14,6 +14,7 @@ from cases.exact_bounded_control import relative_error
 from cases.internals import discrete_of
 from cases.meshes import grid, line, quadratic_disc
 from cases.reductions import distance
+from dolfinx_vi4.system.operator import IndefiniteError
 
 pytestmark = pytest.mark.filterwarnings("ignore:The solution passes a bound")
 
@@ -236,7 +237,10 @@ def everywhere(x):
         ),
         ({"neumann": everywhere, "source": 1, "control_lower": -0.9}, "add up to zero.*Lower control_lower"),
         ({"neumann": everywhere, "flux": -1, "control_upper": 3.9}, "add up to zero.*Raise control_upper"),
-        ({"neumann": everywhere, "source": 1, "control_lower": 0, "velocity": (1, 0)}, "infeasible"),
+        (
+            {"neumann": everywhere, "source": 1, "control_lower": 0, "velocity": (1, 0)},
+            "infeasible.*balances",
+        ),
         ({"element": vi4.C0IP(), "robin": 1, "desired_control": 1}, "cannot honour robin, desired_control"),
         ({"robin": 1}, "robin applies nowhere"),
         ({"neumann": everywhere, "robin": lambda x: x[0] - 0.5}, "robin must be finite and not negative"),
@@ -246,6 +250,7 @@ def everywhere(x):
         ({"neumann": everywhere, "reaction": 1, "boundary_value": 1}, "boundary_value applies nowhere"),
         ({"flux": 1}, "flux applies nowhere"),
         ({"neumann": line(0, 2)}, "neumann finds no edge"),
+        ({"neumann": line(0, 0.5)}, "neumann finds no edge.* on the boundary"),
         ({"velocity": 1}, "velocity must be a vector"),
         ({"velocity": lambda x: x[0]}, "velocity must return two components"),
         ({"control_lower": 1, "control_upper": lambda x: 2 * x[0]}, "bounds on the control cross"),
@@ -290,6 +295,26 @@ def test_neumann_edges_all_round_need_no_reaction():
         )
         errors.append(errors_of(problem, lambda x: 3 + wave(x), lambda x: np.pi**2 * wave(x)))
     assert np.log2(errors[0] / errors[1]) == pytest.approx([2, 2], abs=0.2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("data", "level"), [({}, 2), ({"control_upper": 9}, 2), ({"upper": 1.5}, 1.5)])
+def test_the_target_fixes_the_level_of_an_insulated_body_however_dear_the_control(data, level):
+    """The control cancels the mean of the source, and the rest gives y = c + cos(πx)/π²."""
+    problem = vi4.ControlProblem(
+        square(16), 2, beta=1e14, source=lambda x: 1 + np.cos(np.pi * x[0]), neumann=everywhere, **data
+    )
+    middle = level - np.pi**-2 * ("upper" in data)
+    assert vi4.evaluate(problem.solve(), [(0.5, 0.5)]) == pytest.approx(middle, abs=2e-3)
+
+
+def test_a_matrix_that_rounding_spoils_is_not_blamed_on_a_penalty(monkeypatch):
+    def fail(*_, **__):
+        raise IndefiniteError
+
+    monkeypatch.setattr("dolfinx_vi4.discrete.discrete_problem.minimise", fail)
+    with pytest.raises(ValueError, match=r"ill-conditioned.*Use larger cells"):
+        vi4.ControlProblem(square(4), 1, beta=1, source=1).solve()
 
 
 @pytest.mark.parallel

@@ -18,6 +18,7 @@ _MARGIN = 1e-11
 _INVERSE_ITERATIONS = 6
 # Linear elements miss an eigenvalue λ of −Δ by about λ²h²/8. This allows twice that.
 _EIGENVALUE_ERROR = 0.25
+_OR_REFINE = "If a heater is narrower than the cells, refine the mesh."
 
 
 class Feasibility:
@@ -31,6 +32,7 @@ class Feasibility:
     def __init__(self, system: ControlSystem, x: Floats) -> None:
         self._system = system
         self._equation = system.hessian.factors.equation
+        self._bounds_state = anywhere(system.comm, np.isfinite([system.lower, system.upper]))
         sizes = [
             np.abs(x) * system.hessian.least_eigenvalue,
             np.abs(system.control(x)),
@@ -46,12 +48,19 @@ class Feasibility:
 
     def check(self, p: Floats) -> None:
         """Raise a ``ValueError`` if the multiplier p of the state equation proves the bounds infeasible."""
-        if self._is_proof(p):
+        if not self._is_proof(p):
+            return
+        if self._bounds_state:
             raise ValueError(
                 "The bounds are infeasible: no control between control_lower and control_upper keeps the "
                 f"state between lower and upper. They conflict most near {self._peak(p)}. Widen one of the "
-                "bounds there."
+                f"bounds there. {_OR_REFINE}"
             )
+        raise ValueError(
+            "The bounds on the control are infeasible: with only Neumann conditions and no reaction, there "
+            "is no state unless the control balances the source and the flux. Widen the bounds near "
+            f"{self._peak(p)}, or give a reaction or robin. {_OR_REFINE}"
+        )
 
     def check_extreme_controls(self) -> None:
         """Raise if the least control gives a state above ``upper``, or the greatest one below ``lower``.
@@ -62,7 +71,7 @@ class Feasibility:
         system = self._system
         for piece in system.floating_pieces:
             self._check_balance(piece)
-        if system.floating_pieces or not anywhere(system.comm, np.isfinite([system.lower, system.upper])):
+        if system.floating_pieces or not self._bounds_state:
             return
         with Factorisation(self._equation, "general", system.operator.options_prefix) as factors:
             for control, bound, sign in zip(self._control_box, self._state_box[::-1], (1, -1), strict=True):
@@ -81,7 +90,7 @@ class Feasibility:
                     "The bounds on the control are infeasible: with only Neumann conditions and no reaction, "
                     "there is no state unless the integrals of control, source and flux add up to zero. They "
                     f"cannot on the piece of the mesh at {self._peak(p)}. {remedy}, or give a reaction "
-                    "or robin."
+                    f"or robin. {_OR_REFINE}"
                 )
 
     def _is_proof(self, p: Floats) -> bool:
@@ -98,6 +107,8 @@ class Feasibility:
     def _peak(self, p: Floats) -> str:
         """Where |p| is largest."""
         points = self._system.operator.unknowns.points
+        # A vertex at zero is often a rounding error away from it.
+        points = np.where(np.abs(points) > 16 * EPSILON * np.abs(points).max(initial=0.0), points, 0.0)
         largest_here = (np.abs(p).max(), *points[np.abs(p).argmax()]) if len(p) else (-1.0,)
         _, *place = max(self._system.comm.allgather(largest_here))
         return point_text(np.array(place))
