@@ -37,7 +37,7 @@ from dolfinx_vi4.elements.c0ip import InteriorPenalty
 from dolfinx_vi4.elements.element import Scheme, scheme_of
 from dolfinx_vi4.mesh.cells import geometry_element
 from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.mesh.subdivision import quarter, triangulate
+from dolfinx_vi4.mesh.subdivision import refine_uniformly, triangulate
 from dolfinx_vi4.results.singular_points import SingularPoints
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
 from dolfinx_vi4.solvers.report import NotConvergedError
@@ -216,7 +216,7 @@ class _Adaptation:
         while reduction >= _LEAST_REDUCTION:
             least = None if points is None else points.plan(self._tolerance, reduction)
             if self._scheme.needs_rectangles:
-                step, streaks = quarter(mesh), None
+                step, streaks = refine_uniformly(mesh), None
             elif least is not None and of_mean == 1:
                 step, streaks = graded(mesh, *least), None
             else:

@@ -27,7 +27,7 @@ from dolfinx_vi4.elements.c0ip import InteriorPenalty
 from dolfinx_vi4.elements.element import Scheme
 from dolfinx_vi4.mesh.cells import owned_cells
 from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.mesh.subdivision import refine_uniformly
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, warn
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
@@ -150,7 +150,9 @@ def compared(solution: Solution, expected: float) -> Comparison:
     """With a richer solution, given a guess at the error over the solution's ``size``."""
     problem = refinable(solution)
     mesh, discretisation = problem.mesh, problem.discretisation
-    refinement = quarter(mesh) if _richer_scheme(problem) is problem.scheme else Refinement.identity(mesh)
+    refinement = (
+        refine_uniformly(mesh) if _richer_scheme(problem) is problem.scheme else Refinement.identity(mesh)
+    )
     # A higher degree gains nothing on a jump inside a cell, and little on a point force or a brink.
     has_force = cells_with_point_forces(discretisation) | cells_at_bearing_brinks(solution)
     cuts = np.maximum(4 * rough_cells(discretisation), 2 * has_force)

@@ -100,7 +100,7 @@ def triangulate(mesh: Mesh) -> Refinement:
     return _subdivided(mesh, CellType.tetrahedron, order, partial(_cones, mesh), {}, degree)
 
 
-def quarter(mesh: Mesh) -> Refinement:
+def refine_uniformly(mesh: Mesh) -> Refinement:
     """Every cell cut into 2ᵈ of the same type."""
     d, count = mesh.topology.dim, len(owned_cells(mesh))
     if is_simplex(mesh):

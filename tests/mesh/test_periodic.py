@@ -6,7 +6,7 @@ import pytest
 import dolfinx_vi4 as vi4
 from cases import COMM, total
 from cases.periodic_meshes import periodic_square, sector
-from dolfinx_vi4.mesh.subdivision import quarter
+from dolfinx_vi4.mesh.subdivision import refine_uniformly
 from dolfinx_vi4.mesh.topology import boundary_facets, periodic_facets
 
 POINTS = np.array([(0, 0.5), (1, 0.5), (0.02, 0.4), (0.5, 0.5), (0.97, 0.3)])
@@ -66,7 +66,7 @@ def test_the_place_of_the_seam_does_not_matter(element):
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
 def test_adapt_keeps_the_mesh_periodic(cell):
     domain = periodic_square(3, cell=cell)
-    fine = quarter(domain).mesh
+    fine = refine_uniformly(domain).mesh
     counts = [
         COMM.allreduce(facets(fine)[: fine.topology.index_map(1).size_local].sum())
         for facets in (periodic_facets, boundary_facets)

@@ -23,7 +23,7 @@ from dolfinx_vi4.mesh.cells import (
 )
 from dolfinx_vi4.mesh.checks import check_mesh
 from dolfinx_vi4.mesh.refinement import Refinement
-from dolfinx_vi4.mesh.subdivision import bisect, quarter, triangulate
+from dolfinx_vi4.mesh.subdivision import bisect, refine_uniformly, triangulate
 from dolfinx_vi4.mesh.topology import boundary_facets
 
 MESHES = {
@@ -72,7 +72,7 @@ def interpolated(domain, element, values):
 @pytest.mark.parametrize("name", MESHES)
 def test_children_fill_their_parents_and_no_node_hangs(name):
     domain = MESHES[name]()
-    for refinement in scattered(domain), quarter(domain):
+    for refinement in scattered(domain), refine_uniformly(domain):
         fine = refinement.mesh
         check_mesh(fine)
         assert fine.geometry.cmaps[0].degree == domain.geometry.cmaps[0].degree
@@ -133,7 +133,7 @@ def test_the_entities_of_a_solid_are_inherited(cell, dimension):
         return (x[:dimension] < 0.501).all(axis=0) & np.isclose(x[dimension:], 0.5).all(axis=0)
 
     domain = box(2, cell)
-    for refinement in scattered(domain, 2), quarter(domain):
+    for refinement in scattered(domain, 2), refine_uniformly(domain):
         coarse, fine = (mesh.locate_entities(each, dimension, marker) for each in (domain, refinement.mesh))
         assert COMM.allreduce(len(fine))
         assert np.array_equal(refinement.entities(dimension, coarse), np.sort(fine))
@@ -230,7 +230,7 @@ def test_a_form_keeps_its_tagged_measures():
 
 def test_data_that_are_tied_to_the_cells_are_refused():
     domain = square(2)
-    refinement = quarter(domain)
+    refinement = refine_uniformly(domain)
     at_points = fem.Function(fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2)))
     with pytest.raises(ValueError, match="quadrature points only"):
         transferred(at_points, refinement)
