@@ -19,10 +19,10 @@ class Compiler:
     def __init__(self, entity_maps: Any, form_compiler_options: Any, jit_options: Any) -> None:
         self._maps = [] if entity_maps is None else entity_maps
         self._maps = list(self._maps) if isinstance(self._maps, Iterable) else [self._maps]
-        if not all(isinstance(each, EntityMap) for each in self._maps):
-            raise TypeError(
-                f"entity_maps must list EntityMaps, as create_submesh gives, not {entity_maps!r}."
-            )
+        for each in self._maps:
+            if not isinstance(each, EntityMap):
+                kind = type(each).__name__
+                raise TypeError(f"entity_maps must list EntityMaps, as create_submesh gives, not a {kind}.")
         self._options = _dictionary("form_compiler_options", form_compiler_options)
         self._jit_options = _dictionary("jit_options", jit_options)
         if self._options.get("part", "full") != "full":
