@@ -15,12 +15,10 @@ from dolfinx_vi4.mesh.checks import check_cells
 from dolfinx_vi4.parallel.collective import anywhere, dot, require, warn
 from dolfinx_vi4.parallel.products import multiply
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
-from dolfinx_vi4.system.operator import IndefiniteError
+from dolfinx_vi4.system.operator import DIAGONAL_RAISE, IndefiniteError
 
 # Entries below this fraction of the diagonal neither join a row to others, nor spoil the symmetry.
 _NEGLIGIBLE = 1e-10
-# The diagonal is raised by this fraction, or rounding could make the matrix of tiny cells indefinite.
-_RAISE = 4e-15
 # The ``rounding_effect`` that is warned of. On beams, the solution's error is 0.001 to 1 times that effect.
 _SPOILT = 1e-3
 
@@ -221,7 +219,7 @@ def _diagonal_and_lone_rows(matrix: PETSc.Mat) -> tuple[Floats, Mask]:
 
 def _raise_diagonal(matrix: PETSc.Mat) -> None:
     diagonal = matrix.getDiagonal()
-    diagonal.scale(1 + _RAISE)
+    diagonal.scale(1 + DIAGONAL_RAISE)
     matrix.setDiagonal(diagonal)
     diagonal.destroy()
 

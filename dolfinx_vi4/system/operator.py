@@ -25,7 +25,7 @@ from dolfinx_vi4.system.free_body import FreeBody
 from dolfinx_vi4.system.unknowns import Unknowns
 
 # The stored diagonal is raised by this fraction, so that rounding in a factorisation leaves it definite.
-_RAISE = 4e-15
+DIAGONAL_RAISE = 4e-15
 # A derivative's unknown is smaller than a value, so takes the larger part in covering an entry between them.
 _DERIVATIVE_SHARE = 32
 
@@ -100,7 +100,7 @@ class Operator:
         self.excess: Floats = -defect * constant
         cover = self._couplings.cover() if self._couplings else 0.0
         # Only a form that is not symmetric, and is about to be refused, has a large defect.
-        self.stiffen(_RAISE * self.diagonal + cover - np.minimum(self.excess, self.diagonal / 2))
+        self.stiffen(DIAGONAL_RAISE * self.diagonal + cover - np.minimum(self.excess, self.diagonal / 2))
 
     @property
     def matrix(self) -> PETSc.Mat:
