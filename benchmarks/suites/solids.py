@@ -27,7 +27,7 @@ def _solid(kind: str, n: int) -> mesh.Mesh:
 
 def solid_call(kind: str, n: int, factorise: bool) -> Figures:
     """Each is timed once: a second call would find the mesh's faces made, and a factorisation is slow."""
-    solid_control(_solid(kind, 16)).solve()  # loads the compiled loops
+    solid_control(_solid(kind, 20)).solve()  # has two grids, so it loads all the compiled loops
     problem, figures = time_call(_solid(kind, n), solid_control)
     figures |= {"unknowns": count_unknowns(problem), "megabytes": peak_megabytes()}
     release_solver(problem)
