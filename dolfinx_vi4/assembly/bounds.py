@@ -76,7 +76,8 @@ class Bounds:
         self.resting, self._pins = ([], []) if supports is None else (supports.resting, supports.pins)
         self.exist = lower is not None or upper is not None or bool(self.resting)
         self.has_pins = bool(self._pins) or one_sided is not None
-        self.space = fem.functionspace(mesh, ("Lagrange", 1))
+        is_linear = subspace.carrier.ufl_element().degree == 1
+        self.space = subspace.carrier if is_linear else fem.functionspace(mesh, ("Lagrange", 1))
         self.nodes = NodalUnknowns(subspace, self.space, all_nodes=subspace.enforce != "vertices")
         self._nodal = [bound for bound in (lower, upper) if has_nodes_of(bound, self.nodes.space)]
         self._resting_dofs = [

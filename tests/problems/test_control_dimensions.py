@@ -186,3 +186,18 @@ def test_a_resonance_is_refused_in_any_dimension(d):
     with pytest.raises(ValueError, match="no unique solution"):
         vi4.ControlProblem(domain, 1, beta=1, reaction=-d * np.pi**2).solve()
     vi4.ControlProblem(domain, 1, beta=1, reaction=-0.7 * d * np.pi**2).solve()
+
+
+def test_a_linear_state_passes_a_curved_bound_but_not_its_interpolant():
+    def bowl(x):
+        return 0.1 + ((x - 0.5) ** 2).sum(axis=0)
+
+    domain = box(4, "tetrahedron")
+    interpolant = fem.Function(fem.functionspace(domain, ("Lagrange", 1)))
+    interpolant.interpolate(bowl)
+    curved, linear = (solid_control(domain, upper=each) for each in (bowl, interpolant))
+    curved.solve()
+    linear.solve()
+    # Halfway along the diagonal of a cube of side h, the interpolant is 3h²/4 above the bowl.
+    assert curved.penetration == pytest.approx(3 / 64)
+    assert linear.penetration == pytest.approx(0, abs=1e-14)
