@@ -48,7 +48,10 @@ class ControlHessian(Operator):
         scaled.diagonalScale(L=work)
         matrix = scaled.transposeMatMult(scaled)
         scaled.destroy()
-        matrix.axpy(1.0, factors.tracking, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        # Unless K has been pruned it has M's pattern, and the product need not be copied to make room for M.
+        counts = {each.getInfo()["nz_used"] for each in (factors.equation, factors.tracking)}
+        pattern = PETSc.Mat.Structure.SUBSET if len(counts) == 1 else PETSc.Mat.Structure.DIFFERENT
+        matrix.axpy(1.0, factors.tracking, pattern)
         configure_matrix(matrix, options_prefix)
         super().__init__(matrix, unknowns, options_prefix)
 
