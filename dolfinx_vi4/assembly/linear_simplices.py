@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.assembly.matrix_sum import LocalMatrices, MatrixSum
-from dolfinx_vi4.mesh.cells import adjugates, basis_values, cell_nodes, determinants, owned_cells
+from dolfinx_vi4.mesh.cells import adjugates, basis_values, determinants, jacobians, owned_cells
 from dolfinx_vi4.model.control_terms import Diffusion
 
 
@@ -33,15 +33,16 @@ def diffusion_matrix(space: fem.FunctionSpace, diffusion: Diffusion) -> PETSc.Ma
         return coefficient.x.array[own.dofmap.list[cells]] @ (basis.T @ table)
 
     def fill(cells: Ints, triangles: Floats) -> None:
-        nodes = cell_nodes(mesh, cells).swapaxes(1, 2)
-        jacobian = np.subtract(nodes[:, 1:], nodes[:, :1], order="C")
+        jacobian = jacobians(mesh, points[:1], cells)[..., 0]
         scale = np.abs(determinants(jacobian))
-        triangles[:] = scale[:, None] * integrals(diffusion.reaction, cells, products)
+        entries = np.atleast_2d(integrals(diffusion.reaction, cells, products)).T * scale
         if diffusion.conductivity is not None:
             others = adjugates(jacobian)
             gradients = np.concatenate([-others.sum(axis=0, keepdims=True), others])
             weighted = gradients * (integrals(diffusion.conductivity, cells, weights) / scale)
-            triangles += np.einsum("eic,eic->ce", weighted[rows], gradients[columns])
+            for entry, row, column in zip(entries, rows, columns, strict=True):
+                entry += np.einsum("ic,ic->c", weighted[row], gradients[column])
+        triangles[:] = entries.T
 
     matrices = LocalMatrices(space.dofmap.list[: len(owned_cells(mesh))], fill)
     return MatrixSum(mesh.comm, index_map, [matrices]).submatrix(np.arange(index_map.size_local)).to_petsc()

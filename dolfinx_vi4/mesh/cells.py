@@ -199,8 +199,18 @@ def node_table(mesh: Mesh) -> Ints:
 
 def cell_nodes(mesh: Mesh, cells: Ints) -> Floats:
     """The coordinates (d, cell, node) that shape each cell, corners first."""
-    places, x = node_table(mesh).take(cells, axis=0) * np.int64(3), mesh.geometry.x.ravel()
-    coordinates = np.empty((mesh.geometry.dim, *places.shape))
+    return _coordinates(mesh, node_table(mesh).take(cells, axis=0), mesh.geometry.dim)
+
+
+def cell_corners(mesh: Mesh, cells: Ints) -> Floats:
+    """The coordinates (d, corner, cell). Arithmetic on corners is quickest with the cells last."""
+    nodes = node_table(mesh).take(cells, axis=0).T[: len(reference_corners(mesh))]
+    return _coordinates(mesh, nodes, mesh.topology.dim)
+
+
+def _coordinates(mesh: Mesh, nodes: Ints, axes: int) -> Floats:
+    places, x = np.multiply(nodes, 3, dtype=np.int64, order="C"), mesh.geometry.x.ravel()
+    coordinates = np.empty((axes, *places.shape))
     for axis, values in enumerate(coordinates):
         # "clip" lets NumPy write straight into the result.
         x[axis:].take(places, out=values, mode="clip")
@@ -221,6 +231,9 @@ def scattered_positions(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
 
 def jacobians(mesh: Mesh, points: Floats, cells: Ints) -> Floats:
     """∂xᵢ/∂Xₐ, indexed (i, a, cell, point)."""
+    if len(points) == 1 and is_affine(mesh):
+        corners = cell_corners(mesh, cells)[..., None]
+        return corners[:, 1:] - corners[:, :1]
     nodes = cell_nodes(mesh, cells)
     slopes = geometry_element(mesh).tabulate(1, points)[1:, ..., 0]
     return (nodes - nodes[..., :1])[:, None] @ slopes.transpose(0, 2, 1)

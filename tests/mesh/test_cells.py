@@ -34,6 +34,14 @@ def test_sub_cells_tile_the_reference_cell(cell):
 
 
 @pytest.mark.parametrize("cell", DIMENSIONS)
+def test_jacobians_at_one_point_are_those_at_several(cell):
+    for domain in box(2, cell, jitter=0.2), curved_box(2, cell):
+        owned, points = cells.owned_cells(domain), cells.lattice(domain, 2)
+        several = cells.jacobians(domain, points, owned)
+        assert cells.jacobians(domain, points[-1:], owned) == pytest.approx(several[..., -1:], abs=1e-14)
+
+
+@pytest.mark.parametrize("cell", DIMENSIONS)
 def test_pulling_back_undoes_the_map_of_curved_cells(cell):
     domain = curved_box(2, cell)
     owned = cells.owned_cells(domain)

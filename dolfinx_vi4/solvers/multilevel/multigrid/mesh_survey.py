@@ -20,10 +20,10 @@ from dolfinx_vi4.linalg import keys
 from dolfinx_vi4.linalg.skyline import cuthill_mckee
 from dolfinx_vi4.mesh.cells import (
     adjugates,
+    cell_corners,
     edge_ends,
     entities_of_cells,
     is_simplex,
-    node_table,
     reference_corners,
 )
 from dolfinx_vi4.parallel.collective import Route, anywhere, bounding_box
@@ -121,9 +121,9 @@ class _CellShapes:
         unit = np.tri(dimension + 1, dimension, -1) if is_simplex(mesh) else corners
         measures = np.empty((3, count))
         for first in range(0, count, _CELLS_AT_ONCE):
-            cells = slice(first, first + _CELLS_AT_ONCE)
-            x = _corners(mesh, cells)
-            measures[:, cells] = _measures(fit @ (x - x[:, :1]))
+            last = min(first + _CELLS_AT_ONCE, count)
+            x = cell_corners(mesh, np.arange(first, last))
+            measures[:, first:last] = _measures(fit @ (x - x[:, :1]))
         measures /= _measures(fit @ unit.T[..., None])
         determinant, norm, adjugate_norm = measures
         mean = np.maximum(norm * adjugate_norm / determinant, 1)  # of the stretch and its inverse
@@ -132,13 +132,6 @@ class _CellShapes:
             flatness = np.minimum(stretch, 2 * adjugate_norm**2 / (norm * determinant))
         volume = determinant / (math.factorial(dimension) if is_simplex(mesh) else 1)
         return cls(vertices, volume, stretch, flatness)
-
-
-def _corners(mesh: Mesh, cells: Ints | slice) -> Floats:
-    """Coordinates (axis, corner, cell)."""
-    nodes = node_table(mesh)[cells, : len(reference_corners(mesh))]
-    places, x = nodes.T * np.int64(3), mesh.geometry.x.ravel()
-    return np.array([x[axis:].take(places) for axis in range(mesh.topology.dim)])
 
 
 def _measures(matrices: Floats) -> list[Floats]:
@@ -237,7 +230,7 @@ def _links(mesh: Mesh, shapes: _CellShapes, is_stretched: Mask, halo: Halo) -> I
     """
     cells, ends = np.flatnonzero(is_stretched), edge_ends(mesh).T
     vertices = shapes.vertices.take(cells, axis=1)
-    squares = np.sum([(x[ends[0]] - x[ends[1]]) ** 2 for x in _corners(mesh, cells)], axis=0)
+    squares = np.sum([(x[ends[0]] - x[ends[1]]) ** 2 for x in cell_corners(mesh, cells)], axis=0)
     is_short = squares < _SHORT_LINK**2 * squares.max(axis=0)
     links, squares = vertices[ends][:, is_short].astype(np.int64, order="C"), squares[is_short]
     # Ties are broken alike on every rank.
