@@ -187,7 +187,7 @@ class LumpedControl(Refinable):
             states.local_squares(),
             Pair(coarse.adjoint, rich.adjoint, refinement).local_squares(),
         )
-        causes = sum(each / (comm.allreduce(each.sum()) or 1) for each in (in_state, in_adjoint))
+        causes = np.add(*(each / (comm.allreduce(each.sum()) or 1) for each in (in_state, in_adjoint)))
         state = state.traced(comm, self._weights() * in_state, causes)
         control = control.traced(comm, beta * controls.local_squares(), causes)
         # Where a datum of the control jumps, the richer control is hardly better. The datum shows its error.
