@@ -84,6 +84,8 @@ class Panels:
                 xlim=x_limits, ylim=y_limits, aspect=stretch[1] / stretch[0], xlabel=x_label, ylabel=y_label
             )
             axes.spines[:].set_color("darkgrey")
+            # The digits of a tiny plate's coordinates would run into each other.
+            axes.ticklabel_format(scilimits=(-2, 4), useMathText=True)
 
     def draw_field(self, axes: "Axes", view: FieldView) -> None:
         low, high, extend = _colour_range(view.image)

@@ -1,5 +1,6 @@
 """What the pictures show, against closed forms."""
 
+import itertools
 import sys
 
 import matplotlib
@@ -107,6 +108,17 @@ def test_with_no_obstacle_there_is_one_panel_with_its_singular_points(tmp_path):
         assert np.array(sorted(drawn["singular point"].tolist())) == pytest.approx(
             np.array([[-0.4, 0.3], [0, 0]])
         )
+
+
+@pytest.mark.slow
+def test_the_coordinates_of_a_tiny_plate_do_not_overlap(tmp_path):
+    plate = vi4.PlateProblem(l_shape(4, half_side=2e-4), 1)
+    plate.solve()
+    figure = vi4.plot_solution(plate, tmp_path / "a.png")
+    if figure is not None:
+        figure.draw_without_rendering()
+        boxes = [label.get_window_extent() for label in figure.axes[0].get_xticklabels()]
+        assert all(left.x1 < right.x0 for left, right in itertools.pairwise(boxes))
 
 
 def legend(figure):
