@@ -28,6 +28,7 @@ from dolfinx_vi4.adaptivity.estimate import (
     with_missed_data,
 )
 from dolfinx_vi4.adaptivity.marking import CERTAIN_STREAK, graded, is_smallest, refined_for
+from dolfinx_vi4.adaptivity.stalls import Stalls
 from dolfinx_vi4.adaptivity.verdict import Verdict, judged, slow_corners
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.discrete.description import Refinable
@@ -139,7 +140,7 @@ class _Adaptation:
         self._order = self._scheme.degree - 1 if self._scheme.has_hessians else 2
         self._steps: list[AdaptiveStep] = []
         self._streaks: Ints | None = None
-        self._is_pointwise = pointwise
+        self._is_pointwise, self._stalls = pointwise, Stalls(tolerance)
         self._slow: SingularPoints | None = None
         self._description = original.description.for_point_values() if pointwise else original.description
 
@@ -257,6 +258,8 @@ class _Adaptation:
                 "Double precision allows no more: the cells are too small beside their coordinates or the "
                 "solution. Raise the tolerance, or round off the corner where the mesh is finest."
             )
+        if (reason := self._stalls.why_hopeless(verdict)) is not None:
+            return reason
         unknowns = self._steps[-1].unknowns
         needed = unknowns * (verdict.error / self._tolerance) ** (
             self._original.mesh.topology.dim / self._order

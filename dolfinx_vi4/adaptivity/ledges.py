@@ -33,6 +33,8 @@ from dolfinx_vi4.parallel.halo import local_size, reduce_over_ghosts
 # so many intervals.
 _SEEKING, _LINES, _LOCATING = 8, 5, 384
 _SAMPLES_AT_ONCE = 2**17
+# Lines that are to stay inside a cell are moved this fraction of the way to its centre.
+_INSET = 0.02
 # An obstacle jumps in an interval if it changes this many times more than in those beside it.
 _ABRUPT = 4
 # A change by this fraction of the height may be rounding.
@@ -65,6 +67,13 @@ def brinks(obstacle: Field, sign: int) -> Brinks:
         for corner in np.delete(corners, ends, axis=0)[:1]:  # an interval has none
             lines += [edge + k / _LINES * (corner - edge) for k in range(1, _LINES)]
     return _jumps(obstacle, sign, np.unique(suspects.cells), np.array(lines))
+
+
+def cells_with_jumps(field: Field, cells: Ints) -> Ints:
+    """Those of the cells in which a datum jumps, other than along their edges."""
+    edges = along_edges(field.mesh, np.linspace(0, 1, _LOCATING + 1))
+    centre = reference_corners(field.mesh).mean(axis=0)
+    return np.unique(_jumps(field, 1, cells, edges + _INSET * (centre - edges)).cells)
 
 
 def varying_obstacles(bounds: Bounds) -> list[tuple[Field, int]]:
