@@ -1,10 +1,11 @@
-"""The brinks of an obstacle that jumps inside cells. Every function is collective.
+"""The brinks of an obstacle: where it jumps or has a sharp crest inside cells. Every function is collective.
 
 A plate rests on the last nodes before a brink, which is an error of order h. A higher degree has other nodes,
 and its last ones are as likely to be farther from the brink as nearer. Its solution is then no better, and
 the difference of the two says nothing. So the richer problem is told where the brinks are.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -37,6 +38,8 @@ _SAMPLES_AT_ONCE = 2**17
 _INSET = 0.02
 # An obstacle jumps in an interval if it changes this many times more than in those beside it.
 _ABRUPT = 4
+# At a crest the slope changes by at least this fraction of itself.
+_LEAST_TURN = 0.01
 # A change by this fraction of the height may be rounding.
 _NOISE = 1e-10
 # What stands for an infinite height, so that differences are finite.
@@ -44,7 +47,7 @@ _HUGE = 1e300
 
 
 class Brinks(NamedTuple):
-    """Points at a jump in the owned cells: the cells, reference points, and the binding heights."""
+    """Points at a brink in the owned cells: the cells, reference points, and the binding heights."""
 
     cells: Ints
     points: Floats
@@ -58,7 +61,8 @@ class Brinks(NamedTuple):
 def brinks(obstacle: Field, sign: int) -> Brinks:
     """For an obstacle that is not uniform."""
     mesh = obstacle.mesh
-    suspects = _jumps(obstacle, sign, owned_cells(mesh), along_edges(mesh, np.linspace(0, 1, _SEEKING + 1)))
+    coarse = along_edges(mesh, np.linspace(0, 1, _SEEKING + 1))
+    suspects = _sought(_are_brinks, obstacle, sign, owned_cells(mesh), coarse)
     if not anywhere(mesh.comm, len(suspects.cells)):
         return suspects
     edges, corners = along_edges(mesh, np.linspace(0, 1, _LOCATING + 1)), reference_corners(mesh)
@@ -66,14 +70,14 @@ def brinks(obstacle: Field, sign: int) -> Brinks:
     for edge, ends in zip(edges, edge_ends(mesh), strict=True):
         for corner in np.delete(corners, ends, axis=0)[:1]:  # an interval has none
             lines += [edge + k / _LINES * (corner - edge) for k in range(1, _LINES)]
-    return _jumps(obstacle, sign, np.unique(suspects.cells), np.array(lines))
+    return _sought(_are_brinks, obstacle, sign, np.unique(suspects.cells), np.array(lines))
 
 
 def cells_with_jumps(field: Field, cells: Ints) -> Ints:
     """Those of the cells in which a datum jumps, other than along their edges."""
     edges = along_edges(field.mesh, np.linspace(0, 1, _LOCATING + 1))
     centre = reference_corners(field.mesh).mean(axis=0)
-    return np.unique(_jumps(field, 1, cells, edges + _INSET * (centre - edges)).cells)
+    return np.unique(_sought(_are_tops_of_steps, field, 1, cells, edges + _INSET * (centre - edges)).cells)
 
 
 def varying_obstacles(bounds: Bounds) -> list[tuple[Field, int]]:
@@ -154,21 +158,46 @@ class Ledges:
         problem.discretisation.further_load = load
 
 
-def _jumps(obstacle: Field, sign: int, cells: Ints, lines: Floats) -> Brinks:
-    """On ``lines`` of reference points (line, point, d)."""
+def _sought(test: Callable[[Floats], Mask], obstacle: Field, sign: int, cells: Ints, lines: Floats) -> Brinks:
+    """The points of ``lines`` (line, point, d) whose heights (cell, line, point) pass the ``test``."""
     mesh = obstacle.mesh
     points = lines.reshape(-1, mesh.topology.dim)
     found = [Brinks(cells[:0], points[:0], np.zeros(0))]
     for batch in batches(mesh.comm, cells, _SAMPLES_AT_ONCE // len(points)):
         heights = sign * obstacle.sample(points, batch).clip(-_HUGE, _HUGE).reshape(-1, *lines.shape[:2])
-        changes = np.abs(np.diff(heights))
-        padded = np.pad(changes, [(0, 0), (0, 0), (1, 1)])
-        beside = np.maximum(padded[..., :-2], padded[..., 2:])
-        noise = _NOISE * np.abs(np.maximum(heights[..., :-1], heights[..., 1:]))
-        cell, line, place = np.nonzero(changes > _ABRUPT * beside + noise)
-        place += heights[cell, line, place + 1] > heights[cell, line, place]
+        cell, line, place = np.nonzero(test(heights))
         found.append(Brinks(batch[cell], lines[line, place], sign * heights[cell, line, place]))
     return Brinks(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _are_brinks(heights: Floats) -> Mask:
+    return _are_tops_of_steps(heights) | _are_crests(heights)
+
+
+def _are_tops_of_steps(heights: Floats) -> Mask:
+    rises = np.diff(heights)
+    noise = _NOISE * np.abs(np.maximum(heights[..., :-1], heights[..., 1:]))
+    is_step = np.abs(rises) > _ABRUPT * _beside(np.abs(rises), 1) + noise
+    tops = np.zeros(heights.shape, bool)
+    tops[..., 1:] = is_step & (rises > 0)
+    tops[..., :-1] |= is_step & (rises < 0)
+    return tops
+
+
+def _are_crests(heights: Floats) -> Mask:
+    """A kink shows in the second differences at the two points beside it. The nearer has the greater."""
+    rises = np.diff(heights)
+    turns, crests = -np.diff(rises), np.zeros(heights.shape, bool)
+    smooth = np.maximum(_beside(np.abs(turns), 2), _beside(np.abs(turns), 3))
+    least = _LEAST_TURN * np.abs(rises[..., 1:]) + _NOISE * np.abs(heights[..., 1:-1])
+    crests[..., 1:-1] = (turns > _ABRUPT * smooth + least) & (turns >= _beside(turns, 1))
+    return crests
+
+
+def _beside(values: Floats, distance: int) -> Floats:
+    """The greater of the two values at this distance along each line. They are zero beyond its ends."""
+    padded = np.pad(values, [(0, 0), (0, 0), (distance, distance)])
+    return np.maximum(padded[..., : -2 * distance], padded[..., 2 * distance :])
 
 
 def _values(u: fem.Function, cells: Ints, points: Floats) -> Floats:

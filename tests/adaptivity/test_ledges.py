@@ -1,8 +1,11 @@
-"""An obstacle that jumps inside cells has an estimate like any other, wherever the nodes happen to lie."""
+"""A jump or a crest of an obstacle inside cells has a right estimate, wherever the nodes happen to lie."""
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
+from dolfinx import mesh
 
 import dolfinx_vi4 as vi4
 from cases import square
@@ -55,3 +58,18 @@ def test_the_estimate_sees_the_brink(brink, n, sign, symbolic):
 def test_adapt_stops_once_the_brink_is_resolved():
     fine = cantilever(0.43, 0.01).adapt(1e-2, max_unknowns=20_000)
     assert 1 <= fine.estimate_error().relative / true_error(fine.u, 0.43, 0.01) <= 3
+
+
+@pytest.mark.slow
+def test_the_estimate_sees_a_knife_edge():
+    """A simply supported beam touches the crest alone, so is a continuous beam of two spans."""
+    crest, strip = 0.43, mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [1, 0.1]], [8, 1])
+    ends = [vi4.SimplySupported(line(0, 0)), vi4.SimplySupported(line(0, 1))]
+    fine = vi4.PlateProblem(strip, 1, upper=lambda x: 0.1 * np.abs(x[0] - crest), supports=ends).adapt(3e-2)
+    force = (1 - 2 * crest**2 + crest**3) / (8 * crest * (1 - crest) ** 2)
+
+    def jet(x):
+        moment = x[0] * (1 - x[0]) / 2 - force * np.minimum(x[0] * (1 - crest), crest * (1 - x[0]))
+        return np.outer([0, 0, 0, -1, 0, 0], moment)
+
+    assert 1 <= fine.estimate_error().relative / Example(None, None, jet).true_error(fine.u) <= 3
