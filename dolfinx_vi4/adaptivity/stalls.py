@@ -16,7 +16,6 @@ from dolfinx_vi4.adaptivity.verdict import Verdict
 from dolfinx_vi4.arrays import Floats, Ints
 from dolfinx_vi4.discrete.discrete_plate import PlateSolution
 from dolfinx_vi4.mesh.cells import owned_cells, positions, reference_corners
-from dolfinx_vi4.mesh.location import point_text
 
 # An error that keeps this share of its size has not fallen.
 _KEPT = 0.7
@@ -65,8 +64,9 @@ class Stalls:
         there = [each for each in self._at_points if math.dist(each.place, worst.place) < 2 * each.size]
         if not worst.has_stalled(there, _AT_A_POINT):
             return None
+        place = verdict.slow.roughly(worst.place)
         return (
-            f"The error at {_text(worst.place, radius)} does not fall as the cells there shrink, so the "
+            f"The error at {place} does not fall as the cells there shrink, so the "
             "plate's energy is infinite. That happens where given deflections or slopes disagree, as where "
             "one support has settled and the next has not. Let the data change smoothly, or use an "
             "ElasticSupport."
@@ -85,10 +85,11 @@ class Stalls:
         self._at_jumps.append(worst)
         if worst.size > _NARROW * radius or not worst.has_stalled(self._at_jumps, _ALONG_A_LINE):
             return None
+        place = verdict.slow.roughly(worst.place)
         return (
-            f"The stiffness or the stress-free curvature jumps inside cells near {_text(worst.place, radius)}"
-            ", and the moments of such a cell stay wrong however small it is. Let edges of the first mesh "
-            "follow the jump, as the lines of mesh_shape do, or leave out pointwise=True."
+            f"The stiffness or the stress-free curvature jumps inside cells near {place}, and the moments of "
+            "such a cell stay wrong however small it is. Let edges of the first mesh follow the jump, as the "
+            "lines of mesh_shape do, or leave out pointwise=True."
         )
 
 
@@ -98,8 +99,3 @@ def _worst(mesh: Mesh, errors: Floats, cells: Ints) -> _Worst | None:
     centres = positions(mesh, reference_corners(mesh).mean(axis=0, keepdims=True), own)[..., 0].T
     found = [_Worst(*each) for each in zip(errors[own], mesh.h(2, own), map(tuple, centres), strict=True)]
     return max((each for part in mesh.comm.allgather(found) for each in part), default=None)
-
-
-def _text(place: tuple[float, ...], radius: float) -> str:
-    """Without the digits that only tell a tiny cell from the point that it touches."""
-    return point_text(np.round(place, 2 - math.floor(math.log10(radius))) + 0.0)

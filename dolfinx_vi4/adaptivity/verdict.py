@@ -61,9 +61,10 @@ class ErrorEstimate:
     singular_points: Floats = field(default_factory=lambda: np.zeros((0, 2)))
 
     def __str__(self) -> str:
-        return (
+        mean = (
             f"Estimated error in the energy norm: {self.relative:.2e} relative, {self.absolute:.2e} absolute"
         )
+        return mean if self.pointwise is None else f"{mean}; {self.pointwise:.2e} at the worst point"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dolfinx_vi4.arrays import Floats, Ints, Mask
 from dolfinx_vi4.data.point_sets import PointSet
@@ -108,7 +108,12 @@ class SingularPoints(NamedTuple):
         return np.where(distances <= 0.05 * mesh.h(2, cells)[:, None], nearest, -1)
 
     def describe(self, index: int) -> str:
-        return f"{self.causes[index]} at {point_text(self.points[index])}"
+        text = point_text if self.are_from_data[index] else self.roughly
+        return f"{self.causes[index]} at {text(self.points[index])}"
+
+    def roughly(self, point: ArrayLike) -> str:
+        """A point that a mesh has found, without the digits far below the radius of a disc."""
+        return point_text(np.round(np.asarray(point), 2 - int(np.floor(np.log10(self.radius)))) + 0.0)
 
 
 #: Those of a problem that has no moments.

@@ -42,6 +42,7 @@ def test_a_plain_solve_has_its_worst_error_estimated():
     plate = KNOWN["patch"].problem(element=vi4.C0IP(4))
     plate.solve()
     assert 1 <= plate.estimate_error().pointwise / true_errors(plate, KNOWN["patch"].moments)[0] <= 3
+    assert f"{plate.estimate_error().pointwise:.2e} at the worst point" in str(plate.estimate_error())
 
 
 @pytest.mark.study
@@ -106,6 +107,8 @@ def test_a_peak_that_the_data_do_not_announce_is_found():
     supports = [vi4.SimplySupported(value=lambda x: np.hypot(x[0] - 0.5, x[1]) ** 1.7)]
     fine = vi4.PlateProblem(square(4), supports=supports).adapt(3e-2, pointwise=True)
     assert np.hypot(*(fine.estimate_error().singular_points - (0.5, 0)).T).min() < 1e-4
+    with pytest.warns(UserWarning, match=r"no cell resolves at \(0\.5, 0\)"):
+        vi4.maximum(fine.von_mises(100))
 
 
 @pytest.mark.slow
