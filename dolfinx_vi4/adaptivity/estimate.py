@@ -31,7 +31,7 @@ from dolfinx_vi4.mesh.subdivision import refine_uniformly
 from dolfinx_vi4.parallel.collective import anywhere, bounding_box, dot, warn
 from dolfinx_vi4.solvers.active_set import ActiveSet
 from dolfinx_vi4.solvers.multilevel import MultilevelSchwarz
-from dolfinx_vi4.solvers.multilevel.star_solvers import StarMultigrid, StarSweeps, is_within
+from dolfinx_vi4.solvers.multilevel.star_solvers import StarFactors, StarMultigrid, StarSweeps, is_within
 from dolfinx_vi4.solvers.report import NotConvergedError
 from dolfinx_vi4.solvers.solver import Solver
 from dolfinx_vi4.system.system import Point
@@ -52,7 +52,7 @@ _LOOSEST_RTOL = 0.01
 _ROUNDING = 1e3
 # Resolving the data may add this many cells to the richer mesh, and as many again as it had.
 _SPARE_CELLS = 20_000
-# Multigrid slows down once the smallest cell is this fraction of the largest.
+# Multigrid slows down once the smallest cell is this fraction of the largest, since no grid is so fine.
 _DEEPEST_MULTIGRID = 1e-7
 _MOST_FACTORISED = 500_000
 
@@ -116,9 +116,10 @@ def solved(
 
 
 def solver_for(problem: Refinable, rtol: float, start: Solution | None) -> Solver:
-    suits_stars = problem.scheme.has_hessians and start is not None and start.system.is_convex
-    iterative = StarMultigrid if suits_stars else MultilevelSchwarz
-    return direct_if_deep(problem) or iterative(min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL))
+    rtol = min(max(rtol, TIGHTEST_RTOL), _LOOSEST_RTOL)
+    if problem.scheme.has_hessians and start is not None and start.system.is_convex:
+        return StarFactors(rtol) if _needs_factors(problem) else StarMultigrid(rtol)
+    return direct_if_deep(problem) or MultilevelSchwarz(rtol)
 
 
 def _solved_by(
@@ -139,11 +140,15 @@ def converged(solution: Solution) -> Solution:
 
 
 def direct_if_deep(problem: Refinable) -> Solver | None:
-    """A direct solver, if the mesh is graded too deeply for multigrid."""
+    return ActiveSet() if _needs_factors(problem) else None
+
+
+def _needs_factors(problem: Refinable) -> bool:
+    """Whether the mesh is graded too deeply for multigrid, and small enough to factorise."""
     mesh = problem.mesh
     (least,), (most,) = bounding_box(mesh.comm, mesh.h(mesh.topology.dim, owned_cells(mesh))[:, None])
     is_deep = least < _DEEPEST_MULTIGRID * most
-    return ActiveSet() if is_deep and problem.count_unknowns() <= _MOST_FACTORISED else None
+    return bool(is_deep) and problem.count_unknowns() <= _MOST_FACTORISED
 
 
 def compared(solution: Solution, expected: float) -> Comparison:

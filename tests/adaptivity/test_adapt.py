@@ -174,11 +174,11 @@ def test_a_plate_that_settles_evenly_needs_no_refinement():
 
 
 def test_a_solver_that_fails_leaves_the_best_problem(monkeypatch):
-    def solver(problem):
+    def solver(problem, rtol, start):
         is_fine = problem.mesh.topology.index_map(2).size_global > 32
-        return vi4.MultilevelSchwarz(rtol=0, max_it=1) if is_fine else None
+        return vi4.MultilevelSchwarz(rtol=0, max_it=1) if is_fine else vi4.MultilevelSchwarz()
 
-    monkeypatch.setattr("dolfinx_vi4.adaptivity.estimate.direct_if_deep", solver)
+    monkeypatch.setattr("dolfinx_vi4.adaptivity.estimate.solver_for", solver)
     with pytest.raises(vi4.NotConvergedError, match="the solver failed") as stopped:
         EXAMPLES["A"].coarse().adapt(1e-3)
     assert [step.unknowns for step in stopped.value.problem.history] == [15**2]

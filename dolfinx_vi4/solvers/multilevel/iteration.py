@@ -52,8 +52,8 @@ class Levels:
         stars: What a solve has put here comes before the patches, and takes their place until it is late.
     """
 
-    def __init__(self, operator: Operator, local_solver: str) -> None:
-        self.multigrid = Multigrid(operator)
+    def __init__(self, operator: Operator, multigrid: Multigrid, local_solver: str) -> None:
+        self.multigrid = multigrid
         self.operator = operator
         self.last_step: Floats | None = None
         self.stars: Stars | None = None
@@ -72,7 +72,7 @@ class Levels:
         return self._local_solves.relaxed(system, start, majorant.added_diagonal, negligible, is_late)
 
     def destroy(self) -> None:
-        self.multigrid.hierarchy.destroy()
+        self.multigrid.destroy()
         self._local_solves.destroy()
 
 

@@ -13,6 +13,7 @@ from dolfinx_vi4.solvers.local_solvers import check_local_solver
 from dolfinx_vi4.solvers.multilevel import warm_start
 from dolfinx_vi4.solvers.multilevel.iteration import Levels, NewtonIteration, Progress
 from dolfinx_vi4.solvers.multilevel.nested_iteration import nested_start
+from dolfinx_vi4.solvers.multilevel.newton_step import Multigrid
 from dolfinx_vi4.solvers.solver import IterativeSolver, Outcome, out_of_iterations
 from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
 from dolfinx_vi4.system.system import Point, System
@@ -53,6 +54,7 @@ class MultilevelSchwarz(IterativeSolver):
     local_solver: str = "active-set"
 
     _serves_newton = True
+    _multigrid = Multigrid
 
     def __post_init__(self) -> None:
         self._check_stopping()
@@ -73,8 +75,9 @@ class MultilevelSchwarz(IterativeSolver):
         return self._levels(system).multigrid.preconditioner(hessian, fixed)
 
     def _levels(self, system: System) -> Levels:
-        return system.operator.base.workspace(
-            (MultilevelSchwarz, self.local_solver), lambda: Levels(system.operator, self.local_solver)
+        operator, multigrid, local_solver = system.operator, self._multigrid, self.local_solver
+        return operator.base.workspace(
+            (multigrid, local_solver), lambda: Levels(operator, multigrid(operator), local_solver)
         )
 
 

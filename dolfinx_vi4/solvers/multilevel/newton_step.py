@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_vi4.arrays import Floats, Mask
 from dolfinx_vi4.parallel.collective import anywhere
 from dolfinx_vi4.solvers.conjugate_gradients import ConjugateGradients
+from dolfinx_vi4.solvers.direct import TruncatedFactor
 from dolfinx_vi4.solvers.multilevel.inactive_factor import inactive_factor
 from dolfinx_vi4.solvers.multilevel.multigrid.hierarchy import Hierarchy
 from dolfinx_vi4.system.nonlinear import Hessian, LinearMap
@@ -86,6 +87,24 @@ class Multigrid:
             self.hierarchy.update(hessian.operator.rows)
         self.hierarchy.truncate(active)
         self.hierarchy.set_added_diagonal(hessian.added_diagonal)
+
+    def destroy(self) -> None:
+        self.hierarchy.destroy()
+
+
+class FactorisedMultigrid(Multigrid):
+    """Sparse factors take the place of every cycle. The grids serve nested iteration alone."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._factors = TruncatedFactor(operator)
+        super().__init__(operator)
+
+    def factor(self, hessian: Hessian, active: Mask) -> LinearMap:
+        return self._factors.preconditioner(hessian, active)
+
+    def destroy(self) -> None:
+        super().destroy()
+        self._factors.destroy()
 
 
 class TruncatedProblem:

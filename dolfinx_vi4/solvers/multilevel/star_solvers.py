@@ -17,6 +17,7 @@ from dolfinx_vi4.solvers.free_motions import anchors
 from dolfinx_vi4.solvers.history import History
 from dolfinx_vi4.solvers.multilevel.multigrid.mesh_survey import survey
 from dolfinx_vi4.solvers.multilevel.multilevel_schwarz import MultilevelSchwarz
+from dolfinx_vi4.solvers.multilevel.newton_step import FactorisedMultigrid
 from dolfinx_vi4.solvers.multilevel.stars import Stars
 from dolfinx_vi4.solvers.solver import Outcome, Solver
 from dolfinx_vi4.system.system import Point, System
@@ -75,6 +76,16 @@ class StarMultigrid(MultilevelSchwarz):
         finally:
             levels.stars = None
             stars.close()
+
+
+class StarFactors(StarMultigrid):
+    """The same iteration with sparse factors in place of cycles, for a mesh that is finer than any grid.
+
+    Its local problems move the contact set, so it needs far fewer factorisations than ``ActiveSet``.
+    """
+
+    _multigrid = FactorisedMultigrid
+    _option_readers = ("A_", "direct_")
 
 
 def is_within(system: System, point: Point, distance: float) -> bool:
