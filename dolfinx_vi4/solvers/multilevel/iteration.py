@@ -26,6 +26,8 @@ _SETTLED_REDUCTION = 1e-3
 _DEEP_OVERSHOOT = 16
 # Violations below this fraction of the step's energy norm are left to the next iteration.
 _NEGLIGIBLE_VIOLATION = 2e-3
+# A step that keeps the active set must lower the energy by this fraction of what its slope promises.
+_SUFFICIENT_DECREASE = 0.1
 # The step of a soft plate with few contacts can be many thousand times too long.
 _MAX_HALVINGS = 31
 # A step to the first contact goes this much further. Otherwise its linear error would decide which of
@@ -132,15 +134,8 @@ class NewtonIteration:
             # The energy cannot judge so short a step, but it may still be smooth and matter.
             return Progress(self.point(system.clip(target)), step.norm, step.error, True)
 
-        for length in self._lengths(start, step):
-            if length == 1:
-                trial = self._without_deep_overshoot(start, target, active | pins, step.norm)
-            else:
-                trial = start.x + length * step.x
-            point = self._relaxed(trial, _NEGLIGIBLE_VIOLATION * length * step.norm)
-            if (decrease := system.decrease_between(start, point)) > 0:
-                break
-        else:
+        point, decrease = self._lower_point(start, step, active, pins)
+        if point is start:
             return Progress(start, step.norm, step.error, False)
 
         size = max(step.norm, math.sqrt(2 * decrease))
@@ -151,6 +146,27 @@ class NewtonIteration:
             return Progress(point, size, max(step.error, rounding), True)
         self._paused = point, linear
         return Progress(point, size, step.error, True)
+
+    def _lower_point(self, start: Point, step: NewtonStep, active: Mask, pins: Mask) -> tuple[Point, float]:
+        """What local problems make of a part of the step, or else ``start``; and the fall in energy."""
+        system, best = self._system, (start, 0.0)
+        for length in self._lengths(start, step):
+            if length == 1:
+                trial = self._without_deep_overshoot(start, start.x + step.x, active | pins, step.norm)
+            else:
+                trial = start.x + length * step.x
+            point = self._relaxed(trial, _NEGLIGIBLE_VIOLATION * length * step.norm)
+            if (decrease := system.decrease_between(start, point)) <= 0:
+                continue
+            best = max(best, (point, decrease), key=lambda each: each[1])
+            # Local problems may undo the step and keep its active set. The next step would then be the same.
+            if (
+                decrease >= _SUFFICIENT_DECREASE * length * step.norm**2
+                or anywhere(system.comm, system.active_on_bounds(point) != active)
+                or not anywhere(system.comm, point.x != trial)
+            ):
+                return point, decrease
+        return best
 
     def _rounding_error(self, step: NewtonStep, floor_before: float, point: Point) -> float:
         """What rounding has hidden from conjugate gradients in a whole step to ``point``, if that matters."""
