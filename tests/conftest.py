@@ -4,6 +4,7 @@ MPI is imported late: Open MPI cannot start in workers that were spawned by a pr
 """
 
 import contextlib
+import gc
 import os
 import sys
 import time
@@ -60,6 +61,17 @@ def pytest_collection_modifyitems(items):
             if item.function in begun:
                 item.add_marker("slow")
             begun.add(item.function)
+
+
+def pytest_runtest_setup():
+    """Under MPI, collect garbage only between tests, where all ranks do so together.
+
+    DOLFINx's problems communicate when they are finalised. One that an earlier test left in a cycle would
+    otherwise be found at a different moment on each rank, and they would wait for each other.
+    """
+    if world().size > 1:
+        gc.disable()
+        gc.collect(0)
 
 
 def pytest_exception_interact(node, report):
