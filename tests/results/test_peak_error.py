@@ -1,5 +1,8 @@
 """The warning of poor stresses, against known peaks."""
 
+import math
+import re
+
 import numpy as np
 import pytest
 
@@ -16,8 +19,10 @@ pytestmark = pytest.mark.filterwarnings(f"error:.*{POOR}")
 def test_a_wheel_on_default_cells_warns_once_for_each_solution():
     slab = KNOWN_PEAKS["wheel, wide slab"].plate(square(50))
     slab.solve()
-    with pytest.warns(UserWarning, match=rf"{POOR}.* near \(10\..*adapt\(\)"):
+    with pytest.warns(UserWarning, match=rf"{POOR}.*adapt\(\)") as caught:
         slab.von_mises(0.2)
+    place = re.search(r"near \(([\d.]+), ([\d.]+)\)", str(caught[0].message)).groups()
+    assert math.dist(map(float, place), (10.13, 9.94)) < 20 / 50  # within a cell of the wheel
     _ = slab.moments
     slab.solve()
     with pytest.warns(UserWarning, match=POOR):
